@@ -1,0 +1,1 @@
+"""From text to an immutable problem and its CasADi equations."""

@@ -1,0 +1,65 @@
+"""Calling CasADi functions on NumPy arrays without the cost of converting them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+class Buffered:
+    """A function with dense arguments. A CasADi column is a row of the NumPy array."""
+
+    def __init__(
+        self, function: ca.Function, inputs: Sequence[str] = (), outputs: Sequence[str] = ()
+    ) -> None:
+        self.function = function
+        self._buffer, self._run = function.buffer()
+        self._inputs = [function.index_in(name) for name in inputs] or range(function.n_in())
+        self._outputs = [function.index_out(name) for name in outputs] or range(function.n_out())
+        self._shapes = [function.size_out(index)[::-1] for index in self._outputs]
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        held = [np.ascontiguousarray(argument, dtype=float).ravel() for argument in arguments]
+        results = [np.empty(shape) for shape in self._shapes]
+        for index, argument in zip(self._inputs, held, strict=True):
+            if argument.size:
+                self._buffer.set_arg(index, argument.data)
+        for index, result in zip(self._outputs, results, strict=True):
+            if result.size:
+                self._buffer.set_res(index, result.ravel().data)
+        self._run()
+        if self._buffer.ret():
+            raise RuntimeError(f"{self.function.name()} could not be evaluated")
+        return results
+
+    def stats(self) -> dict[str, Any]:
+        return self._buffer.stats()
+
+
+class Pointwise:
+    """Expressions evaluated at any number of points; the last input, the parameters, is shared."""
+
+    _SIZES_KEPT = 24
+
+    def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
+        dense = [ca.vec(ca.densify(output)) for output in outputs]
+        self.function = ca.Function("pointwise", list(inputs), dense)
+        self._mapped: dict[int, Buffered] = {}
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        """Take arrays of shape (..., size) and return one such array for each output."""
+        leading = arguments[0].shape[:-1]
+        count = math.prod(leading)
+        if count not in self._mapped:
+            if len(self._mapped) >= self._SIZES_KEPT:
+                self._mapped.clear()
+            mapped = self.function.map(count) if count > 1 else self.function
+            self._mapped[count] = Buffered(mapped)
+        shared = arguments[-1][None].repeat(count, axis=0)
+        results = self._mapped[count](*arguments[:-1], shared)
+        return [result.reshape(*leading, result.size // count) for result in results]

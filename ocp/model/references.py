@@ -1,0 +1,89 @@
+"""Checks of the names in the parts of a model that no solver reads, so that none is ignored."""
+
+from collections.abc import Collection, Iterable
+
+import casadi as ca
+
+from ocp.errors import InputError, suggest
+from ocp.model.equations import Equations
+from ocp.model.names import NAME, resolve, spelled_out
+from ocp.model.schema import Document
+from ocp.model.translation import Translator, parameter_values
+
+
+def costate_name(state: str) -> str:
+    return f"lambda_{state}"
+
+
+def check_references(document: Document) -> None:
+    """Check every name and expression in the optional sections, and respell the names in place."""
+    parameters, states = document.get("parameters", {}), document["states"]
+    controls, scenarios = document.get("controls", {}), document.get("scenarios", {})
+    for name in scenarios:
+        _respell(scenarios, name, parameters, "scenarios")
+        try:
+            parameter_values(parameters | scenarios[name])
+        except InputError as error:
+            raise InputError(f"scenarios.{name}: {error}") from None
+    epidemic, claims = document.get("epidemic", {}), document.get("claims", {})
+    if "infected" in epidemic:
+        infected = _declared(epidemic["infected"], states, "epidemic.infected")
+        epidemic["infected"] = list(dict.fromkeys(infected))
+    _respell(epidemic, "new_infections", epidemic.get("infected", states), "epidemic")
+    _respell(epidemic, "disease_free", states, "epidemic")
+    _respell(claims, "adjoints", states, "claims")
+    _respell(claims, "controls", controls, "claims")
+    _respell(claims, "scenarios", scenarios, "claims")
+    for figures in (claims, *claims.get("scenarios", {}).values()):
+        _respell(figures, "R0_at", controls, "claims")
+    _check_expressions(document)
+
+
+def _declared(names: Iterable[str], declared: Collection[str], place: str) -> list[str]:
+    for name in names:
+        if resolve(name, declared) is None:
+            raise InputError(f"{place}: unknown name '{name}'. {suggest(name, declared)}")
+    return [resolve(name, declared) or name for name in names]
+
+
+def _respell(section: Document, key: str, declared: Collection[str], place: str) -> None:
+    if key in section:
+        names = _declared(section[key], declared, f"{place}.{key}")
+        section[key] = dict(zip(names, section[key].values(), strict=True))
+
+
+def _check_expressions(document: Document) -> None:
+    def translator(*extra: str) -> Translator:
+        variables = [*extra, *document["states"], *document.get("controls", {})]
+        return Translator(
+            {name: ca.SX.sym(name) for name in document.get("parameters", {})},
+            {name: ca.SX.sym(name) for name in variables},
+            document.get("definitions", {}),
+        )
+
+    epidemic, claims = document.get("epidemic", {}), document.get("claims", {})
+    model, with_costates = translator(), translator(*map(costate_name, document["states"]))
+    for place, entries, reader in (
+        ("definitions", {name: name for name in document.get("definitions", {})}, model),
+        ("epidemic.new_infections", epidemic.get("new_infections", {}), model),
+        ("epidemic.disease_free", epidemic.get("disease_free", {}), model),
+        ("strategies", document.get("strategies", {}), model),
+        ("claims", {key: claims[key] for key in ("objective", "R0") if key in claims}, model),
+        ("claims.adjoints", claims.get("adjoints", {}), with_costates),
+        ("claims.controls", claims.get("controls", {}), with_costates),
+    ):
+        for key, source in entries.items():
+            reader.translate(source, f"{place}.{key}")
+
+
+def unused_names(document: Document, equations: Equations) -> list[str]:
+    """Return a warning for each control or parameter that nothing uses."""
+    parameters = document.get("parameters", {})
+    elsewhere = [*parameters.values(), document.get("epidemic"), document.get("strategies")]
+    mentioned = {spelled_out(name) for name in NAME.findall(" ".join(map(str, elsewhere)))}
+    return [
+        f"{section}.{name}: nothing uses it. Is a term missing from the model?"
+        for section in ("controls", "parameters")
+        for name in document.get(section, {})
+        if name not in equations.used and spelled_out(name) not in mentioned
+    ]

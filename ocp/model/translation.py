@@ -1,0 +1,221 @@
+"""From parsed expressions to CasADi SX: names, functions, definitions and delays."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import casadi as ca
+
+from ocp import limits
+from ocp.errors import InputError, suggest
+from ocp.model.expression import DECIMAL_COMMA, Call, Chain, Name, Node, parse
+from ocp.model.names import resolve, spelled_out
+
+_OPERATORS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+}
+_SMOOTH = ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
+_UNARY: dict[str, Callable[[ca.SX], ca.SX]] = {
+    name: getattr(ca, name) for name in [*_SMOOTH, "asin", "acos", "atan"]
+} | {"ln": ca.log, "abs": ca.fabs}
+_EXTREMES = {"min": ca.fmin, "max": ca.fmax}
+_FUNCTIONS = [*_UNARY, *_EXTREMES, "step"]
+
+
+@dataclass(frozen=True, eq=False)
+class Lag:
+    """A variable's value at t - delay, standing in the equations as a symbol of its own."""
+
+    name: str
+    delay: ca.SX
+    symbol: ca.SX
+    place: str
+
+
+class Translator:
+    """Translates the expressions of one model, and notes the delays and switches that they hold."""
+
+    def __init__(
+        self,
+        parameters: Mapping[str, ca.SX],
+        variables: Mapping[str, ca.SX],
+        definitions: Mapping[str, str | float],
+        *,
+        vanishing: frozenset[str] = frozenset(),
+        section: str = "definitions",
+    ) -> None:
+        self.t = ca.SX.sym("t")
+        # Switches read this twin of t, which lies just inside the interval at hand, so that
+        # the two sides of a jump can be told apart at the instant itself.
+        self.inside = ca.SX.sym("inside")
+        self.parameters, self.variables, self.definitions = parameters, variables, definitions
+        self.declared = dict.fromkeys([*parameters, *variables, *definitions])
+        self.vanishing, self.section = vanishing, section
+        self.lags: dict[tuple[str, str], Lag] = {}
+        self.events: list[ca.SX] = []
+        self.state_switches: list[str] = []
+        self.used: set[str] = set()
+        self._constants = {symbol.element_hash() for symbol in parameters.values()}
+        self._expanded: dict[tuple[str, str], ca.SX] = {}
+        self._open: list[str] = []
+        self._terms = 0
+
+    def translate(self, source: str | float, place: str) -> ca.SX:
+        try:
+            return self._source(source, place, None)
+        except RecursionError:
+            raise InputError(f"{place}: definitions are nested too deeply. Flatten some.") from None
+
+    def varying(self, value: ca.SX, *allowed: ca.SX) -> list[str]:
+        """Name what the value depends on, other than parameters and the allowed symbols."""
+        free = self._constants | {s.element_hash() for group in allowed for s in group.elements()}
+        found = [s for s in ca.symvar(value) if s.element_hash() not in free]
+        return ["t" if ca.is_equal(s, self.inside) else s.name() for s in found]
+
+    def _source(self, source: str | float, place: str, delay: ca.SX | None) -> ca.SX:
+        tree = parse(source, place) if isinstance(source, str) else float(source)
+        return self._node(tree, place, delay)
+
+    def _node(self, node: Node, place: str, delay: ca.SX | None) -> ca.SX:
+        self._terms += 1
+        if self._terms > limits.EXPANDED_TERMS:
+            raise InputError(
+                f"{place}: the model expands to more than {limits.EXPANDED_TERMS} terms. "
+                "Simplify its definitions."
+            )
+        match node:
+            case Name(name):
+                return self._name(name, place, delay)
+            case Call():
+                return self._call(node, place, delay)
+            case Chain(first, rest):
+                value = self._node(first, place, delay)
+                for symbol, operand in rest:
+                    value = _OPERATORS[symbol](value, self._node(operand, place, delay))
+                return value
+        return ca.SX(node)
+
+    def _name(self, written: str, place: str, delay: ca.SX | None) -> ca.SX:
+        name = resolve(written, self.declared)
+        if name is None:
+            return self._built_in(written, place, delay)
+        self.used.add(name)
+        if name in self.parameters:
+            return self.parameters[name]
+        if name in self.definitions:
+            return self._definition(name, delay)
+        if delay is None or str(delay) in self.vanishing:
+            return self.variables[name]
+        key = (name, str(delay))
+        if key not in self.lags:
+            self.lags[key] = Lag(name, delay, ca.SX.sym(f"{name}(t - {delay})"), place)
+            if len({delay for _, delay in self.lags}) > limits.DELAYS:
+                raise InputError(f"{place}: more than {limits.DELAYS} different delays. Use fewer.")
+        return self.lags[key].symbol
+
+    def _built_in(self, written: str, place: str, delay: ca.SX | None) -> ca.SX:
+        name = spelled_out(written)
+        if name == "t":
+            return self.t if delay is None else self.t - delay
+        if name == "pi":
+            return ca.SX(math.pi)
+        if name in _FUNCTIONS:
+            raise InputError(f"{place}: '{name}' is a function. Write {name}(...).")
+        if name == "e":
+            raise InputError(f"{place}: 'e' is not declared. For the exponential write exp(...).")
+        hint = suggest(name, self.declared)
+        for cut in range(1, min(len(written), 30)):
+            if resolve(written[:cut], self.declared) and resolve(written[cut:], self.declared):
+                hint += f" For a product write {written[:cut]}*{written[cut:]}."
+                break
+        if self.section == "parameters":
+            hint += " A parameter may use only numbers and other parameters."
+        raise InputError(f"{place}: unknown name '{written}'. {hint}")
+
+    def _definition(self, name: str, delay: ca.SX | None) -> ca.SX:
+        key, place = (name, str(delay)), f"{self.section}.{name}"
+        if key not in self._expanded:
+            if name in self._open:
+                circle = " -> ".join([*self._open[self._open.index(name) :], name])
+                raise InputError(f"{place}: circular definition: {circle}. Give one of them a value.")
+            if len(self._open) >= limits.DEFINITION_DEPTH:
+                raise InputError(
+                    f"{place}: definitions are nested deeper than {limits.DEFINITION_DEPTH}. "
+                    "Flatten some."
+                )
+            self._open.append(name)
+            try:
+                self._expanded[key] = self._source(self.definitions[name], place, delay)
+            finally:
+                self._open.pop()
+        return self._expanded[key]
+
+    def _call(self, call: Call, place: str, delay: ca.SX | None) -> ca.SX:
+        values = [self._node(argument, place, delay) for argument in call.arguments]
+        if resolve(call.name, self.declared):
+            return self._name(call.name, place, self._delay(call.name, values, place))
+        name = spelled_out(call.name)
+        if name not in _FUNCTIONS:
+            known = [*_FUNCTIONS, *self.variables, *self.definitions]
+            raise InputError(f"{place}: unknown function '{call.name}'. {suggest(name, known)}")
+        if name in _EXTREMES:
+            if len(values) < 2:
+                raise InputError(f"{place}: {name} compares values. Write {name}(a, b).")
+            self._note_event(values[0] - values[1])
+            return functools.reduce(_EXTREMES[name], values)
+        if len(values) > 1:
+            raise InputError(f"{place}: {name} takes one argument. Perhaps {DECIMAL_COMMA}.")
+        if name == "abs":
+            self._note_event(values[0])
+        return self._step(values[0], place) if name == "step" else _UNARY[name](values[0])
+
+    def _delay(self, written: str, values: list[ca.SX], place: str) -> ca.SX | None:
+        """Read the delay out of the argument of x(t - delay)."""
+        slope = ca.jacobian(values[0], self.t)
+        is_parameter = resolve(written, self.parameters) is not None
+        if is_parameter or len(values) > 1 or not slope.is_one() or self.varying(values[0], self.t):
+            reason = (
+                f"'{written}' is a parameter, not a function"
+                if is_parameter
+                else f"the brackets of {written}(...) must hold t, or t minus a constant delay"
+            )
+            raise InputError(f"{place}: {reason}. For a product write {written}*(...).")
+        delay = -ca.substitute(values[0], self.t, ca.SX(0))
+        return None if delay.is_zero() else delay
+
+    def _step(self, argument: ca.SX, place: str) -> ca.SX:
+        if self.varying(argument, self.t, self.inside):
+            self.state_switches.append(place)
+        self._note_event(argument)
+        return ca.substitute(argument, self.t, self.inside) >= 0
+
+    def _note_event(self, crossing: ca.SX) -> None:
+        """Remember a function of time alone whose zeros are jumps or kinks of the model."""
+        if self.varying(crossing) and not self.varying(crossing, self.t, self.inside):
+            self.events.append(ca.substitute(crossing, self.inside, self.t))
+
+
+def parameter_values(parameters: Mapping[str, str | float]) -> dict[str, float]:
+    """Evaluate parameters that are written in terms of one another."""
+    translator = None
+    values = {}
+    for name, source in parameters.items():
+        if isinstance(source, str):
+            translator = translator or Translator({}, {}, parameters, section="parameters")
+            value = translator.translate(name, f"parameters.{name}")
+            if not value.is_constant():
+                raise InputError(f"parameters.{name}: depends on t. Move it to [definitions].")
+            source = float(value)
+        if not math.isfinite(source):
+            raise InputError(
+                f"parameters.{name}: evaluates to {source}. Look for a division by zero, "
+                "or a root or logarithm of a negative number."
+            )
+        values[name] = float(source)
+    return values
