@@ -1,0 +1,68 @@
+"""Verified optimal control for epidemic models.
+
+Names load on first use, so that `ocp --help` does not wait for the numerical libraries.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ocp.errors import InputError, ModelWarning, suggest
+
+if TYPE_CHECKING:
+    from ocp.analysis.analyze import Analysis, analyze
+    from ocp.analysis.audit import Audit, audit
+    from ocp.analysis.derivation import Derivation, derive
+    from ocp.analysis.sensitivity import sensitivity
+    from ocp.model.catalogue import catalogue
+    from ocp.model.loading import load, model_text
+    from ocp.model.problem import Problem
+    from ocp.report.output import write_results
+    from ocp.report.page import write_report
+    from ocp.report.plotting import plot
+    from ocp.solution import Simulation, Solution
+    from ocp.solution_file import load_solution, save_solution
+    from ocp.solving.simulate import simulate
+    from ocp.solving.solve import solve
+    from ocp.studies.benchmark import Benchmark, benchmark
+    from ocp.studies.comparison import Comparison, compare
+    from ocp.studies.scan import Scan, scan
+    from ocp.studies.strategies import Strategies, strategies
+
+__version__ = "0.1.0"
+__all__ = [
+    "Analysis", "Audit", "Benchmark", "Comparison", "Derivation", "InputError", "ModelWarning", "Problem", "Scan", "Simulation", "Solution", "Strategies", "analyze", "audit", "benchmark", "catalogue", "compare", "derive", "load", "load_solution", "model_text", "plot", "save_solution", "scan", "sensitivity", "simulate", "solve", "strategies", "write_report", "write_results",
+]
+
+_HOMES = {
+    "analysis.analyze": ("Analysis", "analyze"),
+    "analysis.audit": ("Audit", "audit"),
+    "analysis.derivation": ("Derivation", "derive"),
+    "analysis.sensitivity": ("sensitivity",),
+    "model.catalogue": ("catalogue",),
+    "model.loading": ("load", "model_text"),
+    "model.problem": ("Problem",),
+    "report.output": ("write_results",),
+    "report.page": ("write_report",),
+    "report.plotting": ("plot",),
+    "solution": ("Simulation", "Solution"),
+    "solution_file": ("load_solution", "save_solution"),
+    "solving.simulate": ("simulate",),
+    "solving.solve": ("solve",),
+    "studies.benchmark": ("Benchmark", "benchmark"),
+    "studies.comparison": ("Comparison", "compare"),
+    "studies.scan": ("Scan", "scan"),
+    "studies.strategies": ("Strategies", "strategies"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"ocp.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'ocp' has no attribute '{name}'. {suggest(name, __all__)}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
@@ -64,7 +64,7 @@ class Equations:
         self.p = column(list(parameters.values()))
         self.x = column([variables[name] for name in states])
         self.u = column([variables[name] for name in controls])
-        self.compiled: dict[Callable[..., Any], Any] = {}
+        self.compiled: dict[Hashable, Any] = {}
 
         translate = self.translator.translate
         self.rates = column([translate(s["rate"], f"states.{n}.rate") for n, s in states.items()])
@@ -190,13 +190,13 @@ class Equations:
         )
 
 
-def per_model(build: Callable[[Equations], Built]) -> Callable[[Equations], Built]:
+def per_model(build: Callable[..., Built]) -> Callable[..., Built]:
     """Build something from the equations once, and reuse it for every parameter value."""
 
     @functools.wraps(build)
-    def cached(equations: Equations) -> Built:
-        if build not in equations.compiled:
-            equations.compiled[build] = build(equations)
-        return equations.compiled[build]
+    def cached(equations: Equations, *variant: Hashable) -> Built:
+        if (build, variant) not in equations.compiled:
+            equations.compiled[build, variant] = build(equations, *variant)
+        return equations.compiled[build, variant]
 
     return cached

@@ -1,0 +1,119 @@
+"""The coordinates in which collocation sees the states.
+
+A compartment that falls by many decades can grow back and decide the cost. In raw coordinates
+IPOPT then cannot tell it from zero, and crosses to negative values, where an epidemic earns a
+reward. Such a state is written x = size*exp(y), or x = size*sinh(y) if it starts at zero.
+This is a change of variables, not a bound, so the problem stays the same.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.compiled import Array, Pointwise
+from ocp.model.equations import Equations, per_model
+from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise, lobatto_nodes
+from ocp.numerics.timeline import instants, subdivide
+from ocp.pontryagin import Extremal
+from ocp.simulation import Trajectory, points
+
+_SPAN = 1e-3
+_EXTINCT = 1e-15
+# A logarithm would leave zero infinitely fast; sinh is plain below this share of the peak.
+_PLAIN_BELOW = 1e-4
+# Below this, exp(y) is held still, so that derivatives of rate/x do not overflow.
+LOWEST_EXPONENT = -230.0
+_DENSE = lobatto_nodes(10)
+PLAIN, EXP, SINH = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    kinds: np.ndarray
+    sizes: Array
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        return self.kinds != PLAIN
+
+    @np.errstate(all="ignore")
+    def encode(self, x: Array) -> Array:
+        return np.choose(self.kinds, [x, np.log(np.maximum(x, 0) / self.sizes), np.arcsinh(x / self.sizes)])
+
+    def decode(self, y: Array) -> Array:
+        tamed = np.clip(y, LOWEST_EXPONENT, 200)
+        return np.choose(self.kinds, [y, self.sizes * np.exp(tamed), self.sizes * np.sinh(tamed)])
+
+    def slope(self, y: Array) -> Array:
+        """dx/dy."""
+        tamed = np.clip(y, LOWEST_EXPONENT, 200)
+        return np.choose(self.kinds, [1.0, self.sizes * np.exp(tamed), self.sizes * np.cosh(tamed)])
+
+    def encode_guess(self, x: Array) -> Array:
+        """As `encode`, for values whose tiniest are rounding noise of either sign."""
+        y = self.encode(np.where(self.kinds == EXP, np.abs(x), x))
+        return np.where(self.kinds == EXP, np.maximum(y, LOWEST_EXPONENT), y)
+
+    def decode_functions(self, states: Piecewise, costates: Piecewise) -> tuple[Piecewise, Piecewise]:
+        """States and costates in the user's coordinates, on pieces short enough to hold them."""
+        if not self.logarithmic.any():
+            return states, costates
+        y = states.at(_DENSE)[..., self.logarithmic]
+        y = np.maximum(y, y.max(axis=(0, 1)) - 60)  # nothing that far down is resolved anyway
+        parts = np.ceil(np.ptp(y, axis=1).max(axis=1) / 2.5).clip(1, 20).astype(int)
+        edges = subdivide(states.edges, parts)
+        at = instants(edges, _DENSE)
+        y = states(*at)
+        return (
+            Piecewise.through(edges, _DENSE, self.decode(y)),
+            Piecewise.through(edges, _DENSE, costates(*at) / self.slope(y)),
+        )
+
+
+def plain_coordinates(system: System) -> Coordinates:
+    return Coordinates(np.full(system.n, PLAIN), np.ones(system.n))
+
+
+def choose_coordinates(system: System, start: Trajectory | Extremal, *, eager: bool = False) -> Coordinates:
+    """Logarithms for the states that stay positive and fall by decades; if `eager`, for all that can."""
+    equations = system.equations
+    at = instants(start.states.edges, (0.0, 0.5, 1.0))
+    point = points(system, start.policy, start.states, at)
+    x = point[..., equations.x_part].reshape(-1, system.n)
+    peak = x.max(axis=0)
+    chosen = (x.min(axis=0) >= -1e-9 * peak) & (peak > 0) & ~(system.state_final <= 0)
+    from_zero = system.initial < 1e-20 * peak
+    for slot, source in enumerate(equations.lag_sources, equations.z_part.start):
+        if source < system.n:
+            from_zero[source] |= point[0, 0, slot] <= 0
+    falls = (x < _SPAN * np.maximum.accumulate(x)).any(axis=0)
+    chosen &= falls | (eager & ~from_zero)
+    # Logarithms do not conserve the population exactly, a price not worth paying for a state
+    # that dies out for good.
+    chosen &= eager | (x[-1] > _EXTINCT * peak)
+    point[..., equations.x_part] = np.maximum(point[..., equations.x_part], 0)
+    if chosen.any():
+        chosen &= _stays_positive(system, point)
+    kinds = np.where(chosen, np.where(from_zero, SINH, EXP), PLAIN)
+    return Coordinates(kinds, np.choose(kinds, [1.0, peak, _PLAIN_BELOW * peak]))
+
+
+def _stays_positive(system: System, point: Array) -> np.ndarray:
+    """Which states have no outflow once empty, with any one control at either of its bounds."""
+    equations = system.equations
+    sources = np.array([-1, -1, *range(system.n + system.m), *equations.lag_sources]) - system.n
+    trials = []
+    for control in range(system.m):
+        for bound in (max(system.lower[control], -1e9), min(system.upper[control], 1e9)):
+            trials.append(np.where(sources == control, bound, point))
+    rates = _rates_when_empty(equations)(np.array(trials), system.p)[0]
+    return ~(rates < 0).any(axis=(0, 1, 2))
+
+
+@per_model
+def _rates_when_empty(equations: Equations) -> Pointwise:
+    pairs = zip(equations.x.elements(), equations.rates.elements(), strict=True)
+    emptied = [ca.substitute(rate, state, ca.SX(0)) for state, rate in pairs]
+    return Pointwise([equations.point, equations.p], [ca.vertcat(*emptied)])

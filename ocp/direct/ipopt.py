@@ -1,0 +1,124 @@
+"""Running IPOPT on a transcription."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import casadi as ca
+import numpy as np
+
+from ocp.direct.transcription import Iterate, Transcription
+from ocp.model.compiled import Array, Buffered
+from ocp.model.system import System
+from ocp.search.run import Run
+
+_INPUTS = ("x0", "lam_g0", "lam_x0", "p", "lbx", "ubx", "lbg", "ubg")
+_OUTPUTS = ("x", "lam_g", "lam_x", "f")
+_CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+_REASONS = {
+    "Infeasible_Problem_Detected": "IPOPT found no point that meets the equations and constraints",
+    "Maximum_Iterations_Exceeded": "IPOPT did not converge within its iterations",
+    "Maximum_WallTime_Exceeded": "the time limit passed",
+    "Invalid_Number_Detected": "the model or its derivatives became undefined (NaN) in IPOPT",
+}
+_RUNAWAY = 1e7
+
+Start = Literal["cold", "near", "warm"]
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+# From a good start, theta_max_fact keeps the iterates from straying far from the dynamics.
+_STARTS: dict[Start, dict[str, object]] = {
+    "cold": {"mu_init": 1e-3, "bound_mult_init_method": "mu-based"} | dict.fromkeys(_PUSHES, 1e-4),
+    "near": {"mu_init": 1e-6, "max_iter": 150, "theta_max_fact": 1.0, "bound_mult_init_method": "mu-based"} | dict.fromkeys(_PUSHES, 1e-4),
+    "warm": {"mu_init": 1e-8, "max_iter": 150, "theta_max_fact": 1.0, "warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-8}
+    | {f"warm_start_{push}": 1e-6 for push in _PUSHES},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    iterate: Iterate
+    status: str
+    iterations: int
+
+    @property
+    def converged(self) -> bool:
+        return self.status in _CONVERGED and not self.runaway
+
+    @property
+    def runaway(self) -> bool:
+        """Whether the cost has fallen without end, in units in which it began near 1."""
+        return self.iterate.f < -_RUNAWAY and np.abs(self.iterate.x).max() > _RUNAWAY
+
+    def explain(self, transcription: Transcription) -> str:
+        if not self.runaway and self.status != "Diverging_Iterates":
+            return _REASONS.get(self.status, f"IPOPT stopped with {self.status}")
+        unknown = int(np.argmax(np.abs(self.iterate.x)))
+        name, time = transcription.layout.identify(unknown)
+        value = self.iterate.x[unknown] * transcription.unit[unknown]
+        cause = "the cost is unbounded: it keeps improving as" if self.runaway else "the search diverged:"
+        return f"{cause} {name} runs to {value:.3g} at t = {time:.6g}. Bound it, or add a cost on it"
+
+
+def _options(run: Run, start: Start, barrier: float) -> dict[str, object]:
+    tol = min(run.tol, 1e-6)
+    options: dict[str, object] = {
+        "print_level": 5 if run.verbose else 0,
+        "sb": "yes",
+        "max_iter": 250,
+        "nlp_scaling_method": "none",
+        "tol": max(tol * 1e-3, 1e-12),
+        # The barrier holds a control off its bound by the root of this, over a weight that is
+        # small where the control hardly affects J.
+        "compl_inf_tol": max(tol * 1e-7 * barrier, 1e-22),
+        "acceptable_tol": tol * 1e-1,
+        "acceptable_compl_inf_tol": tol * 1e-4,
+        "acceptable_iter": 8,
+        "bound_relax_factor": tol * 1e-4,
+        "diverging_iterates_tol": 1e15,
+        "mumps_pivot_order": 6,
+        "mumps_permuting_scaling": 0,
+        "mumps_scaling": 0,
+        "mumps_mem_percent": 100,
+        "min_refinement_steps": 0,
+    }
+    options |= _STARTS[start]
+    if np.isfinite(run.seconds_left):
+        options["max_wall_time"] = max(run.seconds_left, 1e-3)
+    import os, json
+    options |= json.loads(os.environ.get(start.upper(), "{}")) | json.loads(os.environ.get("ALL","{}"))
+    return options
+
+
+class Ipopt:
+    """IPOPT set up for one transcription, to be run for any parameter values."""
+
+    def __init__(self, transcription: Transcription, run: Run, start: Start, barrier: float = 1.0) -> None:
+        self.transcription = transcription
+        options = transcription.derivatives | {
+            "ipopt": _options(run, start, barrier),
+            "print_time": False,
+            "show_eval_warnings": False,
+            "no_nlp_grad": True,
+            "calc_lam_p": False,
+        }
+        self._solver = Buffered(ca.nlpsol("nlp", "ipopt", transcription.nlp, options), _INPUTS, _OUTPUTS)
+
+    def solve(self, system: System, start: Iterate) -> Outcome:
+        arguments = self.transcription.arguments(system)
+        arguments["x0"] = np.clip(start.x, arguments["lbx"], arguments["ubx"])
+        arguments["lam_g0"] = np.zeros(len(arguments["lbg"])) if start.lam_g is None else start.lam_g
+        arguments["lam_x0"] = np.zeros(len(start.x)) if start.lam_x is None else self._bound_multipliers(start, arguments)
+        x, lam_g, lam_x, f = (r[0] for r in self._solver(*(arguments[name] for name in _INPUTS)))
+        stats = self._solver.stats()
+        if stats["return_status"] == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt  # CasADi swallows Ctrl-C and reports it so
+        return Outcome(Iterate(x, lam_g, lam_x, float(f[0])), stats["return_status"], stats["iter_count"])
+
+    def _bound_multipliers(self, start: Iterate, arguments: dict[str, Array]) -> Array:
+        """Give each control at a bound the multiplier that makes the NLP stationary in it."""
+        assert start.lam_x is not None and start.lam_g is not None
+        transcription, lam_x = self.transcription, start.lam_x.copy()
+        x, first = arguments["x0"], transcription.layout.states.max() + 1
+        slope = transcription.stationarity(x, arguments["p"], start.lam_g)[0][0]
+        at_bound = np.where(slope > 0, x - arguments["lbx"], arguments["ubx"] - x) < 1e-3
+        lam_x[first:] = np.where(at_bound, -np.nan_to_num(slope), 0)[first:]
+        return lam_x

@@ -1,0 +1,125 @@
+"""Where each unknown sits in the NLP's vector, and the linear maps from there to the nodes."""
+
+import numpy as np
+from scipy import sparse
+
+from ocp.direct.mesh import Mesh
+from ocp.direct.radau import Radau
+from ocp.model.compiled import Array
+from ocp.model.system import System
+from ocp.numerics.piecewise import (
+    Piecewise,
+    bernstein_basis,
+    gauss_rule,
+    lagrange_basis,
+    lobatto_nodes,
+    locate,
+)
+from ocp.numerics.timeline import Instants, hold_edges, instants, merge, model_edges
+
+
+class Triplets:
+    """Collects the entries of a sparse matrix from arrays that broadcast together."""
+
+    def __init__(self) -> None:
+        self._entries: list[list[np.ndarray]] = [[np.empty(0, int), np.empty(0, int), np.empty(0)]]
+
+    def add(self, rows: np.ndarray | int, columns: np.ndarray | int, values: Array | float) -> None:
+        self._entries.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
+
+    def matrix(self, *shape: int) -> sparse.csc_matrix:
+        rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        kept = values != 0
+        return sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), shape=shape)
+
+
+class Layout:
+    """The unknowns: states at the support points, each control's Bernstein coefficients (bounding
+    these bounds the control between the nodes too), and the shifts of free instants."""
+
+    def __init__(self, system: System, mesh: Mesh, rule: Radau) -> None:
+        self.system, self.mesh, self.rule = system, mesh, rule
+        self.edges = mesh.states(system)
+        count, n = len(self.edges) - 1, system.n
+        support = np.arange(count)[:, None] * rule.degree + np.arange(rule.degree + 1)
+        self.states = support[..., None] * n + np.arange(n)  # [interval, support point, state]
+        self.size = int(self.states.max()) + 1
+        self.control_edges: list[Array] = []
+        self.controls: list[np.ndarray] = []  # for each control, [interval, coefficient]
+        for control in range(system.m):
+            held = np.isfinite(system.hold[control])
+            edges = hold_edges(system, control, self.edges[-1]) if held else mesh.controls
+            shape = (len(edges) - 1, 1 if held else rule.control_degree + 1)
+            self.control_edges.append(edges)
+            self.controls.append(self.size + np.arange(shape[0] * shape[1]).reshape(shape))
+            self.size += shape[0] * shape[1]
+        fixed = model_edges(system, self.edges[-1])
+        self._anchors = merge(fixed, [time for bang in mesh.bangs for time in bang[2:]])
+        movable = ~np.isin(self._anchors, fixed)
+        movable[-1] = system.equations.free_end
+        self._movable = np.flatnonzero(movable)
+        self.shifts = self.size + np.arange(len(self._movable))
+        self.size += len(self.shifts)
+
+    def time_map(self, at: Instants) -> tuple[Array, Array]:
+        """How each of the `shifts` moves the instants, and how it stretches time around them."""
+        piece = locate(self._anchors, at.inside)[..., None]
+        left, width = self._anchors[piece], np.diff(self._anchors)[piece]
+        share = (at.times[..., None] - left) / width
+        before, after = self._movable == piece, self._movable == piece + 1
+        return before * (1 - share) + after * share, (1.0 * after - before) / width
+
+    def moved(self, values: Array, times: Array) -> Array:
+        return times + self.time_map(Instants(times, times))[0] @ values[self.shifts]
+
+    def shift_bounds(self, system: System) -> tuple[Array, Array]:
+        """Switches may not overtake each other; a free final time keeps to its range."""
+        gaps = np.append(np.diff(self._anchors), np.inf)
+        lower, upper = -0.45 * gaps[self._movable - 1], 0.45 * gaps[self._movable]
+        if system.equations.free_end:
+            earliest, latest = np.array(system.end_range) - self._anchors[-1]
+            lower[-1] = max(earliest, lower[-1] if len(lower) > 1 else -0.999999 * gaps[-2])
+            upper[-1] = latest
+        return lower, upper
+
+    def interpolation(self, variable: int, at: Instants) -> tuple[np.ndarray, Array]:
+        """The unknowns and weights that give a state or control at the instants."""
+        control = variable - self.system.n
+        edges = self.edges if control < 0 else self.control_edges[control]
+        piece = locate(edges, at.inside)
+        position = np.clip((at.times - edges[piece]) / (edges[piece + 1] - edges[piece]), 0, 1)
+        if control < 0:
+            unknowns, weights = self.states[piece, :, variable], lagrange_basis(self.rule.support, position)
+        else:
+            unknowns = self.controls[control][piece]
+            weights = bernstein_basis(unknowns.shape[-1] - 1, position)
+        after_start = (at.inside >= self.system.start)[..., None]
+        return unknowns, np.where(after_start & (np.abs(weights) > 1e-14), weights, 0)
+
+    def identify(self, unknown: int) -> tuple[str, float]:
+        """The name and the time of an unknown."""
+        equations = self.system.equations
+        for name, edges, unknowns in zip(equations.control_names, self.control_edges, self.controls, strict=True):
+            if unknown in unknowns:
+                return name, edges[np.argwhere(unknowns == unknown)[0, 0]]
+        interval, node, state = np.argwhere(self.states == min(unknown, self.states.max()))[0]
+        return equations.state_names[state], instants(self.edges, self.rule.support).times[interval, node]
+
+    def pack(self, policy: Piecewise, states: Piecewise) -> Array:
+        """The unknowns, in the user's units, that come closest to these functions."""
+        values = np.zeros(self.size)
+        values[self.states] = states(*instants(self.edges, self.rule.support))
+        for control, (edges, unknowns) in enumerate(zip(self.control_edges, self.controls, strict=True)):
+            nodes, _ = gauss_rule(unknowns.shape[1])
+            fit = np.linalg.inv(bernstein_basis(len(nodes) - 1, np.array(nodes)))
+            values[unknowns] = policy(*instants(edges, nodes))[..., control] @ fit.T
+        return values
+
+    def policy(self, values: Array, edges: Array) -> Piecewise:
+        """The controls as one function; `edges` are the mesh's, as the shifts move them."""
+        nodes = lobatto_nodes(self.rule.control_degree + 1)
+        at, columns = instants(self.mesh.controls, nodes), []
+        for control in range(self.system.m):
+            unknowns, weights = self.interpolation(self.system.n + control, at)
+            columns.append((values[unknowns] * weights).sum(axis=-1))
+        return Piecewise.through(edges, nodes, np.stack(columns, axis=-1))

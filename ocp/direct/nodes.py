@@ -1,0 +1,52 @@
+"""The functions that collocation evaluates at each node and at the end."""
+
+import casadi as ca
+
+from ocp.direct.assembly import Local
+from ocp.direct.coordinates import EXP, LOWEST_EXPONENT, SINH
+from ocp.model.equations import Equations, column, per_model
+
+
+def general_paths(equations: Equations) -> list[int]:
+    """The path constraints that are rows of the NLP; the others are bounds on its unknowns."""
+    return [i for i, c in enumerate(equations.constraints["path"]) if c.bounded_state is None]
+
+
+def _decode(y: ca.SX, kind: int, size: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """x and dx/dy."""
+    if kind == EXP:
+        x = size * ca.exp(ca.fmax(y, LOWEST_EXPONENT))
+        return x, x
+    return (size * ca.sinh(y), size * ca.cosh(y)) if kind == SINH else (y, ca.SX(1))
+
+
+@per_model
+def node_functions(equations: Equations, moving: bool, kinds: tuple[int, ...]) -> tuple[Local, Local]:
+    """At a node: cost, rates, integrands, path excess. At the end: cost, final excess, allowances.
+
+    Where instants are free, so that the mesh is `moving`, each node has a shift in time and a
+    stretch of time around it. The parameters are followed by the sizes of the coordinates.
+    """
+    n, sizes = len(kinds), ca.SX.sym("size", len(kinds))
+    paths = column([equations.constraints["path"][i].excess for i in general_paths(equations)])
+    end = ca.vertcat(equations.sign * equations.terminal, equations.excess("final"), equations.allowances)
+    flows = ca.vertcat(equations.sign * equations.running, equations.rates, equations.integrands)
+    if any(kinds):
+        encoded = ca.vertcat(equations.x, equations.z)
+        decoded = [
+            _decode(symbol, kinds[source], sizes[source])[0] if source < n else symbol
+            for symbol, source in zip(encoded.elements(), [*range(n), *equations.lag_sources], strict=True)
+        ]
+        flows, paths, end = ca.substitute([flows, paths, end], [encoded], [column(decoded)])
+        for state, kind in enumerate(kinds):
+            flows[1 + state] /= _decode(equations.x[state], kind, sizes[state])[1]
+        flows = ca.cse(flows)
+    shift, stretch = ca.SX.sym("shift", int(moving)), ca.SX.sym("stretch", int(moving))
+    if moving:
+        flows, paths, end = ca.substitute([(1 + stretch) * flows, paths, end], [equations.t], [equations.t + shift])
+    clocks, p = ca.vertcat(equations.t, equations.inside), ca.vertcat(equations.p, sizes)
+    variables = ca.vertcat(equations.x, equations.u, equations.z, shift, stretch)
+    return (
+        Local(variables, clocks, p, ca.vertcat(flows, paths)),
+        Local(ca.vertcat(equations.x, shift), clocks, p, end),
+    )

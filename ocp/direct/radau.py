@@ -1,0 +1,45 @@
+"""The Radau IIA collocation rule on [0, 1]."""
+
+import functools
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.compiled import Array
+from ocp.numerics.piecewise import Nodes, Piecewise, gauss_rule, lagrange_basis
+
+
+DEGREE = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Radau:
+    """A state is the polynomial through `support`: the interval's start, then the `nodes`."""
+
+    nodes: Nodes
+    weights: Array
+    differentiation: Array
+
+    @property
+    def degree(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def support(self) -> Nodes:
+        return (0.0, *self.nodes)
+
+    @property
+    def control_degree(self) -> int:
+        """With one degree more, the rule no longer integrates control times state exactly, and on
+        a singular arc the optimiser gains from oscillation that the true dynamics do not reward."""
+        return max(self.degree - 2, 0)
+
+
+@functools.cache
+def radau(degree: int) -> Radau:
+    nodes = tuple(ca.collocation_points(degree, "radau"))
+    gauss_nodes, gauss_weights = gauss_rule(degree)
+    weights = gauss_weights @ lagrange_basis(nodes, np.array(gauss_nodes))
+    basis = Piecewise.through(np.array([0.0, 1.0]), (0.0, *nodes), np.eye(degree + 1)[None])
+    return Radau(nodes, weights, basis.derivative().at(nodes)[0])

@@ -1,0 +1,96 @@
+"""The direct method's strategy: which start and mesh to try first, and what to try after that."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.direct.convergence import Convergence
+from ocp.direct.coordinates import Coordinates, choose_coordinates, plain_coordinates
+from ocp.direct.ipopt import Ipopt, Start
+from ocp.direct.mesh import first_mesh
+from ocp.direct.radau import DEGREE, radau
+from ocp.direct.shooting import improve_start
+from ocp.direct.transcription import Transcription
+from ocp.model.compiled import Array
+from ocp.model.system import System
+from ocp.numerics.deadline import check_clock
+from ocp.search.run import Findings, Run
+from ocp.search.starts import Starts
+from ocp.simulation import Trajectory
+from ocp.verification.constraints import violations
+from ocp.verification.scales import measure_scales
+
+SCHEME = f"Radau collocation of degree {DEGREE}, solved by IPOPT"
+_SIMULATED_STARTS = 3
+
+
+class _Plan(NamedTuple):
+    """One attempt: the simulated `origin` gives the mesh, and `start` the first iterate."""
+
+    origin: Trajectory
+    start: Trajectory
+    coordinates: Coordinates
+    density: int
+    closeness: Start
+
+
+def solve_direct(system: System, run: Run, findings: Findings, starts: Starts) -> None:
+    findings.scheme = SCHEME
+    for plan in _plans(system, starts):
+        _attempt(system, run, findings, starts.sizes, plan)
+        if _settled(system, findings, plan.origin):
+            return
+
+
+def solve_from(system: System, run: Run, findings: Findings, sizes: Array, start: Trajectory) -> None:
+    """Descend from one given start."""
+    for plan in _plans_from(system, sizes, start, polish=True):
+        if not findings.verified:
+            _attempt(system, run, findings, sizes, plan)
+
+
+def _plans(system: System, starts: Starts) -> Iterator[_Plan]:
+    """The best start in two ways, then other starts on finer meshes, then flat states."""
+    for number, origin in enumerate(itertools.islice(starts, _SIMULATED_STARTS)):
+        start = starts.with_guess(origin)
+        if number == 0:
+            yield from _plans_from(system, starts.sizes, start, polish=not starts.guessed)
+        else:
+            coordinates = choose_coordinates(system, start, eager=True) if number % 2 else plain_coordinates(system)
+            yield _Plan(origin, start, coordinates, 1 + number, "cold")
+    flat = starts.with_guess(starts.flat())
+    yield _Plan(flat, flat, plain_coordinates(system), 2, "cold")
+
+
+def _plans_from(system: System, sizes: Array, origin: Trajectory, *, polish: bool) -> Iterator[_Plan]:
+    scales = measure_scales(system, origin.policy, origin.states, origin.objective, sizes)
+    improved = improve_start(system, origin, scales) if polish else None
+    if improved:
+        yield _Plan(origin, improved, choose_coordinates(system, improved), 1, "near")
+    else:
+        yield _Plan(origin, origin, plain_coordinates(system), 1, "cold")
+    start = improved or origin
+    yield _Plan(origin, start, choose_coordinates(system, start, eager=True), 2, "near" if improved else "cold")
+
+
+def _attempt(system: System, run: Run, findings: Findings, sizes: Array, plan: _Plan) -> None:
+    check_clock()
+    start, mesh = plan.start, first_mesh(system, plan.origin, plan.density)
+    scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
+    transcription = Transcription(system, mesh, radau(DEGREE), scales, plan.coordinates)
+    guess = transcription.cold_start(start.policy, start.states)
+    outcome = Ipopt(transcription, run, plan.closeness).solve(system, guess)
+    Convergence(system, run, findings, sizes).follow(transcription, outcome)
+
+
+def _settled(system: System, findings: Findings, start: Trajectory) -> bool:
+    """A local optimum that is worse than a feasible start is not worth stopping at."""
+    if findings.best is None or not findings.verified:
+        return False
+    best = findings.best
+    gain = system.equations.sign * (start.objective - best.trajectory.objective)
+    if gain > -1e-3 * best.scales.objective or np.isfinite(system.hold).any() or not start.objective:
+        return True
+    return any(violation.share > 0 for violation in violations(system, start, best.scales))

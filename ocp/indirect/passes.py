@@ -1,0 +1,155 @@
+"""The two passes of a sweep on one grid: states forward, costates backward."""
+
+import functools
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp.indirect.stepping import NODES, SIMPSON, Feedback, Stepper, spans
+from ocp.model.compiled import Array, Pointwise
+from ocp.model.equations import Equations, per_model
+from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise, lagrange_basis, locate
+from ocp.numerics.timeline import Instants, instants
+from ocp.pontryagin import Extremal, Multipliers, arguments, hamiltonian, transversality
+from ocp.simulation import delayed_values, end_values
+
+
+class _Steppers:
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.hamiltonian = equations, hamiltonian(equations)
+        n = equations.x.numel()
+        self.state_lags = [lag for lag, source in enumerate(equations.lag_sources) if source < n]
+        self.forward, self.backward = functools.cache(self._forward), functools.cache(self._backward)
+
+    def _forward(self, implicit: bool) -> Stepper:
+        equations = self.equations
+        totals = ca.SX.sym("total", 1 + equations.integrands.numel())
+        inputs = ca.vertcat(equations.t, equations.inside, equations.u, equations.z)
+        rates = ca.vertcat(equations.rates, equations.running, equations.integrands)
+        return Stepper(ca.vertcat(equations.x, totals), inputs, equations.p, rates, implicit=implicit)
+
+    def _backward(self, implicit: bool) -> Stepper:
+        """In reversed time, with one input for each advanced term."""
+        equations, h = self.equations, self.hamiltonian
+        advanced, rates = ca.SX.sym("advanced", len(self.state_lags)), h.by(equations.x)
+        for slot, lag in enumerate(self.state_lags):
+            rates[equations.lag_sources[lag]] += advanced[slot]
+        inputs, p = ca.vertcat(equations.point, h.mu, advanced), ca.vertcat(equations.p, h.nu)
+        return Stepper(h.costates, inputs, p, rates, implicit=implicit)
+
+    @functools.cached_property
+    def advanced_parts(self) -> Pointwise:
+        """dH/dz is affine in the costates: its constant, and their coefficients."""
+        h, z = self.hamiltonian, self.equations.z
+        constant = ca.substitute(h.by(z), h.costates, ca.SX.zeros(h.costates.shape))
+        return Pointwise([h.arguments, self.equations.p], [constant, ca.jacobian(self.equations.rates, z)])
+
+
+@per_model
+def _steppers(equations: Equations) -> _Steppers:
+    return _Steppers(equations)
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """The outcome of a forward pass. Arrays are [step, node, component]."""
+
+    controls: Array
+    point: Array
+    objective: float
+    integrals: Array
+
+
+class Passes:
+    """`by_halves` takes the mean of neighbouring states at the half step, as the papers do."""
+
+    def __init__(
+        self, system: System, edges: Array, sizes: Array, *, implicit: bool = False, by_halves: bool = False
+    ) -> None:
+        self.system, self.edges, self.implicit, self.by_halves = system, edges, implicit, by_halves
+        self.at, self.widths = instants(edges, NODES), np.diff(edges)
+        self.weights = self.widths[:, None] * SIMPSON
+        self._steppers = _steppers(system.equations)
+        self._sizes = sizes
+        self._costate_sizes = np.full(system.n, sizes[system.n]) / sizes[: system.n]
+        self._clocks = np.stack(self.at, axis=-1)
+        self._no_states = Piecewise.steps(edges[[0, -1]], np.zeros((1, system.n)))
+        self._lags = self._steppers.state_lags
+        self._sources = np.array(system.equations.lag_sources, dtype=int)[self._lags]
+        if self._lags:
+            index, weights = self._interpolation(-1)
+            runs = spans(np.where(weights != 0, index // 3, -1).max(axis=(1, 2, 3)))
+            index = index * len(sizes) + self._sources[:, None]
+            self._delayed = Feedback([2 + system.m + lag for lag in self._lags], index, weights, runs)
+            index, weights = self._ahead = self._interpolation(+1)
+            mirrored = len(self.widths) - 1 - index // 3
+            self._backward_runs = spans(np.where(weights != 0, mirrored, -1).max(axis=(1, 2, 3))[::-1])
+
+    def function(self, values: Array) -> Piecewise:
+        return Piecewise.through(self.edges, NODES, values)
+
+    def _interpolation(self, direction: int) -> tuple[np.ndarray, Array]:
+        """Node numbers and weights [step, node, lag, 3] for the value one delay back or ahead."""
+        offsets = direction * self.system.delays[self._lags]
+        then = Instants(*(clock[..., None] + offsets for clock in self.at))
+        step = locate(self.edges, then.inside)
+        weights = lagrange_basis(NODES, np.clip((then.times - self.edges[step]) / self.widths[step], 0, 1))
+        within = (then.inside > self.edges[0]) & (then.inside < self.edges[-1])
+        return 3 * step[..., None] + np.arange(3), weights * within[..., None]
+
+    def forward(self, controls: Array) -> Forward:
+        system, n = self.system, self.system.n
+        known = [self._clocks, controls]
+        if len(system.delays):
+            known.append(delayed_values(system, self.function(controls), self._no_states, self.at))
+        inputs, feedback = np.concatenate(known, axis=-1), self._delayed if self._lags else None
+        initial = np.append(system.initial, np.zeros(len(self._sizes) - n))
+        stepper = self._steppers.forward(self.implicit)
+        values = stepper.march(initial, self.widths, inputs, system.p, self._sizes, feedback)
+        if self.by_halves:
+            values[:, 1] = (values[:, 0] + values[:, 2]) / 2
+        if feedback:
+            inputs[..., feedback.slots] += (feedback.weights * values.ravel()[feedback.index]).sum(-1)
+        point = np.concatenate([self._clocks, values[..., :n], inputs[..., 2:]], axis=-1)
+        final = values[-1, -1]
+        objective = final[n] + end_values(system, self.edges[-1], final[:n])[0][0]
+        return Forward(controls, point, float(objective), final[n + 1 :])
+
+    def backward(self, forward: Forward, multipliers: Multipliers) -> Extremal:
+        system = self.system
+        policy = self.function(forward.controls)
+        states = self.function(forward.point[..., system.equations.x_part])
+        partial = Extremal(policy, states, self._no_states, multipliers, forward.objective)
+        known, feedback = [forward.point, multipliers.path.at(NODES)], None
+        if self._lags:
+            constants, feedback = self._advanced(partial, sum(part.shape[-1] for part in known))
+            known.append(constants)
+        costates = self._steppers.backward(self.implicit).march(
+            transversality(system, partial)[0],
+            self.widths[::-1],
+            np.concatenate(known, axis=-1)[::-1, ::-1],
+            np.append(system.p, multipliers.integral),
+            self._costate_sizes,
+            feedback,
+        )
+        return Extremal(policy, states, self.function(costates[::-1, ::-1]), multipliers, forward.objective)
+
+    def _advanced(self, partial: Extremal, first_slot: int) -> tuple[Array, Feedback]:
+        """The advanced terms, as a known part and as feedback from later costates."""
+        system, n, (index, weights) = self.system, self.system.n, self._ahead
+        constants, factors = np.empty(index.shape[:-1]), np.empty((*index.shape[:-1], n))
+        for slot, lag in enumerate(self._lags):
+            later = arguments(system, partial, self.at.shifted(system.delays[lag]))
+            constant, jacobian = self._steppers.advanced_parts(later, system.p)
+            constants[..., slot], factors[..., slot, :] = constant[..., lag], jacobian[..., lag * n : (lag + 1) * n]
+        shape = (*index.shape[:-1], 3 * n)
+        mirrored = (self.weights.size - 1 - index)[..., None] * n + np.arange(n)
+        feedback = Feedback(
+            list(range(first_slot, first_slot + len(self._lags))),
+            mirrored.reshape(shape)[::-1, ::-1],
+            (weights[..., None] * factors[..., None, :]).reshape(shape)[::-1, ::-1],
+            self._backward_runs,
+        )
+        return constants * weights.sum(axis=-1), feedback

@@ -1,0 +1,130 @@
+"""The default sweep: choose a grid, converge on it, verify, and refine the grid."""
+
+import itertools
+
+import numpy as np
+
+from ocp import limits
+from ocp.indirect.iteration import Sweep
+from ocp.indirect.lagrangian import Lagrangian
+from ocp.indirect.law import held, within_bounds
+from ocp.indirect.passes import Passes
+from ocp.model.compiled import Array
+from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.timeline import merge, policy_edges, subdivide
+from ocp.pontryagin import Extremal, Multipliers
+from ocp.search.refinement import control_parts, stable_steps, state_errors, state_parts
+from ocp.search.run import Findings, Run
+from ocp.search.starts import Starts
+from ocp.simulation import SimulationError, Trajectory
+from ocp.verification.scales import Scales, measure_scales
+from ocp.verification.verdict import Verdict, verify
+
+EXPLICIT = "forward-backward sweep with RK4 steps"
+IMPLICIT = "forward-backward sweep; the model is stiff, so implicit Lobatto IIIC steps replace RK4"
+_FIRST_STEPS = 48
+_MOST_ROUNDS = 10
+_SWEEPS_PER_UPDATE = 60
+# The cap on work, in sweeps times steps; a sweep is counted as at least _LEAST_WORK steps.
+_MOST_WORK = 500_000
+_LEAST_WORK = 250
+
+
+def refusal(system: System) -> str:
+    """Why the sweep cannot treat this problem; empty if it can."""
+    if system.equations.free_end:
+        return "the sweep needs a fixed final time, and this problem's is free; use the direct method"
+    return ""
+
+
+def solve_sweep(system: System, run: Run, findings: Findings, starts: Starts) -> None:
+    findings.scheme = EXPLICIT
+    for start in itertools.islice(starts, 2):
+        sweep_from(system, run, findings, starts.sizes, start)
+        close = findings.best is not None and findings.best.error_estimate < 1e-3
+        if close or _spent(system, findings):
+            return
+
+
+@np.errstate(all="ignore")
+def sweep_from(system: System, run: Run, findings: Findings, sizes: Array, start: Trajectory) -> None:
+    edges = _first_grid(system, start)
+    scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
+    guide: Trajectory | Extremal = start
+    multipliers: Multipliers | None = None
+    penalty, shortfalls = None, []
+    for _ in range(_MOST_ROUNDS):
+        stable = stable_steps(system, guide.policy, guide.states, edges)
+        findings.scheme = IMPLICIT if stable is None else EXPLICIT
+        edges = edges if stable is None else stable
+        passes = Passes(system, edges, totals_sizes(scales), implicit=stable is None)
+        lagrangian = Lagrangian(passes, scales, multipliers, penalty)
+        extremal = _converge(passes, lagrangian, guide.policy, run, findings)
+        if extremal is None:
+            findings.obstacle = "the sweep's steps became undefined (NaN) or overflowed"
+            edges = subdivide(edges, np.full(len(edges) - 1, 2))
+        else:
+            guide, multipliers, penalty = extremal, extremal.multipliers, lagrangian.penalty
+            scales = measure_scales(system, extremal.policy, extremal.states, extremal.objective, sizes)
+            try:
+                verdict = verify(system, extremal, run.tol)
+            except SimulationError as error:
+                findings.obstacle = f"under the control found, {error}"
+                return
+            import os
+            if os.environ.get("DEBUG"): print("       ", len(edges), len(findings.history), lagrangian.penalty, extremal.objective, {k: "%.1e" % c.value for k, c in verdict.checks.items()}, "gain %.1e path %.1e end %.1e"%(verdict.principle.gain.sum(), verdict.constraints.path_cost.sum(), verdict.constraints.end_cost), round(run.seconds,3))
+            findings.offer(verdict)
+            findings.obstacle = f"the sweep got no closer in {len(findings.history)} iterations"
+            shortfalls.append(verdict.shortfall())
+            if verdict.passed or min(shortfalls[-2:]) > min(shortfalls[:-2], default=np.inf) / 2:
+                return
+            edges = _refined(system, verdict, run.tol)
+        if len(edges) > limits.SWEEP_STEPS or _spent(system, findings):
+            return
+
+
+def totals_sizes(scales: Scales) -> Array:
+    return np.concatenate([scales.states, [scales.objective], scales.constraints["integral"]])
+
+
+def _first_grid(system: System, start: Trajectory) -> Array:
+    breaks = policy_edges(system, start.end)
+    width = (start.end - system.start) / _FIRST_STEPS
+    even = subdivide(breaks, np.ceil(np.diff(breaks) / width - 1e-9).astype(int).clip(1))
+    steps = subdivide(start.states.edges, np.full(len(start.states.edges) - 1, 8))
+    return merge(even, steps[1:][np.diff(steps) < width / 2], spacing=1e-9)
+
+
+def _converge(passes: Passes, lagrangian: Lagrangian, policy: Piecewise, run: Run, findings: Findings) -> Extremal | None:
+    system = passes.system
+    forward = passes.forward(within_bounds(system, held(passes, policy(*passes.at))))
+    if not np.isfinite(lagrangian.merit(forward)):
+        return None
+    sweep = Sweep(passes, lagrangian, forward, run, findings)
+    if not lagrangian.kinds:
+        extremal = sweep.converge(run.tol, 5 * _SWEEPS_PER_UPDATE)
+    else:
+        violation = 1.0
+        for _ in range(15):
+            # There is no point in converging further than the multipliers are right.
+            extremal = sweep.converge(max(run.tol / 1000, min(violation**2, 1e-3)), _SWEEPS_PER_UPDATE)
+            violation = lagrangian.update(sweep.forward, run.tol)
+            if violation < run.tol / 4 or _spent(system, findings):
+                break
+    return extremal if np.isfinite(extremal.costates.coefficients).all() else None
+
+
+def _refined(system: System, verdict: Verdict, tol: float) -> Array:
+    edges = verdict.extremal.policy.edges
+    for_controls, junctions = control_parts(verdict, tol)
+    errors = state_errors(system, verdict.extremal, verdict.scales)
+    for_states = state_parts(verdict, errors, 3, tol, forced=for_controls.max() == 1)
+    if verdict.constraints.active.any() and (for_controls > 2).sum() > 10:
+        for_controls = np.minimum(for_controls, 2)  # the multipliers may be at fault, not the grid
+    return merge(edges, junctions, subdivide(edges, np.maximum(for_controls, for_states)), spacing=1e-9)
+
+
+def _spent(system: System, findings: Findings) -> bool:
+    work = sum(max(iteration.intervals, _LEAST_WORK) for iteration in findings.history)
+    return work * (3 if len(system.state_delays) else 1) > _MOST_WORK

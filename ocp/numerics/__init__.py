@@ -1,0 +1,1 @@
+"""Functions of time, the grids they live on, and their adaptive integration."""

@@ -1,0 +1,29 @@
+"""A time limit that every long loop can consult, however deep it is."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+_deadline = ContextVar("deadline", default=math.inf)
+
+
+class OutOfTimeError(Exception):
+    """The time limit has passed."""
+
+
+@contextlib.contextmanager
+def limited_to(seconds: float) -> Iterator[None]:
+    """Leave the block quietly once the time is up."""
+    token = _deadline.set(time.perf_counter() + seconds)
+    try:
+        with contextlib.suppress(OutOfTimeError):
+            yield
+    finally:
+        _deadline.reset(token)
+
+
+def check_clock() -> None:
+    if time.perf_counter() > _deadline.get():
+        raise OutOfTimeError

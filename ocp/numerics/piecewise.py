@@ -1,0 +1,106 @@
+"""Vector-valued piecewise polynomials: the one form of every control, state and costate."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from ocp.model.compiled import Array
+
+Nodes = tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Chebyshev `coefficients[piece, degree, component]` between `edges`. It may jump at an edge."""
+
+    edges: Array
+    coefficients: Array
+
+    @classmethod
+    def through(cls, edges: Array, nodes: Nodes, values: Array) -> Piecewise:
+        """Interpolate `values[piece, node, component]` given at `nodes` in [0, 1]."""
+        return cls(edges, interpolation_matrix(nodes) @ values)
+
+    @classmethod
+    def steps(cls, edges: Array, values: Array) -> Piecewise:
+        """Hold `values[piece, component]` constant on each piece."""
+        return cls(np.asarray(edges, dtype=float), np.asarray(values, dtype=float)[:, None, :])
+
+    def __call__(self, times: Array, inside: Array | None = None) -> Array:
+        """Evaluate, on the pieces that hold `inside`; beyond the ends, keep the end values."""
+        piece = locate(self.edges, times if inside is None else inside)
+        left, right = self.edges[piece], self.edges[piece + 1]
+        angle = np.arccos(np.minimum(np.maximum((2 * times - left - right) / (right - left), -1), 1))
+        basis = np.cos(angle[..., None, None] * np.arange(self.coefficients.shape[1]))
+        return (basis @ self.coefficients[piece])[..., 0, :]
+
+    def at(self, nodes: Nodes) -> Array:
+        """Values[piece, node, component] at the same `nodes` in [0, 1] of every piece."""
+        return _basis(nodes, self.coefficients.shape[1]) @ self.coefficients
+
+    @property
+    def final(self) -> Array:
+        return self.coefficients[-1].sum(axis=0)
+
+    @functools.cached_property
+    def peak(self) -> Array:
+        """The largest magnitude of each component, sampled."""
+        return np.abs(self.at(lobatto_nodes(7))).max(axis=(0, 1))
+
+    def derivative(self) -> Piecewise:
+        slopes = chebyshev.chebder(self.coefficients, axis=1)
+        return Piecewise(self.edges, slopes * 2 / np.diff(self.edges)[:, None, None])
+
+    def select(self, components: slice) -> Piecewise:
+        return Piecewise(self.edges, self.coefficients[:, :, components])
+
+    def scaled(self, factor: float) -> Piecewise:
+        return Piecewise(self.edges, self.coefficients * factor)
+
+    def mirrored(self) -> Piecewise:
+        """The function t -> f(-t)."""
+        signs = (-1.0) ** np.arange(self.coefficients.shape[1])
+        return Piecewise(-self.edges[::-1], self.coefficients[::-1] * signs[:, None])
+
+
+def locate(edges: Array, times: Array) -> np.ndarray:
+    """The interval that holds each time; the first or last one for times outside."""
+    return edges[1:-1].searchsorted(times, side="right")
+
+
+@functools.cache
+def _basis(nodes: Nodes, size: int) -> Array:
+    return chebyshev.chebvander(2 * np.array(nodes) - 1, size - 1)
+
+
+@functools.cache
+def interpolation_matrix(nodes: Nodes) -> Array:
+    """Takes values at the nodes to Chebyshev coefficients."""
+    return np.linalg.inv(_basis(nodes, len(nodes)))
+
+
+def lagrange_basis(nodes: Nodes, positions: Array) -> Array:
+    """Weights[position, node] that interpolate between the nodes."""
+    return chebyshev.chebvander(2 * positions - 1, len(nodes) - 1) @ interpolation_matrix(nodes)
+
+
+@functools.cache
+def lobatto_nodes(count: int) -> Nodes:
+    return tuple((1 - np.cos(np.linspace(0, np.pi, count))) / 2)
+
+
+@functools.cache
+def gauss_rule(count: int) -> tuple[Nodes, Array]:
+    nodes, weights = legendre.leggauss(count)
+    return tuple((nodes + 1) / 2), weights / 2
+
+
+def bernstein_basis(degree: int, positions: Array) -> Array:
+    """A polynomial lies between the least and the greatest of its coefficients in this basis."""
+    k, s = np.arange(degree + 1), np.asarray(positions)[..., None]
+    return np.array([math.comb(degree, j) for j in k]) * s**k * (1 - s) ** (degree - k)

@@ -1,0 +1,1 @@
+"""What both solvers need to search: starting policies, and where to refine a grid."""

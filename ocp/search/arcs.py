@@ -1,0 +1,171 @@
+"""The structure of a control: where it rests on a bound, and where it switches."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.model.compiled import Array
+from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise, gauss_rule, lobatto_nodes
+from ocp.numerics.timeline import instants, merge, subdivide
+from ocp.pontryagin import control_derivatives
+from ocp.search.prices import path_spans
+from ocp.simulation import SimulationError, simulate_policy
+from ocp.solution import Arc, ArcKind
+from ocp.verification.verdict import Verdict, verify
+
+_ON_BOUND = 2e-4
+# Shares of the horizon: what is shorter is taken for the blur of a switch, not for an arc.
+_BLUR_OF_LINEAR = 1e-2
+_BLUR = 1e-3
+_BOUNDS = ("minimum", "maximum")
+
+
+class Bang(NamedTuple):
+    """A control pinned to one of its bounds from `start` to `end`."""
+
+    control: int
+    level: float
+    start: float
+    end: float
+
+
+class _Stretch(NamedTuple):
+    kind: ArcKind
+    start: float
+    end: float
+    area: float
+
+
+def linear_controls(system: System, verdict: Verdict) -> np.ndarray:
+    at = instants(verdict.extremal.policy.edges, (0.5,))
+    return (control_derivatives(system, verdict.extremal, at)[1] == 0).all(axis=(0, 1))
+
+
+def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
+    """The arcs of each control, in order of time."""
+    policy, names = verdict.extremal.policy, system.equations.control_names
+    cells, (nodes, weights) = policy.edges, gauss_rule(3)
+    horizon = cells[-1] - cells[0]
+    slices = subdivide(cells, np.ceil(np.diff(cells) / horizon * 4000).astype(int).clip(1))
+    at = instants(slices, nodes)
+    means, middles = weights @ policy(*at), at.times[:, 1]
+    spans = list(zip(system.equations.constraints["path"], path_spans(system, verdict), strict=True))
+    arcs = []
+    for control, linear in enumerate(linear_controls(system, verdict)):
+        held = np.isfinite(system.hold[control])
+        values, lower, upper = means[:, control], system.lower[control], system.upper[control]
+        margin = _ON_BOUND * min(verdict.scales.controls[control], policy.peak[control] + 1e-3 * verdict.scales.controls[control])
+        constrained = np.zeros(len(values), dtype=bool)
+        for constraint, own in spans:
+            # A compartment that merely dwindles to 0 is not steering the control.
+            if not held and (linear or constraint.bounded_state is None or not constraint.right.is_zero()):
+                for start, end in own:
+                    constrained |= (middles > start) & (middles < end)
+        kinds = np.select(
+            [_resting(values - lower, margin, linear), _resting(upper - values, margin, linear), constrained],
+            ["minimum", "maximum", "constrained"],
+            "singular" if linear and not held else "interior",
+        )
+        first = np.flatnonzero(np.append(True, kinds[1:] != kinds[:-1]))
+        areas = np.add.reduceat(values * np.diff(slices), first)
+        times = np.append(slices[first], slices[-1]).tolist()
+        stretches = list(map(_Stretch, kinds[first].tolist(), times, times[1:], areas.tolist()))
+        if not held:
+            blur = (_BLUR_OF_LINEAR if linear else _BLUR) * horizon
+            stretches = _without_blur(stretches, blur, {"minimum": lower, "maximum": upper})
+        arcs.append([Arc(names[control], kind, start, end) for kind, start, end, _ in stretches])
+    return arcs
+
+
+def _resting(distance: Array, margin: float, linear: bool) -> np.ndarray:
+    """Where a control lies on a bound, as opposed to passing close to it or fading toward it."""
+    near = distance <= margin
+    flips = np.flatnonzero(np.diff(np.concatenate([[0], near, [0]])))
+    for first, last in zip(flips[::2], flips[1::2], strict=True):
+        near[first:last] = linear or np.median(distance[first:last]) <= margin / 20
+    return near
+
+
+def _without_blur(stretches: list[_Stretch], blur: float, levels: dict[str, float]) -> list[_Stretch]:
+    """Give brief stretches to their neighbours. A switch from bound to bound goes where it leaves
+    the area under the control unchanged, which is far more exact than the width of the blur."""
+
+    def is_real(stretch: _Stretch) -> bool:
+        return stretch.end - stretch.start > (blur / 10 if stretch.kind in _BOUNDS else blur)
+
+    real = [stretch for stretch in stretches if is_real(stretch)] or stretches
+    kept = [real[0]._replace(start=stretches[0].start)]
+    for after in real[1:]:
+        before = kept.pop()
+        if before.kind == after.kind:
+            kept.append(before._replace(end=after.end))
+            continue
+        switch = before.end if before.kind in _BOUNDS else after.start
+        if before.kind in _BOUNDS and after.kind in _BOUNDS:
+            near = [s for s in stretches if s.end >= before.end and s.start <= after.start]
+            old, new = levels[before.kind], levels[after.kind]
+            surplus = sum(s.area - new * (s.end - s.start) for s in near)
+            switch = float(np.clip(near[0].start + surplus / (old - new), before.start, after.end))
+        kept += [before._replace(end=switch), after._replace(start=switch)]
+    return [*kept[:-1], kept[-1]._replace(end=stretches[-1].end)]
+
+
+def find_bangs(system: System, verdict: Verdict) -> list[Bang]:
+    """The arcs that the freely switching linear controls spend on a bound."""
+    linear = linear_controls(system, verdict) & np.isnan(system.hold) & (system.lower < system.upper)
+    arcs = find_arcs(system, verdict) if linear.any() else []
+    levels = {"minimum": system.lower, "maximum": system.upper}
+    return [
+        Bang(control, levels[arc.kind][control], arc.start, arc.end)
+        for control in np.flatnonzero(linear).tolist()
+        for arc in arcs[control]
+        if arc.kind in levels
+    ]
+
+
+def sharpen(system: System, verdict: Verdict, tol: float) -> Verdict:
+    """Make bang-bang controls jump at their switching times, if the result still verifies."""
+    policy, bangs = verdict.extremal.policy, find_bangs(system, verdict)
+    edges = merge(policy.edges, [time for bang in bangs for time in (bang.start, bang.end)])
+    nodes = lobatto_nodes(max(policy.coefficients.shape[1], 2))
+    at = instants(edges, nodes)
+    values = policy(*at)
+    for control, level, start, end in bangs:
+        values[(at.inside > start) & (at.inside < end), control] = level
+    if (np.abs(values - policy(*at)) <= 1e-9 * verdict.scales.controls).all():
+        return verdict
+    sharp = Piecewise.through(edges, nodes, values)
+    try:
+        states = simulate_policy(system, sharp, 1e-10, verdict.scales.states).states
+        sharpened = verify(system, dataclasses.replace(verdict.extremal, policy=sharp, states=states), tol)
+    except SimulationError:
+        return verdict
+    return sharpened if sharpened.passed else verdict
+
+
+def describe_arcs(system: System, arcs: list[list[Arc]]) -> str:
+    """The policy in words: "u at its maximum until t = 9.602, then 0"."""
+    sentences = []
+    for control, own in enumerate(arcs):
+        lower, upper = system.lower[control], system.upper[control]
+        words = {
+            "minimum": "0" if lower == 0 else "at its minimum",
+            "maximum": "at its maximum",
+            "interior": "between its bounds" if np.isfinite([lower, upper]).any() else "varying freely",
+            "singular": "on a singular arc",
+            "constrained": "following a constraint",
+        }
+        # Years such as 2021.35 need more digits than days counted from 0.
+        digits = 4 + int(np.log10(max(abs(own[-1].end) / (own[-1].end - own[0].start), 1)) + 0.5)
+        phrases = [f"{words[arc.kind]} until t = {arc.end:.{digits}g}" for arc in own[:-1]]
+        phrases.append(words[own[-1].kind] + (" throughout" if len(own) == 1 else ""))
+        if len(phrases) > 7:
+            phrases[5:-1] = [f"{len(phrases) - 6} more arcs"]
+        text = ", then ".join(phrases)
+        text = f"fixed at {lower:g}" if lower == upper else text
+        if np.isfinite(system.hold[control]):
+            text += f" (changing every {system.hold[control]:g})"
+        sentences.append(f"{own[0].control} {'at ' if text.startswith('0') else ''}{text}")
+    return "; ".join(sentences)

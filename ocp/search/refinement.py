@@ -1,0 +1,106 @@
+"""Local error estimates, and how finely to cut each interval to bring them down."""
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.compiled import Array, Pointwise
+from ocp.model.equations import Equations, per_model
+from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise, gauss_rule, locate
+from ocp.numerics.timeline import instants, subdivide
+from ocp.pontryagin import Extremal
+from ocp.simulation import points
+from ocp.verification.scales import Scales
+from ocp.verification.verdict import Verdict, control_limit
+
+_MOST_PARTS = 6
+_MOST_ADDED_STEPS = 1000
+# Where a control needs refining it usually has a kink or a jump, so its errors fall slowly.
+_ROUGH_ORDER = 2.5
+
+
+@per_model
+def _rates_and_damping(equations: Equations) -> Pointwise:
+    damping = ca.fmax(0, -ca.diag(ca.jacobian(equations.rates, equations.x)))
+    outputs = [equations.rates, damping, ca.vertcat(equations.running, equations.integrands)]
+    return Pointwise([equations.point, equations.p], outputs)
+
+
+def state_errors(system: System, extremal: Extremal, scales: Scales) -> Array:
+    """Estimate each interval's error from how far its polynomials miss the equations.
+
+    The miss is integrated over the interval, less what a stiff state forgets. It is measured
+    against the state's peak and, through the costate, against J: a state can be tiny and matter.
+    """
+    states, (nodes, weights) = extremal.states, gauss_rule(7)
+    widths, at = np.diff(states.edges)[:, None], instants(states.edges, nodes)
+    point = points(system, extremal.policy, states, at)
+    rates, damping, integrands = _rates_and_damping(system.equations)(point, system.p)
+    miss = widths * (weights @ np.abs(states.derivative().at(nodes) - rates))
+    miss /= 4 + widths * damping.min(axis=1)
+    influence = np.abs(extremal.costates(*at)).max(axis=1) / scales.objective
+    errors = (miss * np.maximum(1 / scales.states, influence)).max(axis=1)
+    # The integrands have no polynomial of their own, so their roughness is read off directly.
+    roughness = np.abs((weights * np.polynomial.Legendre.basis(6, (0, 1))(np.array(nodes))) @ integrands)
+    totals = np.append(scales.objective, scales.constraints["integral"])
+    return np.nan_to_num(np.maximum(errors, (widths * roughness / totals).max(axis=1)), nan=1.0)
+
+
+def stable_steps(system: System, policy: Piecewise, states: Piecewise, edges: Array) -> Array | None:
+    """Cut `edges` so that RK4 is stable at either end of the controls' ranges; None if stiff."""
+    point = points(system, policy, states, instants(edges, (0.0, 1.0)))
+    fastest, current = np.zeros(len(edges) - 1), point[..., system.equations.u_part].copy()
+    for bound in (system.lower, system.upper):
+        point[..., system.equations.u_part] = np.where(np.isfinite(bound), bound, current)
+        damping = _rates_and_damping(system.equations)(point, system.p)[1]
+        fastest = np.fmax(fastest, damping.max(axis=(1, 2)))
+    parts = np.ceil(np.diff(edges) * fastest / 1.5).clip(1)
+    return subdivide(edges, parts.astype(int)) if (parts - 1).sum() <= _MOST_ADDED_STEPS else None
+
+
+def parts_for_largest(errors: Array, allowed: float, order: float) -> np.ndarray:
+    """Parts that bring every error under `allowed`, if errors fall as width^order."""
+    wanted = np.ceil(np.minimum(errors / allowed, 1e100).clip(0) ** (1 / order))
+    return np.clip(wanted, 1, _MOST_PARTS).astype(int)
+
+
+def parts_for_sum(errors: Array, allowed: float, order: float) -> np.ndarray:
+    """Few parts that bring the sum under `allowed`, if each share falls as width^order."""
+    errors = np.clip(errors, 0, 1e100)
+    allowed = max(allowed, errors.sum() / 3000)  # gross errors spill over; mend the worst first
+    level = errors.max()
+    parts = np.ones(len(errors), dtype=int)
+    while (errors / parts**order).sum() > allowed and level > allowed / (4 * len(errors)):
+        level /= 2
+        parts = parts_for_largest(errors, level, order + 1)
+    return parts
+
+
+def _drift_to_blame(verdict: Verdict, tol: float) -> bool:
+    """Whether the states' own error could be what keeps a path constraint from being met."""
+    fit = verdict.constraints
+    missed = max(fit.violation.max(), fit.path_cost.sum()) > tol / 2
+    return bool(missed and verdict.checks["states"].value > tol)
+
+
+def control_parts(verdict: Verdict, tol: float) -> tuple[np.ndarray, Array]:
+    """Parts for each interval of the policy, and the kinks that deserve an edge of their own."""
+    fit, principle, cells = verdict.constraints, verdict.principle, verdict.extremal.policy.edges
+    own_fault = ~(_drift_to_blame(verdict, tol) & (fit.violation < 3 * verdict.checks["states"].value))
+    wanted = [
+        parts_for_sum(principle.gain + fit.path_cost * own_fault, tol / 4, _ROUGH_ORDER),
+        parts_for_largest(fit.violation * own_fault, tol / 2, 2),
+        *(parts_for_sum(errors, control_limit(tol) ** 2 / 3, _ROUGH_ORDER) for errors in principle.squared_residual.T),
+    ]
+    parts = np.max(wanted, axis=0)
+    return parts, principle.junctions[parts[locate(cells, principle.junctions)] > 1]
+
+
+def state_parts(verdict: Verdict, errors: Array, order: float, tol: float, forced: bool) -> np.ndarray:
+    """Parts that cut the states' errors by as much as verification found them too large."""
+    excess = max(verdict.shortfall("objective", "states"), verdict.constraints.end_cost / tol)
+    if _drift_to_blame(verdict, tol):
+        excess = max(excess, verdict.checks["states"].value / tol)
+    if excess < 1 / 3 and not forced:
+        return np.ones(len(errors), dtype=int)
+    return parts_for_sum(errors, errors.sum() / max(8 * excess, 4), order)

@@ -1,0 +1,128 @@
+"""Starting policies, each with the simulation from which a solver takes its scales and mesh."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.compiled import Array, Pointwise
+from ocp.model.equations import Equations, per_model
+from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise, lobatto_nodes
+from ocp.numerics.timeline import instants, merge
+from ocp.simulation import SimulationError, Trajectory, constant_policy, points, simulate_policy
+
+_TOLERANCE = 1e-7
+# Shares of the range. None is a half, which on a symmetric problem can be a stationary point.
+_FIRST_LEVELS = (0.45, 0.03)
+_LATER_LEVELS = (0.9, 0.2, 1e-4, 0.7, 0.999)
+
+
+class Starts:
+    """Yields simulated policies, the most promising first. `failure` is the last one's error."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.failure: SimulationError | None = None
+        self.sizes = self._control_sizes()
+        self._given = np.isfinite(system.guess(np.array([system.start]))[0])
+        self.guessed = bool(self._given.any())
+
+    def __iter__(self) -> Iterator[Trajectory]:
+        if self._given[self.system.n :].any():
+            yield from self._simulated([self._guessed()])
+        first = self._simulated([self.level(share) for share in _FIRST_LEVELS])
+        yield from sorted(first, key=self._rank)
+        yield from self._simulated([self.level(share) for share in _LATER_LEVELS])
+
+    def flat(self) -> Trajectory:
+        """States that stay put or head straight for their final values, for when none integrates."""
+        system, policy = self.system, self.level(_FIRST_LEVELS[0])
+        final = np.where(np.isfinite(system.state_final), system.state_final, system.initial)
+        states = Piecewise.through(policy.edges, (0.0, 1.0), np.array([[system.initial, final]]))
+        return Trajectory(policy, states, 0.0, np.empty(0))
+
+    def with_guess(self, start: Trajectory) -> Trajectory:
+        """Put the user's guess of the states, if any, in place of the simulated ones."""
+        if not self._given[: self.system.n].any():
+            return start
+        nodes, edges = lobatto_nodes(5), start.states.edges
+        edges = merge(edges, np.linspace(edges[0], edges[-1], 11))
+        at = instants(edges, nodes)
+        values = self.system.guess(at.inside)[..., : self.system.n]
+        values = np.where(np.isfinite(values), values, start.states(*at))
+        return dataclasses.replace(start, states=Piecewise.through(edges, nodes, values))
+
+    def level(self, share: float) -> Piecewise:
+        return constant_policy(self.system, self._values(np.full(self.system.m, share)))
+
+    def random(self, generator: np.random.Generator) -> Iterator[Trajectory]:
+        """Random step policies, from a few tries; those that cannot be integrated are left out."""
+        system = self.system
+        for _ in range(4):
+            end, count = system.end, int(generator.integers(1, 7))
+            if system.equations.free_end:
+                earliest, latest = system.end_range
+                end = earliest + (latest - earliest) * generator.uniform(0.05, 0.95)
+            shares = generator.beta(0.6, 0.6, (count, system.m))
+            edges = np.linspace(system.start, end, count + 1)
+            yield from self._simulated([Piecewise.steps(edges, self._values(shares, spread=True))])
+
+    def _values(self, shares: Array, spread: bool = False) -> Array:
+        """Place each control in its range; an open side gets a range of the control's own size."""
+        lower, upper = self.system.lower, self.system.upper
+        free = self.sizes * (4 * (shares - 0.5) if spread else shares * np.cos(7 * shares) / 10)
+        with np.errstate(invalid="ignore"):
+            bounded = lower + shares * (upper - lower)
+        one_sided = np.where(
+            np.isfinite(lower), lower + shares * self.sizes, upper - shares * self.sizes
+        )
+        open_ended = np.where(np.isfinite(one_sided), one_sided, free)
+        return np.where(np.isfinite(upper - lower), bounded, open_ended)
+
+    def _guessed(self) -> Piecewise:
+        system, nodes = self.system, lobatto_nodes(2)
+        edges = np.linspace(system.start, system.end, 21)
+        values = system.guess(instants(edges, nodes).inside)[..., system.n :]
+        values = np.where(np.isfinite(values), values, self.level(_FIRST_LEVELS[0]).final)
+        return Piecewise.through(edges, nodes, np.clip(values, system.lower, system.upper))
+
+    def _simulated(self, policies: list[Piecewise]) -> Iterator[Trajectory]:
+        for policy in policies:
+            try:
+                yield simulate_policy(self.system, policy, _TOLERANCE)
+            except SimulationError as error:
+                self.failure = error
+
+    def _rank(self, start: Trajectory) -> float:
+        return self.system.equations.sign * start.objective
+
+    def _control_sizes(self) -> Array:
+        """The range, or else the value at which a control moves some state as fast as it drifts."""
+        system = self.system
+        sizes = system.upper - system.lower
+        if np.isfinite(sizes).all():
+            return np.where(sizes > 0, sizes, 1.0)
+        policy = constant_policy(system, system.baseline)
+        states = Piecewise.steps(policy.edges, system.initial[None])
+        point = points(system, policy, states, instants(policy.edges, (0.1, 0.5, 1.0)))
+        rates, effects = (
+            np.nan_to_num(np.abs(values), posinf=0).max(axis=(0, 1))
+            for values in _control_effects(system.equations)(point, system.p)
+        )
+        extent = np.fmax(np.abs(system.initial), np.abs(system.state_final))
+        drift = np.maximum(rates, extent / (system.end - system.start))
+        with np.errstate(all="ignore"):
+            needed = np.where(drift > 0, drift / effects.reshape(system.m, system.n), np.inf)
+        natural = np.where(np.isfinite(needed.min(axis=1)), needed.min(axis=1), 1.0)
+        return np.where(np.isfinite(sizes) & (sizes > 0), sizes, natural)
+
+
+@per_model
+def _control_effects(equations: Equations) -> Pointwise:
+    effects, n = ca.jacobian(equations.rates, equations.u), equations.x.numel()
+    for lag, source in zip(equations.lags, equations.lag_sources, strict=True):
+        if source >= n:
+            effects[:, source - n] += ca.jacobian(equations.rates, lag.symbol)
+    return Pointwise([equations.point, equations.p], [equations.rates, effects])

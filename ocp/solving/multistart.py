@@ -1,0 +1,68 @@
+"""Solving again from seeded random policies, to list the distinct local optima."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise, gauss_rule
+from ocp.numerics.timeline import instants, merge
+from ocp.search.arcs import describe_arcs, find_arcs
+from ocp.numerics.deadline import OutOfTimeError
+from ocp.search.run import Findings, Run
+from ocp.search.starts import Starts
+from ocp.simulation import Trajectory
+from ocp.solution import LocalOptimum
+from ocp.verification.scales import control_spans
+from ocp.verification.verdict import Verdict
+
+
+def control_distance(system: System, one: Piecewise, other: Piecewise) -> float:
+    """RMS difference over time, as a share of the control's range, for the worst control."""
+    longer, shorter = sorted((one.edges, other.edges), key=lambda edges: -edges[-1])
+    edges, (nodes, weights) = merge(longer, shorter), gauss_rule(4)
+    at = instants(edges, nodes)
+    squares = np.diff(edges) @ (weights @ (one(*at) - other(*at)) ** 2) / (edges[-1] - edges[0])
+    spans = np.maximum(control_spans(system, one), control_spans(system, other))
+    return float((np.sqrt(squares) / spans).max())
+
+
+def search_widely(
+    system: System,
+    run: Run,
+    findings: Findings,
+    starts: Starts,
+    attempt: Callable[[Findings, Trajectory], None],
+    count: int,
+    seed: int,
+) -> tuple[LocalOptimum, ...]:
+    """Make `count` more attempts, offer their answers to `findings`, and group the verified ones."""
+    verified = [findings.best] if findings.best and findings.verified else []
+    for number, stream in enumerate(np.random.SeedSequence(seed).spawn(count), 2):
+        run.report(f"start {number} of {count + 1}")
+        own = Findings()
+        try:
+            if start := next(starts.random(np.random.default_rng(stream)), None):
+                attempt(own, start)
+        except OutOfTimeError:
+            break
+        findings.history += own.history
+        if own.best:
+            findings.offer(own.best)
+            verified += [own.best] * own.verified
+    groups: list[list[Verdict]] = []
+    for verdict in sorted(verified, key=lambda verdict: verdict.cost):
+        twins = [group for group in groups if _same(system, group[0], verdict, run.tol)]
+        if twins:
+            twins[0].append(verdict)
+        else:
+            groups.append([verdict])
+    return tuple(
+        LocalOptimum(best.trajectory.objective, 1 + len(rest), describe_arcs(system, find_arcs(system, best)))
+        for best, *rest in groups
+    )
+
+
+def _same(system: System, one: Verdict, other: Verdict, tol: float) -> bool:
+    close = abs(one.cost - other.cost) <= 10 * tol * one.scales.objective
+    return close and control_distance(system, one.extremal.policy, other.extremal.policy) < 0.1

@@ -1,0 +1,105 @@
+"""`simulate`: run a policy that the user gives."""
+
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from ocp.errors import InputError
+from ocp.files import StrPath
+from ocp.model import schema
+from ocp.model.compiled import Array
+from ocp.model.policy_file import read_policy
+from ocp.model.problem import Problem, declared_name, system_of
+from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise, locate
+from ocp.numerics.timeline import instants, merge
+from ocp.simulation import SimulationError, constant_policy, simulate_policy
+from ocp.solution import Simulation
+from ocp.verification.constraints import violations
+from ocp.verification.scales import measure_scales
+
+Controls = Mapping[str, float | str]
+
+
+def simulate(
+    problem: Problem, *, controls: Controls | None = None, control_file: StrPath | None = None
+) -> Simulation:
+    """Integrate the model. A control is constant, follows a CSV file, or stays at its baseline.
+
+    Rows of the file are joined by straight lines, or held for a control with `hold`; two rows
+    at one time make a jump.
+    """
+    system = system_of(problem)
+    policy = constant_policy(system, constant_controls(problem, controls))
+    if control_file is not None:
+        times, columns = read_policy(control_file, problem)
+        if both := [name for name in controls or {} if name in columns]:
+            raise InputError(f"{both[0]} is given both as a constant and in {control_file}. Drop one.")
+        try:
+            policy = _tabulated(system, times, columns, policy.final)
+        except InputError as error:
+            raise InputError(f"{control_file}: {error}") from None
+    try:
+        trajectory = simulate_policy(system, policy)
+    except SimulationError as error:
+        return Simulation(problem, None, str(error))
+    scales = measure_scales(system, policy, trajectory.states, trajectory.objective)
+    broken = tuple(
+        f"{violation.text} fails by {violation.amount:.3g} at t = {violation.time:.6g}"
+        for violation in violations(system, trajectory, scales)
+        if violation.share > 1e-5
+    )
+    return Simulation(problem, trajectory.objective, violations=broken, _trajectory=trajectory)
+
+
+def constant_value(problem: Problem, source: float | str, place: str) -> float:
+    """Evaluate a number, or an expression of the parameters."""
+    system = system_of(problem)
+    value = system.equations.constant(schema.expression(source, place), place)
+    number = float(ca.Function("value", [system.equations.p], [value])(system.p))
+    if not np.isfinite(number):
+        raise InputError(f"{place}: evaluates to {number}. Give a finite number.")
+    return number
+
+
+def constant_controls(problem: Problem, controls: Controls | None) -> Array:
+    """The baseline, with the given controls in place of theirs."""
+    system = system_of(problem)
+    values = system.baseline.copy()
+    for written, source in (controls or {}).items():
+        index = problem.controls.index(declared_name(written, problem.controls, "control"))
+        values[index] = constant_value(problem, source, f"control {written}")
+        _check_bounds(system, index, values[index : index + 1])
+    return values
+
+
+def _check_bounds(system: System, control: int, values: Array) -> None:
+    lower, upper = system.lower[control], system.upper[control]
+    slack = 1e-6 * np.abs(values).max()
+    if (outside := values[(values < lower - slack) | (values > upper + slack)]).size:
+        raise InputError(
+            f"control {system.equations.control_names[control]}: {outside[0]:g} is outside its "
+            f"bounds [{lower:g}, {upper:g}]. Change the value, or the bounds in the model."
+        )
+
+
+def _tabulated(system: System, times: Array, columns: dict[str, Array], constants: Array) -> Piecewise:
+    earliest, latest = system.end_range
+    slack = 1e-8 * (latest - system.start)
+    if times[0] > system.start + slack or times[-1] < max(earliest - slack, system.start + slack):
+        raise InputError(
+            f"covers t = {times[0]:g} to {times[-1]:g}, but the horizon runs from "
+            f"{system.start:g} to {earliest:g}. Add rows to cover it."
+        )
+    edges = merge(np.array([system.start, np.clip(times[-1], earliest, latest)]), times)
+    at = instants(edges, (0.0, 1.0))
+    row = locate(times, at.times.mean(axis=1))[:, None]
+    share = (at.times - times[row]) / np.maximum(times[row + 1] - times[row], slack / 1e3)
+    values = np.tile(constants, (len(edges) - 1, 2, 1))
+    for name, given in columns.items():
+        control = system.equations.control_names.index(name)
+        _check_bounds(system, control, given)
+        rise = np.isnan(system.hold[control]) * (given[row + 1] - given[row])
+        values[..., control] = given[row] + np.clip(share, 0, 1) * rise
+    return Piecewise.through(edges, (0.0, 1.0), values)

@@ -1,0 +1,79 @@
+"""The two methods side by side. They share no answer, so their agreement is evidence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ocp.model.problem import Problem, system_of
+from ocp.solution import Solution, trajectory_of
+from ocp.solving.multistart import control_distance
+from ocp.solving.solve import refusal, solve
+from ocp.verification.scales import measure_scales
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The differences are None unless both methods gave a control; `agree` is None where the
+    sweep does not apply. `control_difference` is the worst control's RMS, as a share of its range."""
+
+    direct: Solution
+    sweep: Solution
+    objective_difference: float | None
+    control_difference: float | None
+    agree: bool | None
+    message: str
+
+    def plot(self) -> "Figure":
+        from ocp.report.figures import plot
+
+        return plot(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result without its curves, as `--json` prints it."""
+        return vars(self) | {"direct": self.direct.to_dict(), "sweep": self.sweep.to_dict()}
+
+
+def compare(
+    problem: Problem,
+    *,
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Comparison:
+    """Solve by collocation and by the sweep. They agree if both are verified, J is within 2 tol,
+    and the controls within sqrt(tol) (ten times that where they jump). `time_limit` is for each."""
+    direct, sweep = (
+        solve(problem, method=method, tol=tol, time_limit=time_limit, progress=progress)
+        for method in ("direct", "sweep")
+    )
+    if reason := refusal(system_of(problem), "sweep"):
+        return Comparison(direct, sweep, None, None, None, f"not cross-checked: {reason}")
+    if direct.objective is None or sweep.objective is None:
+        empty = [s.method for s in (direct, sweep) if s.objective is None]
+        message = f"nothing to compare: no control came from the {' or the '.join(empty)} method"
+        return Comparison(direct, sweep, None, None, False, message)
+    in_objective, in_control = differences(direct, sweep)
+    jumps = any(arc.kind in ("singular", "constrained") for arc in direct.arcs) or all(
+        arc.kind != "interior" for arc in direct.arcs
+    )
+    close = in_objective <= 2 * tol and in_control <= tol**0.5 * (10 if jumps else 1)
+    unverified = [s.method for s in (direct, sweep) if s.status != "optimal"]
+    if unverified:
+        message = f"agreement is not established: the {' and the '.join(unverified)} result is not verified"
+    elif close:
+        message = "the two methods agree"
+    elif in_objective <= 2 * tol:
+        message = "the methods agree on J but not on the control, which may not be unique"
+    else:
+        message = "the methods disagree: they reached different local optima. Try a multi-start"
+    return Comparison(direct, sweep, in_objective, in_control, close and not unverified, message)
+
+
+def differences(reference: Solution, other: Solution) -> tuple[float, float]:
+    """The relative difference in J, and the difference in the controls."""
+    system, one, two = system_of(reference.problem), trajectory_of(reference), trajectory_of(other)
+    size = measure_scales(system, one.policy, one.states, one.objective).objective
+    return abs(one.objective - two.objective) / size, control_distance(system, one.policy, two.policy)

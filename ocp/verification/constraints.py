@@ -1,0 +1,136 @@
+"""How well a trajectory keeps its constraints, between a solver's nodes as well as at them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.model.compiled import Array
+from ocp.model.equations import Kind
+from ocp.model.system import System
+from ocp.numerics.piecewise import gauss_rule, lobatto_nodes, locate
+from ocp.numerics.timeline import Instants, instants, merge, model_edges
+from ocp.pontryagin import Extremal, final_instant
+from ocp.simulation import Trajectory, end_values, points, right_sides
+from ocp.verification.scales import Scales
+
+_PROBES = lobatto_nodes(33)
+_TOUCHING = 1e-4
+# A polynomial can stay on a constraint to the end of its interval when it should have left just
+# before. That loses at most about this share of the multiplier times the slack next door.
+_OVERSTAY = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Violation:
+    """`amount` is in the user's units, `share` relative to the constraint's scale."""
+
+    text: str
+    time: float
+    amount: float
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintFit:
+    """Arrays are per interval of the policy. Costs are shares of J lost to slack or excess."""
+
+    worst: Violation | None
+    violation: Array
+    active: np.ndarray
+    path_cost: Array
+    end_cost: float
+
+
+def equalities(system: System, kind: Kind) -> np.ndarray:
+    return np.array([c.equality for c in system.equations.constraints[kind]], dtype=bool)
+
+
+def end_excess(system: System, trajectory: Trajectory) -> dict[Kind, Array]:
+    _, final, allowances = end_values(system, trajectory.end, trajectory.states.final)
+    return {"integral": trajectory.integrals - allowances, "final": final}
+
+
+def path_excess(system: System, trajectory: Trajectory, edges: Array) -> tuple[Array, Array]:
+    """Densely sampled times[interval, probe] and excess[interval, probe, constraint]."""
+    at = instants(edges, _PROBES)
+    point = points(system, trajectory.policy, trajectory.states, at)
+    return at.times, np.nan_to_num(right_sides(system.equations)(point, system.p)[3], nan=1e300)
+
+
+def violations(system: System, trajectory: Trajectory, scales: Scales) -> list[Violation]:
+    """The worst instant of every constraint, the most broken first."""
+    constraints, found = system.equations.constraints, []
+    if constraints["path"]:
+        edges = merge(trajectory.policy.edges, trajectory.states.edges)
+        times, excess = path_excess(system, trajectory, edges)
+        excess = np.where(equalities(system, "path"), np.abs(excess), excess).reshape(times.size, -1)
+        for index, probe in enumerate(excess.argmax(axis=0)):
+            amount = excess[probe, index]
+            share = amount / scales.constraints["path"][index]
+            found.append(Violation(constraints["path"][index].text, times.flat[probe], amount, share))
+    for kind, excess in end_excess(system, trajectory).items():
+        excess = np.nan_to_num(np.where(equalities(system, kind), np.abs(excess), excess), nan=1e300)
+        for constraint, amount, scale in zip(
+            constraints[kind], excess, scales.constraints[kind], strict=True
+        ):
+            text = f"{kind} {constraint.text}"
+            found.append(Violation(text, trajectory.end, amount, amount / scale))
+    return sorted(found, key=lambda violation: -violation.share)
+
+
+def _slack_beside(system: System, trajectory: Trajectory) -> Array:
+    """Each path constraint's distance from its limit, half an interval outside each interval."""
+    cells = trajectory.policy.edges
+    times = cells[:-1, None] + np.diff(cells)[:, None] * np.array([-0.5, 1.5])
+    smooth = model_edges(system, trajectory.end)
+    own = locate(smooth, times.mean(axis=1))[:, None]
+    within = (times > smooth[own]) & (times < smooth[own + 1])
+    point = points(system, trajectory.policy, trajectory.states, Instants(times, times))
+    slack = np.abs(right_sides(system.equations)(point, system.p)[3])
+    return np.where(within[..., None], slack, 0).max(axis=1)
+
+
+def fit_constraints(
+    system: System, trajectory: Trajectory, extremal: Extremal, scales: Scales
+) -> ConstraintFit:
+    """Measure feasibility and complementarity.
+
+    A multiplier times its constraint's distance from the limit is, to first order, the amount
+    by which J misses the optimum. A multiplier of the wrong sign counts with the whole scale.
+    """
+    multipliers, cells = extremal.multipliers, extremal.policy.edges
+    count, path_count = len(cells) - 1, len(multipliers.path_end)
+    worst = next(iter(violations(system, trajectory, scales)), None)
+
+    def cost(kind: Kind, multiplier: Array, distance: Array) -> Array:
+        wrong_sign = (multiplier < 0) & ~equalities(system, kind)
+        distance = np.where(wrong_sign, scales.constraints[kind], distance)
+        return np.abs(multiplier * distance).sum(axis=-1) / scales.objective
+
+    excess = end_excess(system, trajectory)
+    end_cost = cost("integral", multipliers.integral, excess["integral"])
+    end_cost += cost("final", multipliers.final, excess["final"])
+    violation, path_cost = np.zeros(count), np.zeros(count)
+    active = np.zeros((count, path_count), dtype=bool)
+    if path_count:
+        edges = merge(cells, extremal.states.edges, trajectory.states.edges)
+        cell, widths = locate(cells, (edges[:-1] + edges[1:]) / 2), np.diff(edges)[:, None]
+        _, sampled = path_excess(system, trajectory, edges)
+        shares = np.where(equalities(system, "path"), np.abs(sampled), sampled)
+        shares = shares.max(axis=1) / scales.constraints["path"]
+        np.maximum.at(violation, cell, shares.max(axis=1))
+        np.logical_or.at(active, cell, shares > -_TOUCHING)
+
+        nodes, weights = gauss_rule(4)
+        mass, distance = np.zeros((2, count, path_count))
+        np.add.at(mass, cell, widths * (weights @ multipliers.path(*instants(edges, nodes))))
+        np.add.at(distance, cell, widths * np.abs(sampled).mean(axis=1))
+        distance = distance / np.diff(cells)[:, None] + _OVERSTAY * _slack_beside(system, trajectory)
+        path_cost = cost("path", mass, distance)
+        # An interior-point method leaves a trace of every multiplier; that is not activity.
+        weight = np.abs(mass) * scales.constraints["path"] / scales.objective
+        active &= weight > 1e-7 * np.diff(cells)[:, None] / (cells[-1] - cells[0])
+        last = points(system, trajectory.policy, trajectory.states, final_instant(extremal))
+        at_end = right_sides(system.equations)(last, system.p)[3][0]
+        end_cost += cost("path", multipliers.path_end, at_end)
+    return ConstraintFit(worst, violation, active, path_cost, float(end_cost))

@@ -1,0 +1,133 @@
+"""The residual of the minimum principle: how far the control is from minimising H."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.model.compiled import Array
+from ocp.model.system import System
+from ocp.numerics.piecewise import gauss_rule, locate
+from ocp.numerics.timeline import hold_edges, instants, merge
+from ocp.pontryagin import Extremal, arguments, control_derivatives, hamiltonian, transversality
+from ocp.verification.scales import Scales
+
+# A misplaced switch is a residual of the whole range over a sliver of time. J accounts for that;
+# in the residual it counts as this much, or no mesh could place a switch well enough.
+_LARGEST_COUNTED = 1e-2
+# H has no curvature in a linear control, so its slope is measured against its own terms.
+_SOFTEST = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class PrincipleFit:
+    """Per interval of the policy: the share of J to be gained, and each control's part in its
+    mean squared residual (as a share of its range). At `junctions` the minimiser meets a bound."""
+
+    gain: Array
+    squared_residual: Array
+    junctions: Array
+
+    @property
+    def residuals(self) -> Array:
+        return np.sqrt(self.squared_residual.sum(axis=0))
+
+
+@np.errstate(all="ignore")
+def fit_principle(
+    system: System, extremal: Extremal, scales: Scales, constrained: np.ndarray
+) -> PrincipleFit:
+    """Compare the control with the minimiser of H's quadratic model, between the nodes.
+
+    Where a control is held, the condition holds for its mean over the period. On intervals that
+    are `constrained`, a path multiplier is known only in the mean too, so the mean is checked and
+    the polynomial's highest term stands in for what the interval cannot resolve.
+    """
+    cells, spans = extremal.policy.edges, scales.controls
+    edges = merge(cells, extremal.states.edges)
+    nodes, weights = gauss_rule(7)
+    at, weights = instants(edges, nodes), np.diff(edges)[:, None] * weights
+    cell = locate(cells, at.inside[:, 0])
+    values = np.array([extremal.policy(*at), *control_derivatives(system, extremal, at)])
+    averaged = _influenced(system, cells, constrained)
+    for control in range(system.m):
+        if np.isfinite(system.hold[control]):
+            period = locate(hold_edges(system, control, extremal.end), at.inside[:, 0])
+            values[..., control] = _means(values[..., control], weights, period)
+        elif averaged.any():
+            means = _means(values[..., control], weights, cell)
+            values[..., control] = np.where(averaged[cell, None], means, values[..., control])
+    u, slope, curvature, terms = values
+
+    down = np.where(np.isfinite(system.lower), system.lower - u, -spans)
+    up = np.where(np.isfinite(system.upper), system.upper - u, spans)
+    convex = np.maximum(curvature, 0)
+    move = np.clip(-slope / (convex + 1e-300), down, up)
+    gain = -slope * move - convex * move**2 / 2
+    gain -= np.minimum(curvature, 0) * np.minimum(-down, up) ** 2 / 2  # a maximum of H is no minimum
+
+    largest = np.maximum(terms.max(axis=(0, 1)), scales.objective / (cells[-1] - cells[0]) / spans)
+    softest = _SOFTEST * np.where(curvature > 0, terms, largest) / spans
+    residual = np.clip(-slope / (np.maximum(curvature, softest) + 1e-300), down, up)
+    if averaged.any() and extremal.policy.coefficients.shape[1] > 1:
+        unresolved = extremal.policy.coefficients[cell, -1:] * averaged[cell, None, None] / 4
+        gain += convex * unresolved**2 / 2
+        residual = np.abs(residual) + np.abs(unresolved) * (curvature > 0)
+    squared = np.minimum(np.abs(residual) / spans, _LARGEST_COUNTED) ** 2
+
+    count, horizon = len(cells) - 1, cells[-1] - cells[0]
+    per_cell = np.zeros((count, system.m))
+    np.add.at(per_cell, cell, (weights[..., None] * squared).sum(axis=1) / horizon)
+    gains = np.bincount(cell, (weights * gain.sum(axis=-1)).sum(axis=1), count) / scales.objective
+    usable = (curvature > 0) & ~averaged[cell, None, None] & np.isnan(system.hold)
+    junctions = _junctions(system, at.times, np.where(usable, u - slope / (convex + 1e-300), np.nan))
+    return PrincipleFit(np.nan_to_num(gains, nan=1.0), np.nan_to_num(per_cell, nan=1.0), junctions)
+
+
+def _junctions(system: System, times: Array, unclipped: Array) -> Array:
+    """Where the unclipped control law crosses a bound, between neighbouring samples."""
+    times, unclipped, found = times.ravel(), unclipped.reshape(-1, system.m), []
+    for bound in (system.lower, system.upper):
+        beyond = unclipped - bound
+        sample, control = np.nonzero(beyond[:-1] * beyond[1:] < 0)
+        before, after = beyond[sample, control], beyond[sample + 1, control]
+        found.append(times[sample] + np.diff(times)[sample] * before / (before - after))
+    return np.concatenate(found)
+
+
+def _influenced(system: System, cells: Array, constrained: np.ndarray) -> np.ndarray:
+    """The intervals whose control acts, at once or after a delay, on a constrained one."""
+    reached = constrained.copy()
+    before = np.append(0, np.cumsum(constrained))
+    for delay in system.control_delays:
+        first, last = (locate(cells, side + delay) for side in (cells[:-1], cells[1:]))
+        reached |= (before[last + 1] > before[first]) & (cells[:-1] + delay < cells[-1])
+    return reached
+
+
+def _means(values: Array, weights: Array, group: np.ndarray) -> Array:
+    """Replace values[quantity, interval, node] by their means over groups of intervals."""
+    totals = np.array([np.bincount(group, row) for row in (values * weights).sum(axis=-1)])
+    means = totals[:, group] / np.bincount(group, weights.sum(axis=1))[group]
+    return np.broadcast_to(means[..., None], values.shape)
+
+
+def end_time_slope(system: System, extremal: Extremal) -> float:
+    """The derivative of the minimised cost by the final time, the policy stretching with it.
+
+    On an exact extremal this is H(T) plus the end function's derivative; as an integral it does
+    not hang on the last instant alone.
+    """
+    edges, (nodes, weights) = extremal.states.edges, gauss_rule(7)
+    at = instants(edges, nodes)
+    value, by_time = hamiltonian(system.equations).in_time(arguments(system, extremal, at), system.p)
+    stretching = value[..., 0] + (at.times - system.start) * by_time[..., 0]
+    mean = np.diff(edges) @ stretching @ weights / (extremal.end - system.start)
+    return float(mean + transversality(system, extremal)[1])
+
+
+def end_time_residual(system: System, extremal: Extremal, scales: Scales) -> float:
+    """The relative change in J per relative move of a free final time, within its bounds."""
+    horizon = extremal.end - system.start
+    slope = end_time_slope(system, extremal) * horizon / scales.objective
+    room = (np.array(system.end_range) - extremal.end) / horizon
+    return float(abs(np.clip(-slope, *room)))

@@ -1,0 +1,120 @@
+"""The checks that stand between a solver's answer and the word "optimal"."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.model.system import System
+from ocp.numerics.integration import IntegrationError
+from ocp.numerics.piecewise import lobatto_nodes
+from ocp.numerics.timeline import instants
+from ocp.pontryagin import Extremal, integrate_costates
+from ocp.simulation import SimulationError, Trajectory, simulate_policy
+from ocp.solution import Check
+from ocp.verification.constraints import ConstraintFit, fit_constraints
+from ocp.verification.principle import PrincipleFit, end_time_residual, fit_principle
+from ocp.verification.scales import Scales, measure_scales
+
+
+def state_limit(tol: float) -> float:
+    return 100 * tol
+
+
+def control_limit(tol: float) -> float:
+    """J is flat at an optimum, so an error of tol in J goes with one of sqrt(tol) in the control."""
+    return float(np.sqrt(tol)) / 4
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The outcome of the checks, with the local detail that tells a solver where to refine.
+
+    `cost` is J, negated where J is maximised.
+    """
+
+    cost: float
+    extremal: Extremal
+    trajectory: Trajectory
+    scales: Scales
+    checks: dict[str, Check]
+    constraints: ConstraintFit
+    principle: PrincipleFit
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks.values())
+
+    @property
+    def error_estimate(self) -> float:
+        return self.checks["optimality"].value
+
+    def shortfall(self, *names: str) -> float:
+        """The worst of the named checks (or of all), as a multiple of its limit."""
+        checks = [self.checks[name] for name in names or self.checks if name in self.checks]
+        ratios = [check.value / check.limit for check in checks]
+        return float(np.nan_to_num(ratios, nan=1e300).max(initial=0))
+
+
+def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
+    """Check an answer against adaptive integrations of the states and the costates.
+
+    Raises SimulationError if the control cannot even be integrated.
+    """
+    tolerance = max(min(tol, 1e-5) * 1e-4, 1e-13)
+    trajectory = simulate_policy(system, extremal.policy, tolerance, extremal.states.peak)
+    scales = measure_scales(system, trajectory.policy, trajectory.states, trajectory.objective)
+    try:
+        costates = integrate_costates(system, extremal, 10 * tolerance, 1e-4 * scales.objective / scales.states)
+    except IntegrationError as error:
+        name = system.equations.state_names[int(np.argmax(np.abs(error.values)))]
+        raise SimulationError(f"the costate of {name} blows up at t = {-error.time:.6g}") from None
+    constraints = fit_constraints(system, trajectory, extremal, scales)
+    integrated = dataclasses.replace(extremal, costates=costates)
+    principle = fit_principle(system, integrated, scales, constraints.active.any(axis=1))
+
+    mismatch = abs(trajectory.objective - extremal.objective) / scales.objective
+    estimate = mismatch + principle.gain.sum() + constraints.path_cost.sum() + constraints.end_cost
+    checks = [
+        Check("objective", mismatch, tol, "the solver's J against J integrated from its control"),
+        _check_states(system, extremal, trajectory, scales, tol),
+        _check_bounds(system, extremal, scales, tol),
+        Check("optimality", float(estimate), tol, "estimated relative error of J"),
+        _check_principle(system, principle, tol),
+    ]
+    if worst := constraints.worst:
+        detail = f"{worst.text} comes closest to failing at t = {worst.time:.6g}"
+        if worst.share > tol:
+            detail = f"{worst.text} fails by {worst.amount:.3g} at t = {worst.time:.6g}"
+        checks.append(Check("constraints", max(float(worst.share), 0.0), tol, detail))
+    if system.equations.free_end:
+        residual = end_time_residual(system, extremal, scales)
+        checks.append(Check("final time", residual, control_limit(tol), "transversality in T"))
+    named = {check.name: check for check in checks}
+    cost = system.equations.sign * trajectory.objective
+    return Verdict(cost, extremal, trajectory, scales, named, constraints, principle)
+
+
+def _check_states(
+    system: System, extremal: Extremal, trajectory: Trajectory, scales: Scales, tol: float
+) -> Check:
+    at = instants(extremal.states.edges, lobatto_nodes(9))
+    errors = np.abs(extremal.states(*at) - trajectory.states(*at))
+    errors = errors.reshape(-1, system.n) / scales.states
+    probe, state = np.unravel_index(np.argmax(errors), errors.shape)
+    name, time = system.equations.state_names[state], at.times.flat[probe]
+    detail = f"the solver's states against integrated ones; worst is {name} at t = {time:.6g}"
+    return Check("states", float(errors[probe, state]), state_limit(tol), detail)
+
+
+def _check_bounds(system: System, extremal: Extremal, scales: Scales, tol: float) -> Check:
+    values = extremal.policy.at(lobatto_nodes(17))
+    excess = np.maximum(values - system.upper, system.lower - values) / scales.controls
+    return Check("bounds", float(excess.max(initial=0)), tol, "control bounds, between nodes too")
+
+
+def _check_principle(system: System, principle: PrincipleFit, tol: float) -> Check:
+    worst = int(np.argmax(principle.residuals))
+    name = system.equations.control_names[worst]
+    detail = f"RMS distance of {name} from the minimiser of H, as a share of its range"
+    return Check("principle", float(principle.residuals[worst]), control_limit(tol), detail)
