@@ -102,6 +102,10 @@ class Equations:
         """What each of the `integrands` may add up to."""
         return column([c.orientation * c.right for c in self.constraints["integral"]])
 
+    def expression(self, source: str | float, place: str) -> ca.SX:
+        allowed = "the model's variables, with the delays that its equations already have"
+        return self._restricted(source, place, allowed, self.point)
+
     def constant(self, source: str | float, place: str) -> ca.SX:
         return self._restricted(source, place, "numbers and parameters")
 

@@ -1,6 +1,7 @@
 """Reading a model file."""
 
 import os
+from collections.abc import Sequence
 
 from ocp import limits
 from ocp.errors import InputError
@@ -24,3 +25,15 @@ def load(problem: StrPath) -> Problem:
         return Problem(**{"title": locate(problem).stem} | parse_toml(text))
     except InputError as error:
         raise InputError(f"{problem}: {error}") from None
+
+
+def load_all(problems: Sequence[Problem | StrPath] | Problem | StrPath) -> dict[str, Problem]:
+    """Problems by distinct names: a file's stem, or a built problem's title."""
+    named: dict[str, Problem] = {}
+    for item in [problems] if isinstance(problems, Problem | str | os.PathLike) else problems:
+        problem = item if isinstance(item, Problem) else load(item)
+        stem = problem.title if isinstance(item, Problem) else locate(item).stem
+        named[f"{stem} ({len(named) + 1})" if stem in named else stem] = problem
+    if not named:
+        raise InputError("problems: none was given. Name at least one.")
+    return named

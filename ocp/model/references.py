@@ -1,5 +1,6 @@
 """Checks of the names in the parts of a model that no solver reads, so that none is ignored."""
 
+import itertools
 from collections.abc import Collection, Iterable
 
 import casadi as ca
@@ -7,7 +8,7 @@ import casadi as ca
 from ocp.errors import InputError, suggest
 from ocp.model.equations import Equations
 from ocp.model.names import NAME, resolve, spelled_out
-from ocp.model.schema import Document
+from ocp.model.schema import DECLARING_SECTIONS, Document
 from ocp.model.translation import Translator, parameter_values
 
 
@@ -52,17 +53,29 @@ def _respell(section: Document, key: str, declared: Collection[str], place: str)
         section[key] = dict(zip(names, section[key].values(), strict=True))
 
 
-def _check_expressions(document: Document) -> None:
-    def translator(*extra: str) -> Translator:
-        variables = [*extra, *document["states"], *document.get("controls", {})]
-        return Translator(
-            {name: ca.SX.sym(name) for name in document.get("parameters", {})},
-            {name: ca.SX.sym(name) for name in variables},
-            document.get("definitions", {}),
-        )
+def final_time_name(declared: Collection[str]) -> str:
+    """What derived and claimed formulas call the final time."""
+    return next(name for count in itertools.count(1) if (name := "t_" + "f" * count) not in declared)
 
+
+def _translator(document: Document, constants: Iterable[str] = (), variables: Iterable[str] = ()) -> Translator:
+    return Translator(
+        {name: ca.SX.sym(name) for name in [*document.get("parameters", {}), *constants]},
+        {name: ca.SX.sym(name) for name in [*variables, *document["states"], *document.get("controls", {})]},
+        document.get("definitions", {}),
+    )
+
+
+def claims_translator(document: Document) -> Translator:
+    """Reads claimed formulas, which may also use the costates and the final time."""
+    declared = [name for section in DECLARING_SECTIONS for name in document.get(section, {})]
+    return _translator(document, [final_time_name(declared)], map(costate_name, document["states"]))
+
+
+def _check_expressions(document: Document) -> None:
     epidemic, claims = document.get("epidemic", {}), document.get("claims", {})
-    model, with_costates = translator(), translator(*map(costate_name, document["states"]))
+    model = _translator(document)
+    with_costates = claims_translator(document) if claims else model
     for place, entries, reader in (
         ("definitions", {name: name for name in document.get("definitions", {})}, model),
         ("epidemic.new_infections", epidemic.get("new_infections", {}), model),
