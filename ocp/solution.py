@@ -95,7 +95,7 @@ class Simulation:
         return _frame(self.problem, trajectory_of(self), None, times)
 
     def plot(self) -> Figure:
-        from ocp.report.figures import plot
+        from ocp.report.plotting import plot
 
         return plot(self)
 
@@ -149,7 +149,7 @@ class Solution:
         return _frame(self.problem, trajectory_of(self), self._extremal, times)
 
     def plot(self) -> Figure:
-        from ocp.report.figures import plot
+        from ocp.report.plotting import plot
 
         return plot(self)
 
@@ -197,8 +197,13 @@ def output_times(trajectory: Trajectory) -> Array:
     jumps = policy.edges[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-3 * policy.peak).any(axis=1)]
     fine = subdivide(steps, np.full(len(steps) - 1, max(1, min(8, 400 // len(steps)))))
     fine = fine[1:][np.diff(fine) < (end - start) / _EVEN_ROWS]
+    # Straight lines between the rows should reproduce the control, so that the file can be replayed.
+    bend = np.abs(policy.coefficients[:, 2:]).sum(axis=1) / (policy.peak + 1e-300)
+    curved = subdivide(policy.edges, np.ceil(np.sqrt(bend.max(axis=1, initial=0) / 2e-6)).clip(1, 60).astype(int))
+    close = np.diff(curved) < (end - start) / _EVEN_ROWS
+    curved = np.union1d(curved[1:][close], curved[:-1][close])
     even = np.linspace(start, end, _EVEN_ROWS)
-    return merge(even, jumps, jumps - 1e-8 * (end - start), fine, spacing=1e-10)
+    return merge(even, jumps, jumps - 1e-8 * (end - start), curved[:: 1 + len(curved) // 5000], fine, spacing=1e-10)
 
 
 def _frame(

@@ -22,7 +22,7 @@ _REASONS = {
 }
 _RUNAWAY = 1e7
 
-Start = Literal["cold", "near", "warm"]
+Start = Literal["cold", "near", "warm", "moved"]
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 # From a good start, theta_max_fact keeps the iterates from straying far from the dynamics.
 _STARTS: dict[Start, dict[str, object]] = {
@@ -31,6 +31,7 @@ _STARTS: dict[Start, dict[str, object]] = {
     "warm": {"mu_init": 1e-8, "max_iter": 150, "theta_max_fact": 1.0, "warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-8}
     | {f"warm_start_{push}": 1e-6 for push in _PUSHES},
 }
+_STARTS["moved"] = _STARTS["warm"] | {"mu_init": 1e-7}
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ _MOST_PANELS = 24
 Line = tuple[Solution | Simulation, dict[str, Any]]
 
 
-def plot(result: Solution | Simulation | Comparison) -> Figure:
+def plot_trajectories(result: Solution | Simulation | Comparison) -> Figure:
     """Draw a solution, a simulation or a comparison. Large models show their first variables."""
     lines = _lines(result)
     problem = lines[-1][0].problem

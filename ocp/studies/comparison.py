@@ -27,7 +27,7 @@ class Comparison:
     message: str
 
     def plot(self) -> "Figure":
-        from ocp.report.figures import plot
+        from ocp.report.plotting import plot
 
         return plot(self)
 

@@ -1,0 +1,3 @@
+from ocp.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,54 @@
+"""Running a command, and turning every way it can end into an exit code."""
+
+import io
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from ocp.cli.commands import app
+from ocp.cli.printing import printable
+from ocp.errors import InputError, ModelWarning
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """0: all is well. 1: no verified result, a disagreement or a failed claim. 2: bad input."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")  # idle BLAS threads only slow these small solves
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="ocp-spell")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ModelWarning)
+            warnings.showwarning = _show_warning
+            return typer.main.get_command(app).main(words or ["--help"], "ocp", standalone_mode=False) or 0
+    except InputError as error:
+        return _refuse(str(error), words)
+    except (KeyboardInterrupt, typer.Abort):
+        print("interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        # Typer's usage errors are Click's, which newer releases keep a private copy of.
+        if getattr(error, "exit_code", None) != _BAD_INPUT:
+            raise
+        return _refuse(f"{error.format_message()} See `ocp --help`.", words)  # type: ignore[attr-defined]
+
+
+def _refuse(message: str, words: list[str]) -> int:
+    print(f"error: {printable(message)}", file=sys.stderr)
+    if "--json" in words:
+        print(json.dumps({"status": "failed", "objective": None, "message": message}))
+    return _BAD_INPUT
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {printable(str(message))}", file=sys.stderr)

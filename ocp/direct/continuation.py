@@ -1,0 +1,44 @@
+"""Solving a problem again, at other parameter values, from a solution already known."""
+
+import numpy as np
+
+from ocp.direct.convergence import Convergence
+from ocp.direct.coordinates import choose_coordinates
+from ocp.direct.ipopt import Ipopt
+from ocp.direct.mesh import Mesh
+from ocp.direct.radau import DEGREE, radau
+from ocp.direct.transcription import Transcription
+from ocp.model.system import System
+from ocp.numerics.timeline import policy_edges
+from ocp.pontryagin import Extremal
+from ocp.search.run import Findings, Run
+from ocp.search.starts import Starts
+from ocp.verification.scales import measure_scales
+
+
+class Continuation:
+    """Keeps the anchor's NLP built. Every point starts from the anchor, never from the point
+    before, so its result does not depend on the order of the work or on who does it."""
+
+    def __init__(self, system: System, anchor: Extremal, tol: float) -> None:
+        self.system, self.sizes = system, Starts(system).sizes
+        self._breaks = policy_edges(system, anchor.end)
+        scales = measure_scales(system, anchor.policy, anchor.states, anchor.objective, self.sizes)
+        mesh = Mesh(anchor.policy.edges, anchor.multipliers.path.edges)
+        self._transcription = Transcription(system, mesh, radau(DEGREE), scales, choose_coordinates(system, anchor))
+        self._start = self._transcription.warm_start(system, anchor)
+        self._ipopt = Ipopt(self._transcription, Run(tol), "moved")
+
+    def serves(self, system: System) -> bool:
+        """Whether the anchor's mesh fits: the same horizon, delays, holds and steps."""
+        own, end = self.system, self._breaks[-1]
+        timing = [np.concatenate([[s.start, *s.end_range], s.delays, s.hold]) for s in (own, system)]
+        return (
+            system.equations is own.equations
+            and np.array_equal(*timing, equal_nan=True)
+            and np.array_equal(policy_edges(system, end), self._breaks)
+        )
+
+    def solve(self, system: System, run: Run, findings: Findings) -> None:
+        outcome = self._ipopt.solve(system, self._start)
+        Convergence(system, run, findings, self.sizes).follow(self._transcription, outcome)

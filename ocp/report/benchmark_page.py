@@ -1,0 +1,39 @@
+"""A benchmark as an HTML page and as Markdown."""
+
+import re
+from pathlib import Path
+
+from ocp.files import write_atomically
+from ocp.report import html, summary
+from ocp.report.study_figures import plot_convergence, plot_work_precision
+from ocp.report.style import save_figure
+from ocp.studies.benchmark import Benchmark
+
+_TITLE = "Direct against indirect"
+
+
+def write_benchmark(benchmark: Benchmark, out: Path) -> list[Path]:
+    blocks = summary.of_benchmark(benchmark)
+    figures = {
+        "work-precision": (plot_work_precision(benchmark), "Error against time, over tolerances and numbers of steps."),
+        "convergence": (plot_convergence(benchmark), "Error against IPOPT's iterations or sweeps, at the main setting."),
+    }
+    parts: dict[str, html.Part] = {"Results": list(blocks), "Figures": [html.picture(*entry) for entry in figures.values()]}
+    images = [f"![{caption}]({name}.png)" for name, (_, caption) in figures.items()]
+    markdown = "\n\n".join([f"# {_TITLE}", *map(_markdown, blocks), *images, html.versions()])
+    return [
+        write_atomically(out / "benchmark.html", html.page(_TITLE, [], [html.Chapter(_TITLE, parts)])),
+        write_atomically(out / "benchmark.md", markdown + "\n"),
+        *(path for name, (figure, _) in figures.items() for path in save_figure(figure, out / name)),
+    ]
+
+
+def _markdown(block: summary.Block) -> str:
+    def escape(text: str) -> str:
+        flat = " ".join(text.split()).replace("&", "&amp;").replace("<", "&lt;")
+        return re.sub(r"([\\`*_\[\]|#>$~])", r"\\\1", flat)
+
+    if isinstance(block, str):
+        return escape(block)
+    rows = [list(map(escape, block.header)), ["---"] * len(block.header), *(list(map(escape, row)) for row in block.rows)]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)

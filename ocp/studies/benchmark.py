@@ -1,0 +1,131 @@
+"""`benchmark`: collocation against the two sweeps, in error, time and convergence."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from ocp.files import StrPath
+from ocp.model.catalogue import catalogue
+from ocp.model.loading import load_all
+from ocp.model.problem import Problem, from_document
+from ocp.solution import Iteration, Solution, plain
+from ocp.solving.solve import METHODS, check_count, solvable_system, solve, start_run
+from ocp.studies.comparison import differences
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+REFERENCE_TOLERANCES = (1e-9, 1e-8, 1e-7)
+_OTHER_TOLERANCES = (1e-2, 1e-4, 1e-8)
+_OTHER_STEPS = (100, 300, 3000)
+_TOO_SLOW_TO_REPEAT = 3.0
+
+
+@dataclass(frozen=True)
+class BenchmarkRun:
+    """One method at one setting. `main` marks the runs at the tolerance asked for; the others
+    trace work against precision. Errors are measured from the reference solution."""
+
+    problem: str
+    method: str
+    setting: str
+    main: bool
+    status: str
+    objective: float | None
+    error: float | None
+    control_difference: float | None
+    iterations: int
+    seconds: float
+    repeats: int
+    message: str
+    _history: tuple[Iteration, ...] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Benchmark:
+    """`references` gives each problem's reference J and its tolerance, or None if none verified."""
+
+    runs: tuple[BenchmarkRun, ...]
+    references: dict[str, tuple[float, float] | None]
+
+    def to_frame(self) -> DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(self.to_dict()["runs"])
+
+    def plot(self) -> Figure:
+        """Work against precision, for each problem."""
+        from ocp.report.plotting import plot
+
+        return plot(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        runs = [{"problem": run.problem} | plain(run) for run in self.runs]
+        return {"runs": runs, "references": plain(self.references)}
+
+
+def benchmark(
+    problems: Sequence[Problem | StrPath] | Problem | StrPath | None = None,
+    *,
+    tol: float = 1e-6,
+    repeats: int = 3,
+    time_limit: float | None = 30,
+    progress: Callable[[str], None] | None = None,
+) -> Benchmark:
+    """Run each method on each problem (default: the paper problems); `time_limit` is per solve."""
+    check_count("repeats", repeats, 1, 1000)
+    start_run(tol, time_limit)
+    named = load_all(problems or [entry.name for entry in catalogue() if entry.group == "papers"])
+    for problem in named.values():
+        solvable_system(problem)
+    runs, references = [], dict[str, tuple[float, float] | None]()
+    for name, problem in named.items():
+        report = (lambda text, name=name: progress(f"{name}: {text}")) if progress else lambda text: None
+        report("reference")
+        tight = (solve(problem, tol=t, time_limit=time_limit) for t in REFERENCE_TOLERANCES)
+        reference = next((solution for solution in tight if solution.status == "optimal"), None)
+        references[name] = (reference.objective or 0.0, reference.tol) if reference else None
+        runs += _runs(name, problem, reference, tol, repeats, time_limit, report)
+    return Benchmark(tuple(runs), references)
+
+
+def _runs(
+    name: str, problem: Problem, reference: Solution | None, tol: float, repeats: int, time_limit: float | None, report: Callable[[str], None]
+) -> list[BenchmarkRun]:
+    def attempt(method: str, **options: Any) -> Solution:
+        report(method)
+        fresh = from_document(problem.to_dict())  # nothing compiled by an earlier run is reused
+        return solve(fresh, method=method, time_limit=time_limit, **{"tol": tol} | options)
+
+    def summary(solutions: list[Solution], setting: str, main: bool) -> BenchmarkRun:
+        first = solutions[0]
+        comparable = reference and first.objective is not None
+        error, control = differences(reference, first) if reference and comparable else (None, None)
+        seconds = statistics.median(solution.seconds for solution in solutions)
+        reason = "" if first.status == "optimal" else first.message
+        return BenchmarkRun(
+            name, first.method, setting, main, first.status, first.objective, error, control,
+            first.iterations, seconds, len(solutions), reason, first.history,
+        )  # fmt: skip
+
+    timed: dict[str, list[Solution]] = {method: [] for method in METHODS}
+    for _ in range(repeats):  # interleaved, as a machine's speed drifts
+        for method, solutions in timed.items():
+            if not solutions or solutions[0].seconds < _TOO_SLOW_TO_REPEAT:
+                solutions.append(attempt(method))
+    runs = []
+    for method, solutions in timed.items():
+        textbook, first = method == "textbook", solutions[0]
+        runs.append(summary(solutions, "1000 steps" if textbook else f"tol {tol:g}", main=True))
+        if first.objective is None or (first.status != "optimal" and first.seconds > _TOO_SLOW_TO_REPEAT):
+            continue
+        if textbook:
+            runs += [summary([attempt(method, steps=n)], f"{n} steps", main=False) for n in _OTHER_STEPS]
+        else:
+            runs += [summary([attempt(method, tol=t)], f"tol {t:g}", main=False) for t in _OTHER_TOLERANCES if t != tol]
+    return runs

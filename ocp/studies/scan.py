@@ -1,0 +1,143 @@
+"""`scan`: the verified optimum over a grid or a Latin hypercube of parameter values."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ocp.direct.solver import solve_direct
+from ocp.errors import InputError
+from ocp.files import StrPath
+from ocp.model.compiled import Array
+from ocp.model.problem import Problem, system_of
+from ocp.numerics.deadline import limited_to
+from ocp.search.run import Findings, Run
+from ocp.search.starts import Starts
+from ocp.solution import plain
+from ocp.solving.solve import check_count, refusal, solvable_system, start_run
+from ocp.studies import scan_workers
+from ocp.studies.scan_design import Vary, design, partial_rank_correlations
+from ocp.studies.scan_journal import Journal
+from ocp.studies.scan_point import Job, ScanPoint
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+# The anchor is solved more tightly, so that its mesh is fine enough for its neighbours too.
+_ANCHOR_MARGIN = 10
+_FEWEST_FOR_PROCESSES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """`prcc` holds, for a Latin hypercube, each parameter's partial rank correlation with J."""
+
+    problem: Problem
+    points: tuple[ScanPoint, ...]
+    prcc: dict[str, float | None] | None
+
+    def to_frame(self) -> DataFrame:
+        """A row for each point: the parameters, then status, objective, error_estimate, message."""
+        import pandas as pd
+
+        outcome = ["status", "objective", "error_estimate", "message"]
+        rows = [[*p.parameters.values(), *(getattr(p, key) for key in outcome)] for p in self.points]
+        return pd.DataFrame(rows, columns=[*self.points[0].parameters, *outcome])
+
+    def plot(self) -> Figure:
+        """A curve, a heat map, or J against each parameter."""
+        from ocp.report.plotting import plot
+
+        return plot(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return plain(self)
+
+
+def scan(
+    problem: Problem,
+    vary: Vary,
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: StrPath | None = None,
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Scan:
+    """Solve and verify at every point. A point that fails is a row with its reason.
+
+    vary: each parameter's values, for a grid; with `samples`, its low and high value.
+    jobs: local processes (default: one for each core). scheduler: a Dask scheduler's address.
+    out: a folder in which points are recorded as they finish, and from which a scan resumes.
+    time_limit: seconds for each point. progress: called with the points done and their number.
+    """
+    solvable_system(problem)
+    start_run(tol, time_limit)
+    if jobs is not None:
+        check_count("jobs", jobs, 1, 1024)
+        if scheduler:
+            raise InputError("jobs: a cluster decides its own number of workers. Leave it out.")
+    names, values = design(problem, vary, samples, seed)
+    journal = Journal(out, _fingerprint(problem, names, values, tol)) if out is not None else None
+    done = journal.finished() if journal else {}
+    tasks = [(i, dict(zip(names, row, strict=True))) for i, row in enumerate(values.tolist()) if i not in done]
+    report = progress or (lambda *_: None)
+    report(len(done), len(values))
+    with contextlib.ExitStack() as stack:
+        client = stack.enter_context(scan_workers.connect(scheduler)) if scheduler and tasks else None
+        if tasks:
+            job = anchored_job(problem, dict(zip(names, np.median(values, axis=0).tolist(), strict=True)), tol, time_limit)
+            results = stack.enter_context(contextlib.closing(_results(job, tasks, client, jobs)))
+            for index, point in results:
+                done[index] = point
+                if journal:
+                    journal.add(index, point)
+                report(len(done), len(values))
+    points = tuple(done[index] for index in range(len(values)))
+    if samples is None:
+        return Scan(problem, points, None)
+    verified = [index for index, point in enumerate(points) if point.status == "optimal"]
+    # Differences within the tolerance are noise, and must not pass for a trend.
+    outcome = np.array([points[index].objective for index in verified], dtype=float)
+    outcome *= len(outcome) and np.ptp(outcome) > 2 * tol * np.abs(outcome).max()
+    return Scan(problem, points, dict(zip(names, partial_rank_correlations(values[verified], outcome), strict=True)))
+
+
+def _results(job: Job, tasks: list[scan_workers.Task], client: Any, jobs: int | None) -> Any:
+    if client:
+        return scan_workers.on_cluster(job, tasks, client)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    jobs = jobs or (cores if len(tasks) >= _FEWEST_FOR_PROCESSES else 1)
+    return scan_workers.in_local_processes(job, tasks, jobs) if jobs > 1 else scan_workers.in_this_process(job, tasks)
+
+
+def anchored_job(problem: Problem, centre: dict[str, float], tol: float, time_limit: float | None) -> Job:
+    """Solve at the centre of the scan, for every point to start from."""
+    with contextlib.suppress(InputError):
+        problem = problem.with_parameters(**centre)
+    system, findings = system_of(problem), Findings()
+    run = Run(max(tol / _ANCHOR_MARGIN, 1e-10), time_limit)
+    if not refusal(system, "direct"):
+        with limited_to(run.seconds_left):
+            solve_direct(system, run, findings, Starts(system))
+    anchor = findings.best.extremal if findings.best and findings.verified else None
+    return Job(uuid.uuid4().hex, problem.to_dict(), anchor, tol, time_limit)
+
+
+def _fingerprint(problem: Problem, names: list[str], values: Array, tol: float) -> str:
+    sections = ("time", "parameters", "definitions", "states", "controls", "objective", "constraints")
+    model = {key: section for key, section in problem.to_dict().items() if key in sections}
+    return hashlib.sha256(json.dumps([model, names, values.tolist(), tol], sort_keys=True).encode()).hexdigest()

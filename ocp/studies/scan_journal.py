@@ -1,0 +1,47 @@
+"""The record that lets a killed scan resume: a line of JSON for each finished point."""
+
+import dataclasses
+import json
+import os
+
+from ocp.errors import InputError
+from ocp.files import StrPath, writable_folder, write_atomically
+from ocp.studies.scan_point import ScanPoint
+
+FORMAT_VERSION = 1
+
+
+class Journal:
+    """The first line identifies the scan, so that results of two scans are never mixed."""
+
+    def __init__(self, folder: StrPath, fingerprint: str) -> None:
+        self.path = writable_folder(folder) / "points.jsonl"
+        header = {"format_version": FORMAT_VERSION, "scan": fingerprint}
+        if not self.path.exists():
+            write_atomically(self.path, json.dumps(header) + "\n")
+        try:
+            content = self.path.read_bytes()
+            *lines, torn = content.split(b"\n")
+            first, *rows = map(json.loads, lines)
+            self.points = {row.pop("index"): ScanPoint(**row) for row in rows} if first == header else None
+        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+            raise InputError(f"{self.path}: not a readable record of a scan. Choose another folder.") from None
+        if self.points is None:
+            raise InputError(
+                f"{folder}: holds the results of another scan (a different model, range or tolerance). "
+                "Choose another folder."
+            )
+        if torn:  # the scan was killed in the middle of a line
+            write_atomically(self.path, content.removesuffix(torn))
+
+    def finished(self) -> dict[int, ScanPoint]:
+        return dict(self.points or {})
+
+    def add(self, index: int, point: ScanPoint) -> None:
+        try:
+            with self.path.open("ab") as file:
+                file.write(json.dumps({"index": index, **dataclasses.asdict(point)}).encode() + b"\n")
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be written ({error.strerror}). Mend that, and run again to resume.") from None

@@ -1,0 +1,187 @@
+"""`strategies`: the optimum with each subset of the controls, ranked by cost-effectiveness."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+
+from ocp import limits
+from ocp.analysis.infection import find_infection
+from ocp.errors import InputError
+from ocp.model.compiled import Pointwise
+from ocp.model.equations import column
+from ocp.model.problem import Problem, declared_name, from_document, system_of
+from ocp.numerics.piecewise import gauss_rule, lobatto_nodes
+from ocp.numerics.timeline import instants
+from ocp.simulation import Trajectory, points
+from ocp.solution import Simulation, Solution, plain
+from ocp.solving.simulate import simulate
+from ocp.solving.solve import solvable_system, solve
+from ocp.studies.cost_effectiveness import rank
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """`cost` and `averted` are measured from the baseline, whose `status` is "baseline".
+    `dominance` is "simple" or "extended". A strategy that is not verified is not ranked."""
+
+    controls: tuple[str, ...]
+    status: str
+    message: str
+    objective: float | None
+    cost: float | None = None
+    averted: float | None = None
+    peak: float | None = None
+    acer: float | None = None
+    icer: float | None = None
+    dominated: bool | None = None
+    dominance: str | None = None
+    _result: Solution | Simulation | None = field(default=None, repr=False)
+
+    @property
+    def name(self) -> str:
+        return " + ".join(self.controls) or "no control"
+
+
+@dataclass(frozen=True, eq=False)
+class Strategies:
+    """The strategies in order of effect, with how cost and effect were measured in `notes`."""
+
+    problem: Problem
+    strategies: tuple[Strategy, ...]
+    notes: tuple[str, ...]
+
+    def to_frame(self) -> DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame([plain(row) | {"controls": row.name} for row in self.strategies])
+
+    def plot(self) -> Figure:
+        """The strategies' epidemics and controls together, and the cost-effectiveness plane."""
+        from ocp.report.plotting import plot
+
+        return plot(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return plain(self)
+
+
+def strategies(
+    problem: Problem,
+    *,
+    subsets: Sequence[Sequence[str]] | None = None,
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Strategies:
+    """Solve with every subset of the controls, or with those given; the rest stay at baseline."""
+    solvable_system(problem)
+    chosen, measure = _subsets(problem, subsets), _Measure(problem)
+    baseline = simulate(problem)
+    broken = "; ".join(baseline.violations) or baseline.message
+    rows = [Strategy((), "baseline", broken, baseline.objective, _result=baseline)]
+    for subset in chosen:
+        if progress:
+            progress(f"strategy {len(rows)} of {len(chosen)}: {' + '.join(subset)}")
+        solution = solve(_restricted(problem, subset), tol=tol, time_limit=time_limit)
+        rows.append(Strategy(subset, solution.status, solution.message, solution.objective, _result=solution))
+    rows = _ranked([measure.fill(row, baseline) for row in rows])
+    rows.sort(key=lambda row: (row.averted is None, row.averted or 0, row.cost or 0))
+    return Strategies(problem, tuple(rows), measure.notes)
+
+
+def _subsets(problem: Problem, subsets: Sequence[Sequence[str]] | None) -> list[tuple[str, ...]]:
+    names = problem.controls
+    count = 2 ** len(names) if subsets is None else len(subsets)
+    if count > limits.STRATEGIES:
+        raise InputError(f"strategies: {count} subsets, above the limit of {limits.STRATEGIES}. Name the ones to compare.")
+    if subsets is None:
+        return [c for size in range(1, len(names) + 1) for c in itertools.combinations(names, size)]
+    sets = [{declared_name(n, names, "control") for n in ([s] if isinstance(s, str) else s)} for s in subsets]
+    return list(dict.fromkeys(tuple(n for n in names if n in subset) for subset in sets if subset))
+
+
+def _restricted(problem: Problem, subset: tuple[str, ...]) -> Problem:
+    document = problem.to_dict()
+    for name, baseline in zip(problem.controls, system_of(problem).baseline.tolist(), strict=True):
+        if name not in subset:
+            document["controls"][name] |= {"min": baseline, "max": baseline}
+    return from_document(document)
+
+
+class _Measure:
+    """Integrates the cost, and the burden whose reduction is the effect."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.system = system = system_of(problem)
+        equations, given = system.equations, problem.to_dict().get("strategies", {})
+        infection = find_infection(problem)
+        self.infected = infection.infected
+        notes = []
+        if "cost" in given:
+            cost = equations.expression(given["cost"], "strategies.cost")
+            notes.append(f"Cost is the integral of {given['cost']}, less that without control.")
+        else:
+            lags = [(lag.symbol, s - system.n) for lag, s in zip(equations.lags, equations.lag_sources, strict=True) if s >= system.n]
+            symbols = column([equations.u, *(symbol for symbol, _ in lags)])
+            idle = system.baseline[[*range(system.m), *(control for _, control in lags)]]
+            cost = equations.sign * (equations.running - ca.substitute(equations.running, symbols, ca.SX(idle)))
+            notes.append("Cost is the part of the running cost that the controls add over their baseline.")
+        if "effect" in given:
+            burden = equations.expression(given["effect"], "strategies.effect")
+            notes.append(f"Effect is the fall in the integral of {given['effect']}.")
+        elif infection.new.is_zero():
+            burden = ca.SX(np.nan)
+            notes += [*infection.notes, "So there is no effect to rank by; [strategies] effect can define one."]
+        else:
+            burden = ca.sum1(infection.new)
+            notes += ["Effect is the fall in new infections over the horizon.", *infection.notes]
+        self.notes = tuple(notes)
+        self._integrands = Pointwise([equations.point, equations.p], [ca.vertcat(cost, burden)])
+
+    def _totals(self, trajectory: Trajectory) -> np.ndarray:
+        edges, (nodes, weights) = trajectory.states.edges, gauss_rule(10)
+        point = points(self.system, trajectory.policy, trajectory.states, instants(edges, nodes))
+        return np.diff(edges) @ (weights @ self._integrands(point, self.system.p)[0])
+
+    def fill(self, row: Strategy, baseline: Simulation) -> Strategy:
+        trajectory = row._result._trajectory if row._result else None
+        if isinstance(row._result, Solution) and self.system.equations.free_end:
+            baseline = row._result.baseline
+        if trajectory is None or baseline._trajectory is None:
+            return row
+        cost, added = plain(self._totals(trajectory) - self._totals(baseline._trajectory))
+        averted = None if added is None else 0.0 - added
+        infected = trajectory.states.at(lobatto_nodes(201))[..., self.infected].sum(axis=-1)
+        return dataclasses.replace(
+            row,
+            cost=cost,
+            averted=averted,
+            peak=float(infected.max()) if self.infected else None,
+            acer=cost / averted if cost is not None and averted else None,
+        )
+
+
+def _ranked(rows: list[Strategy]) -> list[Strategy]:
+    usable = {
+        index: (row.cost, row.averted)
+        for index, row in enumerate(rows)
+        if row.status in ("optimal", "baseline") and row.cost is not None and row.averted is not None
+    }
+    ranks = dict(zip(usable, rank(list(usable.values())), strict=True))
+    return [
+        dataclasses.replace(row, **ranks[index]._asdict(), dominated=ranks[index].dominance is not None) if index in ranks else row
+        for index, row in enumerate(rows)
+    ]
