@@ -29,7 +29,7 @@ def split_name(name: str) -> tuple[str, str]:
     """A name's stem and subscript: beta_E, beta1 and betaE all have the stem beta."""
     name = spelled_out(name)
     stem, _, subscript = name.partition("_")
-    if not stem:
+    if not stem or min(len(stem), len(subscript)) > 3 and stem not in _LETTERS:
         return name, ""
     greek = "|".join(sorted(_LETTERS, key=len, reverse=True))
     if found := re.fullmatch(rf"({greek})(.{{1,2}})|(\D+)(\d+)", stem):
@@ -180,6 +180,9 @@ class MathML(Text):
         return f'<mo form="prefix">−</mo>{text}'
 
     def bracket(self, text: str) -> str:
+        if text.count("<mi>") <= 8:
+            tall = "true" if "<mfrac>" in text else "false"
+            return f'<mrow><mo stretchy="{tall}">(</mo>{text}<mo stretchy="{tall}">)</mo></mrow>'.replace(BREAK, "")
         return f'<mo stretchy="false">(</mo>{text}<mo stretchy="false">)</mo>'
 
     def fraction(self, top: str, bottom: str, compound: tuple[bool, bool]) -> str:
@@ -197,7 +200,7 @@ class MathML(Text):
         return super().applied(name, argument.replace(BREAK, ""))
 
     def indicator(self, start: str, end: str) -> str:
-        interval = f"<mo>[</mo>{start}<mo>,</mo>{end}<mo>]</mo>"
+        interval = f"<mtext>[</mtext>{start}<mo>,</mo>{end}<mtext>]</mtext>"
         return _tag("msub", "<mi>χ</mi>", interval) + self.bracket("<mi>t</mi>")
 
     def derivative(self, name: str) -> str:

@@ -38,7 +38,7 @@ def _bars(panel: Axes, values: dict[str, float], label: str) -> None:
     panel.bar_label(bars, fmt="%.3g", padding=3, fontsize=8)
     panel.axvline(0, color="black", linewidth=0.8)
     panel.use_sticky_edges = False
-    panel.margins(x=0.2, y=0.03)
+    panel.margins(x=0.3, y=0.03)
     panel.invert_yaxis()
     panel.set_xlabel(label, fontsize=9)
 

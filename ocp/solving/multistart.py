@@ -58,7 +58,7 @@ def search_widely(
         else:
             groups.append([verdict])
     return tuple(
-        LocalOptimum(best.trajectory.objective, 1 + len(rest), describe_arcs(system, find_arcs(system, best)))
+        LocalOptimum(best.trajectory.objective, 1 + len(rest), describe_arcs(system, best.extremal.policy, find_arcs(system, best)))
         for best, *rest in groups
     )
 

@@ -178,7 +178,7 @@ def conclude(
         listed = "; ".join(f"{c.detail}: {c.value:.1e}, allowed {c.limit:.1e}" for c in failed)
         status, message = "inaccurate", f"{obstacle}. Not verified: {listed}"
     arcs = find_arcs(system, verdict)
-    policy, constraints = describe_arcs(system, arcs), report_constraints(system, verdict)
+    policy, constraints = describe_arcs(system, verdict.extremal.policy, arcs), report_constraints(system, verdict)
     return Solution(
         problem,
         method,

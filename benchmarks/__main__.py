@@ -1,0 +1,37 @@
+"""Run the measurements, and print them as Markdown."""
+
+import argparse
+import os
+import platform
+from importlib import metadata
+
+
+def main() -> None:
+    # Before NumPy loads: every contestant gets one thread.
+    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
+    import ocp
+    from benchmarks import against_peers, numpy_sweep, scaling
+
+    papers = [entry.name for entry in ocp.catalogue() if entry.group == "papers"]
+    parts = {
+        "peers": lambda repeats: against_peers.measure(options.problems, repeats),
+        "sweep": lambda repeats: numpy_sweep.measure(options.problems, repeats),
+        "scan": scaling.scan_points,
+        "mesh": scaling.meshes,
+        "large": scaling.large_model,
+        "commands": scaling.commands,
+    }
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--problems", nargs="+", choices=papers, default=papers)
+    parser.add_argument("--repeats", type=int, default=7)
+    options = parser.parse_args()
+    packages = ["epiocp", "casadi", "numpy", "scipy", *["yapss", "gekko"] * ("peers" in options.only)]
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
+    print(f"{versions}; Python {platform.python_version()}, {platform.system()} {platform.machine()}")
+    for name in options.only:
+        print(f"\n## {name}\n\n{parts[name](options.repeats)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""How the cost grows: with further scan points, with the mesh, with the model; and start-up."""
+
+import resource
+import runpy
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import loky
+import numpy as np
+
+import ocp
+from benchmarks.table import log, markdown
+from ocp.direct.convergence import Convergence
+from ocp.direct.mesh import Mesh
+from ocp.model.problem import system_of
+from ocp.numerics.timeline import merge, policy_edges
+from ocp.search.run import Findings, Run
+from ocp.search.starts import Starts
+from ocp.solution import extremal_of
+
+_EXAMPLE = Path(__file__).parent.parent / "docs" / "age_structured.py"
+_SCANNED = {"ebola": "A", "diphtheria": "c1", "tuberculosis": "B", "seir-delay": "B1"}
+_MESHED = ("ebola", "seir-delay", "covid-sivr-supply")
+
+
+def _peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with loky.ProcessPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def scan_points(repeats: int) -> str:
+    rows = []
+    for name, parameter in _SCANNED.items():
+        log(f"{name}: scan")
+        values = ocp.load(name).parameters[parameter] * np.linspace(0.75, 1.25, 20)
+        firsts, furthers = [], []
+        for _ in range(repeats):
+            firsts.append(ocp.solve(ocp.load(name)).seconds)
+            points = ocp.scan(ocp.load(name), {parameter: values}, jobs=1).points
+            furthers.append(statistics.mean(point.seconds for point in points[1:]))
+        first, further = statistics.median(firsts), statistics.median(furthers)
+        rows.append([name, f"{parameter} +-25%", f"{first:.3f}", f"{further:.3f}", f"{further / first:.2f}"])
+    return markdown(["problem", "scanned", "first solve, s", "further point, s", "ratio"], rows)
+
+
+def _on_mesh(name: str, intervals: int) -> tuple[int, float, float]:
+    """Build, solve and verify once on an even mesh, from the known solution."""
+    problem = ocp.load(name)
+    system, known = system_of(problem), extremal_of(ocp.solve(problem))
+    mesh = Mesh(merge(policy_edges(system, system.end), np.linspace(system.start, system.end, intervals + 1)), np.empty(0))
+    sizes, times = Starts(system).sizes, []
+    for _ in range(3):
+        run = Run()
+        Convergence(system, run, Findings(), sizes, rounds=0).resume(mesh, known)
+        times.append(run.seconds)
+    return len(mesh.states(system)) - 1, statistics.median(times), _peak_megabytes()
+
+
+def meshes(_repeats: int) -> str:
+    rows = []
+    for name in _MESHED:
+        log(f"{name}: meshes")
+        few, many = (_in_fresh_process(_on_mesh, name, intervals) for intervals in (300, 3000))
+        rows.append([name, f"{few[0]}, {many[0]}", f"{few[1]:.2f}, {many[1]:.2f}", f"{many[1] / few[1]:.1f}", f"{few[2]:.0f}, {many[2]:.0f}", f"{many[2] / few[2]:.1f}"])
+    return markdown(["problem", "intervals", "seconds", "ratio", "peak MB", "ratio"], rows)
+
+
+def _large_model() -> list[str]:
+    started = time.perf_counter()
+    solution = ocp.solve(runpy.run_path(str(_EXAMPLE))["age_structured"]())
+    return [solution.status, f"{time.perf_counter() - started:.1f}", f"{_peak_megabytes():.0f}"]
+
+
+def large_model(_repeats: int) -> str:
+    log("age-structured model")
+    return markdown(["status", "seconds", "peak MB"], [_in_fresh_process(_large_model)])
+
+
+def commands(repeats: int) -> str:
+    papers = [entry.name for entry in ocp.catalogue() if entry.group == "papers"]
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for shown, words, count in (
+            ("--help", ["--help"], repeats),
+            ("list", ["list"], repeats),
+            ("solve ebola", ["solve", "ebola"], repeats),
+            ("scan ebola --vary A=100:300:200", ["scan", "ebola", "--vary", "A=100:300:200"], 1),
+            ("report (the eight paper problems)", ["report", *papers], 1),
+        ):
+            log(f"ocp {shown}")
+            times = []
+            for _ in range(count):
+                started = time.perf_counter()
+                subprocess.run([sys.executable, "-m", "ocp", *words], cwd=folder, check=True, capture_output=True)
+                times.append(time.perf_counter() - started)
+            rows.append([f"`ocp {shown}`", f"{statistics.median(times):.2f}"])
+    return markdown(["whole process", "seconds"], rows)
