@@ -5,6 +5,8 @@ import os
 import platform
 from importlib import metadata
 
+_PARTS = ["peers", "sweep", "scan", "mesh", "large", "commands"]
+
 
 def main() -> None:
     # Before NumPy loads: every contestant gets one thread.
@@ -13,6 +15,11 @@ def main() -> None:
     from benchmarks import against_peers, numpy_sweep, scaling
 
     papers = [entry.name for entry in ocp.catalogue() if entry.group == "papers"]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS)
+    parser.add_argument("--problems", nargs="+", choices=papers, default=papers)
+    parser.add_argument("--repeats", type=int, default=7)
+    options = parser.parse_args()
     parts = {
         "peers": lambda repeats: against_peers.measure(options.problems, repeats),
         "sweep": lambda repeats: numpy_sweep.measure(options.problems, repeats),
@@ -21,14 +28,17 @@ def main() -> None:
         "large": scaling.large_model,
         "commands": scaling.commands,
     }
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--problems", nargs="+", choices=papers, default=papers)
-    parser.add_argument("--repeats", type=int, default=7)
-    options = parser.parse_args()
-    packages = ["epiocp", "casadi", "numpy", "scipy", *["yapss", "gekko"] * ("peers" in options.only)]
+    packages = [
+        "epiocp",
+        "casadi",
+        "numpy",
+        "scipy",
+        *["yapss", "gekko"] * ("peers" in options.only),
+    ]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
-    print(f"{versions}; Python {platform.python_version()}, {platform.system()} {platform.machine()}")
+    print(
+        f"{versions}; Python {platform.python_version()}, {platform.system()} {platform.machine()}"
+    )
     for name in options.only:
         print(f"\n## {name}\n\n{parts[name](options.repeats)}", flush=True)
 

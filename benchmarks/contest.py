@@ -16,7 +16,13 @@ from ocp.numerics.piecewise import Piecewise, lobatto_nodes
 from ocp.numerics.timeline import instants, subdivide
 from ocp.simulation import SimulationError, constant_policy, simulate_policy
 
-_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": operator.pow}
+_OPERATORS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+}
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,11 @@ class Setup:
     graded: bool = False
 
     def __str__(self) -> str:
-        extras = [f"start {self.level:g}"] * self.tuned + ["x >= 0"] * self.positive + ["graded"] * self.graded
+        extras = (
+            [f"start {self.level:g}"] * self.tuned
+            + ["x >= 0"] * self.positive
+            + ["graded"] * self.graded
+        )
         return ", ".join([f"{self.intervals} x {self.degree}", *extras])
 
 
@@ -53,7 +63,11 @@ class Task:
     def __init__(self, name: str, setup: Setup) -> None:
         problem = ocp.load(name)
         self.setup, self.document, self.system = setup, problem.to_dict(), system_of(problem)
-        self.states, self.controls, self.parameters = problem.states, problem.controls, problem.parameters
+        self.states, self.controls, self.parameters = (
+            problem.states,
+            problem.controls,
+            problem.parameters,
+        )
         system, self.sign = self.system, self.system.equations.sign
         self.edges = np.linspace(system.start, system.end, setup.intervals + 1)
         self.control_guess = system.lower + setup.level * (system.upper - system.lower)
@@ -61,26 +75,40 @@ class Task:
         self.scale, self.cost_scale = np.ones(system.n), 1.0
         if setup.tuned:
             path = simulate_policy(system, constant_policy(system, self.control_guess), 1e-7)
-            self.state_guess, self.scale, self.cost_scale = path.states, path.states.peak, abs(path.objective)
+            self.state_guess, self.scale, self.cost_scale = (
+                path.states,
+                path.states.peak,
+                abs(path.objective),
+            )
             if setup.graded:
                 steps = path.states.edges
                 progress = np.linspace(0, 1, len(steps)) + (steps - steps[0]) / np.ptp(steps)
                 self.edges = np.interp(np.linspace(0, 2, setup.intervals + 1), progress, steps)
 
-    def right_sides(self, x: Sequence[Any], u: Sequence[Any], past: Callable[[str, float], Any] | None = None) -> tuple[list[Any], Any]:
+    def right_sides(
+        self, x: Sequence[Any], u: Sequence[Any], past: Callable[[str, float], Any] | None = None
+    ) -> tuple[list[Any], Any]:
         """The rates and the running cost, in whatever kind of number the peer computes with."""
         values = self.parameters | dict(zip([*self.states, *self.controls], [*x, *u], strict=True))
 
         def value(node: Node) -> Any:
             match node:
                 case Name(name):
-                    return values[name] if name in values else value(_parsed(self.document["definitions"][name]))
+                    return (
+                        values[name]
+                        if name in values
+                        else value(_parsed(self.document["definitions"][name]))
+                    )
                 case Call(name, (Chain(_, ((_, delay),)),)) if past:
                     return past(name, value(delay))
                 case Call():
                     raise NotImplementedError("has no delays")
                 case Chain(first, rest):
-                    return functools.reduce(lambda total, step: _OPERATORS[step[0]](total, value(step[1])), rest, value(first))
+                    return functools.reduce(
+                        lambda total, step: _OPERATORS[step[0]](total, value(step[1])),
+                        rest,
+                        value(first),
+                    )
             return int(node) if node.is_integer() else node
 
         rates = [value(_parsed(state["rate"])) for state in self.document["states"].values()]
@@ -101,7 +129,9 @@ def error_of(name: str, answer: Answer, optimum: float) -> float:
     policy = Piecewise.through(answer.edges, answer.nodes, answer.controls)
     if len(answer.nodes) > 2:
         edges, nodes = subdivide(answer.edges, np.full(len(answer.edges) - 1, 6)), lobatto_nodes(4)
-        policy = Piecewise.through(edges, nodes, np.clip(policy(*instants(edges, nodes)), system.lower, system.upper))
+        policy = Piecewise.through(
+            edges, nodes, np.clip(policy(*instants(edges, nodes)), system.lower, system.upper)
+        )
     try:
         real = simulate_policy(system, policy).objective
     except SimulationError:

@@ -26,11 +26,16 @@ class PlainSweep:
     def __init__(self, problem: ocp.Problem) -> None:
         derived = Optimality(problem)
         self.system = derived.system
-        groups = [list(map(symbol, names)) for names in (problem.states, problem.controls, derived.formulas.costates)]
+        groups = [
+            list(map(symbol, names))
+            for names in (problem.states, problem.controls, derived.formulas.costates)
+        ]
         values = {symbol(name): value for name, value in problem.parameters.items()}
 
         def function(formulas: list[Any], count: int) -> Callable[..., Any]:
-            return sp.lambdify(groups[:count], [sp.sympify(f).xreplace(values) for f in formulas], "math")
+            return sp.lambdify(
+                groups[:count], [sp.sympify(f).xreplace(values) for f in formulas], "math"
+            )
 
         self.rates, self.running = function(derived.rates, 2), function([derived.running], 2)
         self.adjoints = function([sp.Add(*derived.adjoint(name)) for name in problem.states], 3)
@@ -59,7 +64,9 @@ class PlainSweep:
                 k3 = np.array(self.adjoints(*half, costates[k] - h / 2 * k2))
                 k4 = np.array(self.adjoints(x[k - 1], u[k - 1], costates[k] - h * k3))
                 costates[k - 1] = costates[k] - h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-            law: Array = np.clip(np.array(self.law(x.T, u.T, costates.T)).T, system.lower, system.upper)
+            law: Array = np.clip(
+                np.array(self.law(x.T, u.T, costates.T)).T, system.lower, system.upper
+            )
             converged = bool((np.abs(law - u).sum(axis=0) <= 1e-4 * np.abs(u).sum(axis=0)).all())
             if converged or not np.isfinite(law).all():
                 break
@@ -84,7 +91,10 @@ def _compare(name: str, repeats: int) -> list[str]:
         if not answer.success and steps >= 1000:
             break
         if answer.success and error_of(name, answer, optimum) <= 1e-6:
-            pairs = [(_seconds(plain.run, steps), _seconds(ocp.solve, ocp.load(name), method="sweep")) for _ in range(repeats)]
+            pairs = [
+                (_seconds(plain.run, steps), _seconds(ocp.solve, ocp.load(name), method="sweep"))
+                for _ in range(repeats)
+            ]
             theirs, ours = map(statistics.median, zip(*pairs, strict=True))
             return [f"{steps} steps", f"{theirs:.3f}", f"{ours:.3f}", f"{theirs / ours:.1f}"]
     return ["too coarse" if answer.success else "does not converge", "-", "-", "-"]
@@ -95,4 +105,6 @@ def measure(names: list[str], repeats: int) -> str:
     for name in names:
         log(f"{name}: NumPy sweep")
         rows.append([name, *_compare(name, repeats)])
-    return markdown(["problem", "NumPy sweep reaches 1e-6", "NumPy, s", "default sweep, s", "ratio"], rows)
+    return markdown(
+        ["problem", "NumPy sweep reaches 1e-6", "NumPy, s", "default sweep, s", "ratio"], rows
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.contest import Answer, Task
 from ocp.direct.radau import radau
 
-_MOST_ITERATIONS = 500
+_MOST_ITERATIONS = 300
 
 
 def with_yapss(task: Task) -> Answer:
@@ -34,7 +34,10 @@ def with_yapss(task: Task) -> Answer:
     if setup.positive:
         bounds.state.lower[:] = 0
     guess.time = times = np.union1d(np.linspace(system.start, system.end, 201), task.edges)
-    guess.state, guess.control = task.state_guess(times).T, np.tile(task.control_guess, (len(times), 1)).T
+    guess.state, guess.control = (
+        task.state_guess(times).T,
+        np.tile(task.control_guess, (len(times), 1)).T,
+    )
     if setup.tuned:
         scale.state = scale.dynamics = task.scale
         scale.time, scale.integral = system.end - system.start, [task.cost_scale]
@@ -50,11 +53,18 @@ def with_yapss(task: Task) -> Answer:
     phase = solution.phase[0]
     nodes = tuple((phase.time_c[: setup.degree] - task.edges[0]) / (task.edges[1] - task.edges[0]))
     controls = np.array(phase.control).T.reshape(setup.intervals, setup.degree, system.m)
-    return Answer(solution.nlp_info.ipopt_status in (0, 1), task.sign * solution.objective, task.edges, nodes, controls)
+    return Answer(
+        solution.nlp_info.ipopt_status in (0, 1),
+        task.sign * solution.objective,
+        task.edges,
+        nodes,
+        controls,
+    )
 
 
 def with_gekko(task: Task) -> Answer:
-    """GEKKO holds a control constant over an interval. It solves on this machine, never remotely."""
+    """GEKKO holds a control constant over an interval. It solves on this machine, never
+    remotely."""
     from gekko import GEKKO
 
     system, setup = task.system, task.setup
@@ -62,23 +72,42 @@ def with_gekko(task: Task) -> Answer:
     try:
         model.time = task.edges
         guesses = task.state_guess(task.edges).T / task.scale[:, None]
-        states = [model.Var(value=list(guess), lb=0 if setup.positive else None) for guess in guesses]
-        controls = [model.MV(value=g, lb=a, ub=b) for g, a, b in zip(task.control_guess, system.lower, system.upper, strict=True)]
+        states = [
+            model.Var(value=list(guess), lb=0 if setup.positive else None) for guess in guesses
+        ]
+        controls = [
+            model.MV(value=g, lb=a, ub=b)
+            for g, a, b in zip(task.control_guess, system.lower, system.upper, strict=True)
+        ]
         for control in controls:
             control.STATUS, control.DCOST = 1, 0
-        rates, running = task.right_sides([x * float(s) for x, s in zip(states, task.scale, strict=True)], controls)
+        rates, running = task.right_sides(
+            [x * float(s) for x, s in zip(states, task.scale, strict=True)], controls
+        )
         for state, rate, size in zip(states, rates, task.scale, strict=True):
             model.Equation(state.dt() == rate / float(size))
         cost = model.Var(value=0)
         model.Equation(cost.dt() == running / task.cost_scale)
-        model.Minimize(task.sign * cost * model.Param(value=(task.edges == system.end).astype(float)))
+        model.Minimize(
+            task.sign * cost * model.Param(value=(task.edges == system.end).astype(float))
+        )
         model.options.IMODE, model.options.NODES, model.options.MV_TYPE = 6, setup.degree, 0
-        model.options.SOLVER, model.options.MAX_ITER, model.options.MAX_TIME = 3, _MOST_ITERATIONS, 15
+        model.options.SOLVER, model.options.MAX_ITER, model.options.MAX_TIME = (
+            3,
+            _MOST_ITERATIONS,
+            15,
+        )
         if setup.tuned:
             model.options.OTOL = model.options.RTOL = 1e-9
         model.solve(disp=False)
         values = np.array([list(control.value) for control in controls]).T[1:, None]
-        return Answer(model.options.APPSTATUS == 1, cost.value[-1] * task.cost_scale, task.edges, (0.5,), values)
+        return Answer(
+            model.options.APPSTATUS == 1,
+            cost.value[-1] * task.cost_scale,
+            task.edges,
+            (0.5,),
+            values,
+        )
     finally:
         model.cleanup()
 
@@ -89,15 +118,30 @@ def with_opti(task: Task) -> Answer:
     opti, names = ca.Opti(), [*task.states, *task.controls]
     x, u = ca.SX.sym("x", system.n), ca.SX.sym("u", system.m)
     lags: dict[tuple[str, float], ca.SX] = {}
-    rates, running = task.right_sides(x.elements(), u.elements(), lambda *lag: lags.setdefault(lag, ca.SX.sym("z")))
-    model = ca.Function("model", [x, u, *lags.values()], [ca.vertcat(*rates), running]).map(setup.degree)
+    rates, running = task.right_sides(
+        x.elements(), u.elements(), lambda *lag: lags.setdefault(lag, ca.SX.sym("z"))
+    )
+    model = ca.Function("model", [x, u, *lags.values()], [ca.vertcat(*rates), running]).map(
+        setup.degree
+    )
     before = np.append(system.initial, np.zeros(system.m))
     start, cost, stages, controls = ca.DM(system.initial / task.scale), 0, [], []
     for left, width in zip(task.edges, np.diff(task.edges), strict=False):
-        states, control = opti.variable(system.n, setup.degree), opti.variable(system.m, setup.degree)
-        opti.set_initial(states, (task.state_guess(left + width * np.array(rule.nodes)) / task.scale).T)
+        states, control = (
+            opti.variable(system.n, setup.degree),
+            opti.variable(system.m, setup.degree),
+        )
+        opti.set_initial(
+            states, (task.state_guess(left + width * np.array(rule.nodes)) / task.scale).T
+        )
         opti.set_initial(control, ca.repmat(task.control_guess, 1, setup.degree))
-        opti.subject_to(opti.bounded(np.tile(system.lower, setup.degree), ca.vec(control), np.tile(system.upper, setup.degree)))
+        opti.subject_to(
+            opti.bounded(
+                np.tile(system.lower, setup.degree),
+                ca.vec(control),
+                np.tile(system.upper, setup.degree),
+            )
+        )
         if setup.positive:
             opti.subject_to(ca.vec(states) >= 0)
         stages.append(ca.vertcat(states * task.scale, control))
@@ -109,14 +153,28 @@ def with_opti(task: Task) -> Answer:
             then, row = len(stages) - 1 - round(delay / width), names.index(name)
             past.append(stages[then][row, :] if then >= 0 else before[row])
         slopes, costs = model(states * task.scale, control, *past)
-        opti.subject_to(ca.vec(ca.mtimes(ca.horzcat(start, states), rule.differentiation.T) - width * slopes / task.scale) == 0)
+        opti.subject_to(
+            ca.vec(
+                ca.mtimes(ca.horzcat(start, states), rule.differentiation.T)
+                - width * slopes / task.scale
+            )
+            == 0
+        )
         start, cost = states[:, -1], cost + width * ca.mtimes(costs, rule.weights)
     opti.minimize(task.sign * cost / task.cost_scale)
-    options = {"print_level": 0, "sb": "yes", "max_iter": _MOST_ITERATIONS} | ({"tol": 1e-10} if setup.tuned else {})
-    opti.solver("ipopt", {"expand": True, "print_time": False, "show_eval_warnings": False}, options)
+    options = {"print_level": 0, "sb": "yes", "max_iter": _MOST_ITERATIONS} | (
+        {"tol": 1e-10} if setup.tuned else {}
+    )
+    opti.solver(
+        "ipopt", {"expand": True, "print_time": False, "show_eval_warnings": False}, options
+    )
     solution = opti.solve()
-    values = np.reshape(solution.value(ca.horzcat(*controls)), (system.m, setup.intervals, setup.degree))
-    return Answer(True, float(solution.value(cost)), task.edges, rule.nodes, values.transpose(1, 2, 0))
+    values = np.reshape(
+        solution.value(ca.horzcat(*controls)), (system.m, setup.intervals, setup.degree)
+    )
+    return Answer(
+        True, float(solution.value(cost)), task.edges, rule.nodes, values.transpose(1, 2, 0)
+    )
 
 
 PEERS = {"yapss": with_yapss, "Opti": with_opti, "GEKKO": with_gekko}

@@ -1,6 +1,6 @@
 """How the cost grows: with further scan points, with the mesh, with the model; and start-up."""
 
-import resource
+import re
 import runpy
 import statistics
 import subprocess
@@ -30,7 +30,10 @@ _MESHED = ("ebola", "seir-delay", "covid-sivr-supply")
 
 
 def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    """From Linux's own account; getrusage would include what the parent held when it forked."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) / 1e3 if found else np.nan
 
 
 def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -49,7 +52,9 @@ def scan_points(repeats: int) -> str:
             points = ocp.scan(ocp.load(name), {parameter: values}, jobs=1).points
             furthers.append(statistics.mean(point.seconds for point in points[1:]))
         first, further = statistics.median(firsts), statistics.median(furthers)
-        rows.append([name, f"{parameter} +-25%", f"{first:.3f}", f"{further:.3f}", f"{further / first:.2f}"])
+        rows.append(
+            [name, f"{parameter} +-25%", f"{first:.3f}", f"{further:.3f}", f"{further / first:.2f}"]
+        )
     return markdown(["problem", "scanned", "first solve, s", "further point, s", "ratio"], rows)
 
 
@@ -57,7 +62,12 @@ def _on_mesh(name: str, intervals: int) -> tuple[int, float, float]:
     """Build, solve and verify once on an even mesh, from the known solution."""
     problem = ocp.load(name)
     system, known = system_of(problem), extremal_of(ocp.solve(problem))
-    mesh = Mesh(merge(policy_edges(system, system.end), np.linspace(system.start, system.end, intervals + 1)), np.empty(0))
+    mesh = Mesh(
+        merge(
+            policy_edges(system, system.end), np.linspace(system.start, system.end, intervals + 1)
+        ),
+        np.empty(0),
+    )
     sizes, times = Starts(system).sizes, []
     for _ in range(3):
         run = Run()
@@ -71,7 +81,16 @@ def meshes(_repeats: int) -> str:
     for name in _MESHED:
         log(f"{name}: meshes")
         few, many = (_in_fresh_process(_on_mesh, name, intervals) for intervals in (300, 3000))
-        rows.append([name, f"{few[0]}, {many[0]}", f"{few[1]:.2f}, {many[1]:.2f}", f"{many[1] / few[1]:.1f}", f"{few[2]:.0f}, {many[2]:.0f}", f"{many[2] / few[2]:.1f}"])
+        rows.append(
+            [
+                name,
+                f"{few[0]}, {many[0]}",
+                f"{few[1]:.2f}, {many[1]:.2f}",
+                f"{many[1] / few[1]:.1f}",
+                f"{few[2]:.0f}, {many[2]:.0f}",
+                f"{many[2] / few[2]:.1f}",
+            ]
+        )
     return markdown(["problem", "intervals", "seconds", "ratio", "peak MB", "ratio"], rows)
 
 
@@ -101,7 +120,12 @@ def commands(repeats: int) -> str:
             times = []
             for _ in range(count):
                 started = time.perf_counter()
-                subprocess.run([sys.executable, "-m", "ocp", *words], cwd=folder, check=True, capture_output=True)
+                subprocess.run(
+                    [sys.executable, "-m", "ocp", *words],
+                    cwd=folder,
+                    check=True,
+                    capture_output=True,
+                )
                 times.append(time.perf_counter() - started)
             rows.append([f"`ocp {shown}`", f"{statistics.median(times):.2f}"])
     return markdown(["whole process", "seconds"], rows)

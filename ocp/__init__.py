@@ -30,7 +30,36 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "Analysis", "Audit", "Benchmark", "Comparison", "Derivation", "InputError", "ModelWarning", "Problem", "Scan", "Simulation", "Solution", "Strategies", "analyze", "audit", "benchmark", "catalogue", "compare", "derive", "load", "load_solution", "model_text", "plot", "save_solution", "scan", "sensitivity", "simulate", "solve", "strategies", "write_report", "write_results",
+    "Analysis",
+    "Audit",
+    "Benchmark",
+    "Comparison",
+    "Derivation",
+    "InputError",
+    "ModelWarning",
+    "Problem",
+    "Scan",
+    "Simulation",
+    "Solution",
+    "Strategies",
+    "analyze",
+    "audit",
+    "benchmark",
+    "catalogue",
+    "compare",
+    "derive",
+    "load",
+    "load_solution",
+    "model_text",
+    "plot",
+    "save_solution",
+    "scan",
+    "sensitivity",
+    "simulate",
+    "solve",
+    "strategies",
+    "write_report",
+    "write_results",
 ]
 
 _HOMES = {

@@ -25,7 +25,9 @@ def read_text(path: StrPath, limit: int) -> str:
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if len(data) > limit:
-        raise InputError(f"{path}: larger than the limit of {limit / 1e6:g} MB. Is it the right file?")
+        raise InputError(
+            f"{path}: larger than the limit of {limit / 1e6:g} MB. Is it the right file?"
+        )
     for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)

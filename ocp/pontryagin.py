@@ -19,7 +19,8 @@ from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.references import costate_name
 from ocp.model.system import System
-from ocp.numerics.integration import Flow, Integration
+from ocp.numerics.flow import Flow
+from ocp.numerics.integration import Integration
 from ocp.numerics.piecewise import Piecewise
 from ocp.numerics.timeline import Instants, with_shifts
 from ocp.simulation import points
@@ -78,7 +79,9 @@ class Hamiltonian:
     @functools.cached_property
     def in_time(self) -> Pointwise:
         """H, and its partial derivative by t."""
-        return Pointwise([self.arguments, self.equations.p], [self.value, self.by(self.equations.t)])
+        return Pointwise(
+            [self.arguments, self.equations.p], [self.value, self.by(self.equations.t)]
+        )
 
     @functools.cached_property
     def by_delayed(self) -> Pointwise:
@@ -108,7 +111,7 @@ class Hamiltonian:
         advanced = ca.SX.sym("advanced", equations.x.numel() if equations.lags else 0)
         rates = self.by(equations.x) + (advanced if equations.lags else 0)
         inputs = ca.vertcat(equations.point, self.mu, advanced)
-        return Flow(self.costates, inputs, ca.vertcat(equations.p, self.nu), rates, equations.inside)
+        return Flow(self.costates, inputs, ca.vertcat(equations.p, self.nu), rates)
 
 
 @per_model
@@ -134,7 +137,7 @@ def advanced_terms(system: System, extremal: Extremal, at: Instants) -> Array:
             values = arguments(system, extremal, later)
             (slopes,) = hamiltonian(system.equations).by_delayed(values, system.p)
             terms = np.where(within[..., None], slopes[..., lags[of_states]], 0)
-            np.add.at(total, (..., sources[of_states]), terms)
+            total += terms @ np.eye(system.n)[sources[of_states]]
     return total
 
 
@@ -151,7 +154,7 @@ def control_derivatives(system: System, extremal: Extremal, at: Instants) -> Arr
         if of_controls.any():
             terms = derivatives(later)[..., system.m + lags[of_controls]]
             terms = np.where((later.inside < extremal.end)[..., None], terms, 0)
-            np.add.at(total, (..., sources[of_controls] - system.n), terms)
+            total += terms @ np.eye(system.m)[sources[of_controls] - system.n]
     return total
 
 
@@ -169,7 +172,9 @@ def transversality(system: System, extremal: Extremal) -> tuple[Array, float]:
     return costates[0], float(by_time[0, 0])
 
 
-def integrate_costates(system: System, extremal: Extremal, tolerance: float, least: Array) -> Piecewise:
+def integrate_costates(
+    system: System, extremal: Extremal, tolerance: float, least: Array
+) -> Piecewise:
     """Integrate the adjoint system backward along the extremal, without using its costates.
 
     Costates are resolved relative to their size, taken to be at least `least`.
@@ -177,7 +182,10 @@ def integrate_costates(system: System, extremal: Extremal, tolerance: float, lea
 
     def inputs(mirrored: Instants, so_far: Piecewise) -> Array:
         at = Instants(-mirrored.times, -mirrored.inside)
-        parts = [points(system, extremal.policy, extremal.states, at), extremal.multipliers.path(*at)]
+        parts = [
+            points(system, extremal.policy, extremal.states, at),
+            extremal.multipliers.path(*at),
+        ]
         if system.equations.lags:
             known = Extremal(
                 extremal.policy, extremal.states, so_far.mirrored(), extremal.multipliers, 0.0

@@ -8,7 +8,8 @@ import numpy as np
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
-from ocp.numerics.integration import Flow, Integration, IntegrationError
+from ocp.numerics.flow import Flow
+from ocp.numerics.integration import Integration, IntegrationError
 from ocp.numerics.piecewise import Piecewise
 from ocp.numerics.timeline import Instants, merge, model_edges, with_shifts
 
@@ -36,13 +37,20 @@ class Trajectory:
 
 
 def constant_policy(system: System, values: Array, end: float | None = None) -> Piecewise:
-    return Piecewise.steps(np.array([system.start, system.end if end is None else end]), values[None])
+    return Piecewise.steps(
+        np.array([system.start, system.end if end is None else end]), values[None]
+    )
+
+
+def controls_at(system: System, policy: Piecewise, at: Instants) -> Array:
+    """Clipped, since a rounding error below zero would make sqrt(u) undefined."""
+    return np.minimum(np.maximum(policy(*at), system.lower), system.upper)
 
 
 def points(system: System, policy: Piecewise, states: Piecewise, at: Instants) -> Array:
     """The equations' `point` at each instant: clocks, states, controls and delayed values."""
     clocks = [at.times[..., None], at.inside[..., None]]
-    parts = [*clocks, states(*at)[..., : system.n], policy(*at)]
+    parts = [*clocks, states(*at)[..., : system.n], controls_at(system, policy, at)]
     return np.concatenate([*parts, delayed_values(system, policy, states, at)], axis=-1)
 
 
@@ -50,7 +58,9 @@ def delayed_values(system: System, policy: Piecewise, states: Piecewise, at: Ins
     values = np.empty((*at.times.shape, len(system.delays)))
     for delay, lags, sources in system.lag_groups:
         then = at.shifted(-delay)
-        past = np.concatenate([states(*then)[..., : system.n], policy(*then)], axis=-1)
+        past = np.concatenate(
+            [states(*then)[..., : system.n], controls_at(system, policy, then)], axis=-1
+        )
         if (early := then.inside < system.start).any():
             past[early] = system.history(then.times[early], then.inside[early])
         values[..., lags] = past[..., sources]
@@ -80,7 +90,7 @@ def _flow(equations: Equations) -> Flow:
     totals = ca.SX.sym("total", 1 + equations.integrands.numel())
     inputs = ca.vertcat(equations.t, equations.inside, equations.u, equations.z)
     rates = ca.vertcat(equations.rates, equations.running, equations.integrands)
-    return Flow(ca.vertcat(equations.x, totals), inputs, equations.p, rates, equations.inside)
+    return Flow(ca.vertcat(equations.x, totals), inputs, equations.p, rates)
 
 
 def simulate_policy(
@@ -93,7 +103,9 @@ def simulate_policy(
 
     def inputs(at: Instants, past: Piecewise) -> Array:
         clocks = [at.times[..., None], at.inside[..., None]]
-        return np.concatenate([*clocks, policy(*at), delayed_values(system, policy, past, at)], -1)
+        return np.concatenate(
+            [*clocks, controls_at(system, policy, at), delayed_values(system, policy, past, at)], -1
+        )
 
     end, n = policy.edges[-1], system.n
     edges = merge(with_shifts(policy.edges, system.control_delays), model_edges(system, end))
@@ -156,5 +168,7 @@ def _explain(system: System, error: IntegrationError) -> str:
             subject = f"the rate of {names[index]}" if index < n else names[index]
             return f"{subject} becomes undefined (NaN) at {when}"
     if abs(error.values[fastest]) > 1e6 * abs(error.so_far.coefficients[0, 0, fastest]):
-        return f"{names[fastest]} blows up at {when}, where it has reached {error.values[fastest]:.3g}"
+        return (
+            f"{names[fastest]} blows up at {when}, where it has reached {error.values[fastest]:.3g}"
+        )
     return f"{names[fastest]} blows up or changes too abruptly to integrate at {when}"

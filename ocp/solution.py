@@ -139,7 +139,9 @@ class Solution:
         """The same horizon without control: every control at its baseline."""
         system = system_of(self.problem)
         try:
-            path = simulate_policy(system, constant_policy(system, system.baseline, self.final_time))
+            path = simulate_policy(
+                system, constant_policy(system, system.baseline, self.final_time)
+            )
         except SimulationError as error:
             return Simulation(self.problem, None, str(error))
         return Simulation(self.problem, path.objective, _trajectory=path)
@@ -194,20 +196,34 @@ def output_times(trajectory: Trajectory) -> Array:
     policy, steps = trajectory.policy, trajectory.states.edges
     start, end = steps[0], steps[-1]
     ends = policy.at((0.0, 1.0))
-    jumps = policy.edges[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-3 * policy.peak).any(axis=1)]
+    jumps = policy.edges[1:-1][
+        (np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-3 * policy.peak).any(axis=1)
+    ]
     fine = subdivide(steps, np.full(len(steps) - 1, max(1, min(8, 400 // len(steps)))))
     fine = fine[1:][np.diff(fine) < (end - start) / _EVEN_ROWS]
-    # Straight lines between the rows should reproduce the control, so that the file can be replayed.
+    # Straight lines between the rows should reproduce the control, for replaying the file.
     bend = np.abs(policy.coefficients[:, 2:]).sum(axis=1) / (policy.peak + 1e-300)
-    curved = subdivide(policy.edges, np.ceil(np.sqrt(bend.max(axis=1, initial=0) / 2e-6)).clip(1, 60).astype(int))
+    curved = subdivide(
+        policy.edges, np.ceil(np.sqrt(bend.max(axis=1, initial=0) / 2e-6)).clip(1, 60).astype(int)
+    )
     close = np.diff(curved) < (end - start) / _EVEN_ROWS
     curved = np.union1d(curved[1:][close], curved[:-1][close])
     even = np.linspace(start, end, _EVEN_ROWS)
-    return merge(even, jumps, jumps - 1e-8 * (end - start), curved[:: 1 + len(curved) // 5000], fine, spacing=1e-10)
+    return merge(
+        even,
+        jumps,
+        jumps - 1e-8 * (end - start),
+        curved[:: 1 + len(curved) // 5000],
+        fine,
+        spacing=1e-10,
+    )
 
 
 def _frame(
-    problem: Problem, trajectory: Trajectory, extremal: Extremal | None, times: Sequence[float] | Array | None
+    problem: Problem,
+    trajectory: Trajectory,
+    extremal: Extremal | None,
+    times: Sequence[float] | Array | None,
 ) -> DataFrame:
     import pandas as pd
 

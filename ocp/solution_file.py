@@ -17,12 +17,26 @@ from ocp.simulation import Trajectory
 from ocp.solution import Arc, Check, ConstraintReport, Iteration, LocalOptimum, Solution, plain
 
 FORMAT_VERSION = 1
-_SCALARS = ("method", "status", "message", "tol", "seconds", "scheme", "objective", "error_estimate", "policy")
+_SCALARS = (
+    "method",
+    "status",
+    "message",
+    "tol",
+    "seconds",
+    "scheme",
+    "objective",
+    "error_estimate",
+    "policy",
+)
 
 
 def save_solution(solution: Solution, path: StrPath) -> Path:
     """Write the solution, its model and its curves to one JSON file."""
-    data = {"format_version": FORMAT_VERSION, **solution.to_dict(), "model": solution.problem.to_dict()}
+    data = {
+        "format_version": FORMAT_VERSION,
+        **solution.to_dict(),
+        "model": solution.problem.to_dict(),
+    }
     if solution._trajectory and solution._extremal:
         data["curves"] = plain({"integrated": solution._trajectory, "solver": solution._extremal})
     return write_atomically(path, json.dumps(data, allow_nan=False) + "\n")
@@ -50,7 +64,9 @@ def load_solution(path: StrPath) -> Solution:
 
 def _solution(data: dict[str, Any]) -> Solution:
     def records(kind: Any, key: str) -> Any:
-        return tuple(kind(**{k: np.nan if v is None else v for k, v in row.items()}) for row in data[key])
+        return tuple(
+            kind(**{k: np.nan if v is None else v for k, v in row.items()}) for row in data[key]
+        )
 
     reports = [
         dataclasses.replace(report, active=tuple(map(tuple, report.active)))

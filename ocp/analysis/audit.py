@@ -59,7 +59,10 @@ def audit_with(problem: Problem, solution: Solution | None) -> Audit:
         findings.append(_check_r0(problem, claims["R0"], claims.get("R0_at")))
     baseline = simulate(problem)._trajectory
     optimum = solution._trajectory if solution else None
-    warnings = [*_negative(problem, baseline, "without control"), *_negative(problem, optimum, "under the computed control")]
+    warnings = [
+        *_negative(problem, baseline, "without control"),
+        *_negative(problem, optimum, "under the computed control"),
+    ]
     if trajectory := baseline or optimum:
         warnings += _rewarded(problem, trajectory)
     return Audit(problem, tuple(findings), tuple(warnings))
@@ -72,14 +75,18 @@ def _check_formulas(problem: Problem, claims: dict[str, Any]) -> Iterator[Findin
             try:
                 yield Finding(f"{section}.{name}", *check(judge(), name, source))
             except TooLargeError:
-                yield Finding(f"{section}.{name}", None, "the model is too large to derive in symbols")
+                yield Finding(
+                    f"{section}.{name}", None, "the model is too large to derive in symbols"
+                )
 
 
 def _as_printed(problem: Problem, source: str | float, place: str) -> tuple[float, float]:
     """A printed figure, and half a unit in its last digit."""
     value = constant_value(problem, source, place)
     try:
-        return value, 0.5 * 10.0 ** int(Decimal(str(source)).as_tuple().exponent) + 1e-12 * abs(value)
+        return value, 0.5 * 10.0 ** int(Decimal(str(source)).as_tuple().exponent) + 1e-12 * abs(
+            value
+        )
     except InvalidOperation:
         return value, 1e-9 * abs(value)
 
@@ -88,7 +95,11 @@ def _check_objective(problem: Problem, source: str | float, solution: Solution |
     printed, rounding = _as_printed(problem, source, "claims.objective")
     if solution is None or solution.objective is None or solution.status != "optimal":
         reason = solution.message if solution else "the model has no control or no objective"
-        return Finding("objective", None, f"printed J = {source}; no verified optimum to compare with: {reason}")
+        return Finding(
+            "objective",
+            None,
+            f"printed J = {source}; no verified optimum to compare with: {reason}",
+        )
     optimum = solution.objective
     holds = abs(printed - optimum) <= rounding + solution.tol * abs(optimum)
     detail = f"printed J = {source}; the verified optimum is {optimum:.9g}"
@@ -102,7 +113,9 @@ def _check_r0(problem: Problem, source: str | float, controls: dict[str, Any] | 
     analysis = analyze(problem, controls=controls)
     setting = "".join(f", {name} = {value:g}" for name, value in analysis.controls.items())
     if analysis.R0 is None:
-        return Finding("R0", None, f"printed R0 = {source}; none was computed. {' '.join(analysis.notes)}")
+        return Finding(
+            "R0", None, f"printed R0 = {source}; none was computed. {' '.join(analysis.notes)}"
+        )
     holds = abs(printed - analysis.R0) <= rounding
     detail = f"printed R0 = {source}; computed {analysis.R0:.8g} (next-generation matrix{setting})"
     if not holds and analysis.R_initial is not None:
@@ -116,17 +129,25 @@ def _negative(problem: Problem, trajectory: Trajectory | None, setting: str) -> 
     if trajectory is None or (system_of(problem).initial < 0).any():
         return
     nodes = lobatto_nodes(33)
-    values, times = trajectory.states.at(nodes), instants(trajectory.states.edges, nodes).times.ravel()
+    values, times = (
+        trajectory.states.at(nodes),
+        instants(trajectory.states.edges, nodes).times.ravel(),
+    )
     for name, curve in zip(problem.states, values.reshape(len(times), -1).T, strict=True):
         if curve.min() < -1e-6 * np.abs(curve).max():
-            yield f"{name} goes negative {setting}: it reaches {curve.min():.6g} at t = {times[curve.argmin()]:.4g}"
+            yield (
+                f"{name} goes negative {setting}: it reaches {curve.min():.6g} at t "
+                f"= {times[curve.argmin()]:.4g}"
+            )
 
 
 def _rewarded(problem: Problem, trajectory: Trajectory) -> Iterator[str]:
     """Controls whose use improves the running cost by itself, with the states held as they are."""
     system = system_of(problem)
     equations = system.equations
-    point = points(system, trajectory.policy, trajectory.states, instants(trajectory.states.edges, (0.5,)))
+    point = points(
+        system, trajectory.policy, trajectory.states, instants(trajectory.states.edges, (0.5,))
+    )
     for index, name in enumerate(problem.controls):
         low = np.clip(0, system.lower[index], system.upper[index])
         high = system.upper[index] if np.isfinite(system.upper[index]) else low + 1
@@ -136,6 +157,7 @@ def _rewarded(problem: Problem, trajectory: Trajectory) -> Iterator[str]:
             costs.append(equations.sign * right_sides(equations)(point, system.p)[1])
         if (costs[1] < costs[0]).all():
             yield (
-                f"the objective rewards spending on {name}: with the states unchanged, J is better at "
+                f"the objective rewards spending on {name}: with the states "
+                "unchanged, J is better at "
                 f"{name} = {high:g} than at {low:g}. Check the sign of its cost"
             )

@@ -10,7 +10,16 @@ import sympy as sp
 from ocp.analysis.notation import BREAK, Latex, Text, tex_text
 from ocp.analysis.optimality import Optimality
 from ocp.analysis.symbolic import TIME, Formulas, TooLargeError, product, symbol, value_at
-from ocp.analysis.typesetting import Relation, Typesetter, derivative, greatest, integral, least, optimal, ordered
+from ocp.analysis.typesetting import (
+    Relation,
+    Typesetter,
+    derivative,
+    greatest,
+    integral,
+    least,
+    optimal,
+    ordered,
+)
 from ocp.model.problem import Problem, system_of
 from ocp.model.references import costate_name
 
@@ -37,7 +46,11 @@ class Derivation:
         """The formulas in the model file's syntax."""
         lines = [self.problem.title]
         for heading, note, relations in written_sections(self, Text()):
-            lines += ["", heading, *_wrapped(note.replace(" ", f"{BREAK} "), _TEXT_WIDTH, "  ", " ")]
+            lines += [
+                "",
+                heading,
+                *_wrapped(note.replace(" ", f"{BREAK} "), _TEXT_WIDTH, "  ", " "),
+            ]
             for left, right in relations:
                 lines += _wrapped(left + right, _TEXT_WIDTH, "  ", "     ")
         return "\n".join(lines) + "\n"
@@ -55,14 +68,22 @@ class Derivation:
         ]
         for heading, note, relations in written_sections(self, Latex()):
             lines += ["", rf"\subsection*{{{heading}}}", *[tex_text(note)] * bool(note)]
-            rows = [row for left, right in relations for row in _wrapped(f"{left} &{right}", _LATEX_WIDTH, "  ", r"  &\quad {}", _ink)]
+            rows = [
+                row
+                for left, right in relations
+                for row in _wrapped(f"{left} &{right}", _LATEX_WIDTH, "  ", r"  &\quad {}", _ink)
+            ]
             lines += [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"] * bool(rows)
         return "\n".join([*lines, "", r"\end{document}", ""])
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: each section with its formulas as text, and the LaTeX document."""
         sections = [
-            {"heading": heading, "note": note, "formulas": ["".join(r).replace(BREAK, "") for r in relations]}
+            {
+                "heading": heading,
+                "note": note,
+                "formulas": ["".join(r).replace(BREAK, "") for r in relations],
+            }
             for heading, note, relations in written_sections(self, Text())
         ]
         return {"sections": sections, "latex": self.to_latex()}
@@ -71,11 +92,20 @@ class Derivation:
         return self.to_text()
 
 
-def written_sections(derivation: Derivation, notation: Text) -> list[tuple[str, str, list[tuple[str, str]]]]:
+def written_sections(
+    derivation: Derivation, notation: Text
+) -> list[tuple[str, str, list[tuple[str, str]]]]:
     """Each section's heading, note, and relations as (left side, sign and right side)."""
     write = Typesetter(Formulas(system_of(derivation.problem).equations), notation).write
     return [
-        (s.heading, s.note, [(write(r.left).replace(BREAK, ""), notation.operator(r.sign) + write(r.right)) for r in s.relations])
+        (
+            s.heading,
+            s.note,
+            [
+                (write(r.left).replace(BREAK, ""), notation.operator(r.sign) + write(r.right))
+                for r in s.relations
+            ],
+        )
         for s in derivation._sections
     ]
 
@@ -85,7 +115,9 @@ def derive(problem: Problem) -> Derivation:
     try:
         system = Optimality(problem)
         parts = (_model, _hamiltonian, _adjoints, _transversality, _laws, _complementarity)
-        return Derivation(problem, [section for part in parts if (section := part(system)).relations])
+        return Derivation(
+            problem, [section for part in parts if (section := part(system)).relations]
+        )
     except TooLargeError:
         note = (
             "This model is too large to write out. With H = L + lambda.f, each costate obeys "
@@ -106,16 +138,30 @@ def _wrapped(text: str, width: int, first: str, rest: str, measure: Any = len) -
 
 def _ink(latex: str) -> int:
     """Roughly how many letters wide the LaTeX is when set."""
-    letters = re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"\\(left|right|frac|textit|operatorname)", "", latex))
+    letters = re.sub(
+        r"\\[a-zA-Z]+", "x", re.sub(r"\\(left|right|frac|textit|operatorname)", "", latex)
+    )
     return len(re.sub(r"[{}_^ ]", "", letters)) + sum(map(latex.count, "+-="))
 
 
 def _model(system: Optimality) -> Section:
     equations, convert = system.equations, system.formulas.convert
-    parts = [system.at_end(system.terminal), integral(system.start, system.final_time, system.running)]
-    objective = ordered(*(part for part, given in zip(parts, (system.terminal, system.running), strict=True) if given != 0))
+    parts = [
+        system.at_end(system.terminal),
+        integral(system.start, system.final_time, system.running),
+    ]
+    objective = ordered(
+        *(
+            part
+            for part, given in zip(parts, (system.terminal, system.running), strict=True)
+            if given != 0
+        )
+    )
     relations = [Relation(sp.Symbol("@J"), objective)]
-    relations += [Relation(derivative(symbol(n)), f) for n, f in zip(equations.state_names, system.rates, strict=True)]
+    relations += [
+        Relation(derivative(symbol(n)), f)
+        for n, f in zip(equations.state_names, system.rates, strict=True)
+    ]
     for kind, constraints in equations.constraints.items():
         for constraint in constraints:
             left, right = convert(constraint.left), convert(constraint.right)
@@ -126,7 +172,11 @@ def _model(system: Optimality) -> Section:
             relations.append(Relation(left, right, constraint.relation.replace("==", "=")))
     earliest, latest = system.system.end_range
     horizon = f"free, from {earliest:g} to {latest:g}" if equations.free_end else f"{latest:g}"
-    return Section("Problem", relations, f"{'Minimise' if equations.sign > 0 else 'Maximise'} J. The final time is {horizon}.")
+    return Section(
+        "Problem",
+        relations,
+        f"{'Minimise' if equations.sign > 0 else 'Maximise'} J. The final time is {horizon}.",
+    )
 
 
 def _hamiltonian(system: Optimality) -> Section:
@@ -143,14 +193,22 @@ def _adjoints(system: Optimality) -> Section:
     note = "A term from a delayed effect counts only while that effect falls within the horizon."
     if system.equations.state_switches:
         note = "The costates also jump where a step of a state switches; that is not derived."
-    return Section("Adjoint system", relations, note * bool(system.equations.lags or system.equations.state_switches))
+    return Section(
+        "Adjoint system",
+        relations,
+        note * bool(system.equations.lags or system.equations.state_switches),
+    )
 
 
 def _transversality(system: Optimality) -> Section:
     relations = [Relation(*system.final_costate(name)) for name in system.equations.state_names]
     note = ""
     if system.equations.free_end:
-        relations.append(Relation(value_at("H", system.final_time), system.at_end(-system.end_function.diff(TIME))))
+        relations.append(
+            Relation(
+                value_at("H", system.final_time), system.at_end(-system.end_function.diff(TIME))
+            )
+        )
         note = "The condition on H holds while the final time is strictly between its bounds."
     return Section("Transversality conditions", relations, note)
 
@@ -175,12 +233,19 @@ def _laws(system: Optimality) -> Section:
         else:
             relations.append(Relation(_ZERO, ordered(*law.slope)))
             notes.append(
-                f"H is not quadratic in {name}: between its bounds, {name} solves dH/d{name} = 0 as below."
+                f"H is not quadratic in {name}: between its bounds, {name} "
+                f"solves dH/d{name} = 0 as below."
                 if law.kind == "general"
-                else f"The root of dH/d{name} = 0 below is the worst {name}, not the best: the optimum is at a bound."
+                else (
+                    f"The root of dH/d{name} = 0 below is the worst {name}, not the "
+                    "best: the optimum is at a bound."
+                )
             )
         if np.isfinite(numbers.hold[index]):
-            notes.append(f"{name} is held, so its condition applies to dH/d{name} integrated over each period.")
+            notes.append(
+                f"{name} is held, so its condition applies to dH/d{name} "
+                "integrated over each period."
+            )
     return Section("Control law", relations, " ".join(notes))
 
 
@@ -194,12 +259,24 @@ def _points_the_wrong_way(system: Optimality, control: str, slope: list[sp.Expr]
 def _complementarity(system: Optimality) -> Section:
     relations = []
     for kind, constraints in system.equations.constraints.items():
-        for constraint, (multiplier, excess) in zip(constraints, system.constraint_pairs(kind), strict=True):
+        for constraint, (multiplier, excess) in zip(
+            constraints, system.constraint_pairs(kind), strict=True
+        ):
             if kind == "integral":
-                left, right = (system.formulas.convert(side) for side in (constraint.left, constraint.right))
-                excess = int(constraint.orientation) * (integral(system.start, system.final_time, left) - right)
+                left, right = (
+                    system.formulas.convert(side) for side in (constraint.left, constraint.right)
+                )
+                excess = int(constraint.orientation) * (
+                    integral(system.start, system.final_time, left) - right
+                )
             if not constraint.equality:
                 excess = system.at_end(excess) if kind == "final" else excess
-                relations += [Relation(multiplier, _ZERO, ">="), Relation(product(multiplier, excess), _ZERO)]
-    note = "A path multiplier varies in time; that of a pure state bound may hold impulses, at which the costates jump. The others are constants."
+                relations += [
+                    Relation(multiplier, _ZERO, ">="),
+                    Relation(product(multiplier, excess), _ZERO),
+                ]
+    note = (
+        "A path multiplier varies in time; that of a pure state bound may hold impulses, at "
+        "which the costates jump. The others are constants."
+    )
     return Section("Complementary slackness", relations, note * bool(system.multipliers["path"]))

@@ -24,7 +24,11 @@ def steady(equations: Equations, expression: ca.SX) -> ca.SX:
 @per_model
 def _field(equations: Equations) -> Pointwise:
     rates = steady(equations, equations.rates)
-    delayed = [lag.symbol for lag, s in zip(equations.lags, equations.lag_sources, strict=True) if s < rates.numel()]
+    delayed = [
+        lag.symbol
+        for lag, s in zip(equations.lags, equations.lag_sources, strict=True)
+        if s < rates.numel()
+    ]
     by_delayed = steady(equations, ca.jacobian(equations.rates, ca.vertcat(ca.SX(0, 1), *delayed)))
     inputs = [equations.x, ca.vertcat(equations.t, equations.u, equations.p)]
     return Pointwise(inputs, [rates, ca.jacobian(rates, equations.x).T, by_delayed])
@@ -37,8 +41,12 @@ class Field:
         self.system, self.n = system, system.n
         self.fixed = np.concatenate([[system.start], controls, system.p])
         self.size = float(np.abs(system.initial).max()) or 1.0
-        pattern = ca.jacobian(steady(system.equations, system.equations.rates), system.equations.x).sparsity()
-        self.counters = np.diff(pattern.colind()) == 0  # such as deaths to date: nothing depends on them
+        pattern = ca.jacobian(
+            steady(system.equations, system.equations.rates), system.equations.x
+        ).sparsity()
+        self.counters = (
+            np.diff(pattern.colind()) == 0
+        )  # such as deaths to date: nothing depends on them
 
     def __call__(self, states: Array) -> tuple[Array, Array]:
         rates, jacobian, _ = _field(self.system.equations)(states, self.fixed)
@@ -50,7 +58,10 @@ class Field:
     def at_rest(self, states: Array, rows: np.ndarray) -> bool:
         rates, jacobian = self(states)
         flows = np.abs(jacobian) @ np.abs(states)
-        return bool(np.isfinite(jacobian).all() and (np.abs(rates) <= 1e-9 * flows + 1e-16 * flows.max())[rows].all())
+        return bool(
+            np.isfinite(jacobian).all()
+            and (np.abs(rates) <= 1e-9 * flows + 1e-16 * flows.max())[rows].all()
+        )
 
     def conserved(self, rows: np.ndarray) -> Array:
         """Rows w with w.f = 0 everywhere, such as the total of a closed population."""
@@ -96,7 +107,11 @@ def endemic_states(field: Field, infected: np.ndarray, anchors: list[Array]) -> 
         for _ in range(_NEWTON_STEPS):
             rates, jacobian = field(states)
             total = states[infected].sum()
-            jacobian = jacobian - np.outer(rates * infected, infected) / total if infected.any() else jacobian
+            jacobian = (
+                jacobian - np.outer(rates * infected, infected) / total
+                if infected.any()
+                else jacobian
+            )
             units = np.maximum(np.abs(states[active]), 1e-9 * np.abs(states).max())
             matrix = np.vstack([jacobian[np.ix_(active, active)], conserved]) * units
             residual = np.append(rates[active], conserved @ (states - initial)[active])
@@ -109,8 +124,12 @@ def endemic_states(field: Field, infected: np.ndarray, anchors: list[Array]) -> 
                 break
         states = _without_dust(states, field.size)
         largest = np.abs(states).max()
-        present = not infected.any() or np.abs(states[infected]).max() > 1e-11 * max(largest, 1e-3 * field.size)
-        new = not any(np.allclose(states, other, rtol=1e-6, atol=1e-10 * largest) for other in found)
+        present = not infected.any() or np.abs(states[infected]).max() > 1e-11 * max(
+            largest, 1e-3 * field.size
+        )
+        new = not any(
+            np.allclose(states, other, rtol=1e-6, atol=1e-10 * largest) for other in found
+        )
         if present and new and largest < 1e12 * field.size and field.at_rest(states, active):
             found.append(states)
     return sorted(found, key=lambda states: (states.min() < 0, -states[infected].sum()))
@@ -121,6 +140,10 @@ def _starts(field: Field, infected: np.ndarray, anchors: list[Array]) -> Iterato
     for number in range(_STARTS if field.n <= 20 else _STARTS // 4):
         anchor = anchors[number % len(anchors)]
         size = np.abs(anchor).max() or field.size
-        states = np.maximum(anchor, 1e-2 * size) * 10 ** generator.uniform(-2 * (number > 3), 0, field.n)
-        states[infected] = size * 10 ** generator.uniform(-5, -1) * generator.uniform(0.3, 1, infected.sum())
+        states = np.maximum(anchor, 1e-2 * size) * 10 ** generator.uniform(
+            -2 * (number > 3), 0, field.n
+        )
+        states[infected] = (
+            size * 10 ** generator.uniform(-5, -1) * generator.uniform(0.3, 1, infected.sum())
+        )
         yield np.where(field.counters, field.system.initial, states)

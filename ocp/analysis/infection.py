@@ -32,7 +32,8 @@ def find_infection(problem: Problem) -> Infection:
         infected = _guess_infected(system, [problem.states.index(name) for name in given or ()])
         names = ", ".join(problem.states[index] for index in infected)
         notes.append(
-            f"The infected compartments are taken to be {names}; set [epidemic] infected to say otherwise."
+            f"The infected compartments are taken to be {names}; set "
+            "[epidemic] infected to say otherwise."
             if infected
             else "No infected compartment is known; list them under [epidemic] infected."
         )
@@ -42,9 +43,13 @@ def find_infection(problem: Problem) -> Infection:
         if given is None:
             new.append(_inflows_from_uninfected(system, index, infected))
         else:
-            new.append(system.equations.expression(given.get(name, 0), f"epidemic.new_infections.{name}"))
+            new.append(
+                system.equations.expression(given.get(name, 0), f"epidemic.new_infections.{name}")
+            )
     if infected and all(term.is_zero() for term in new):
-        notes.append("No inflow was recognised as new infection; give it under [epidemic] new_infections.")
+        notes.append(
+            "No inflow was recognised as new infection; give it under [epidemic] new_infections."
+        )
     return Infection(infected, column(new), tuple(notes))
 
 
@@ -55,7 +60,9 @@ def _evaluate(system: System, expressions: ca.SX, states: Array) -> Array:
     variables = np.append(states, controls)
     middle = [(system.start + system.end) / 2] * 2
     point = np.concatenate([middle, variables, variables[system.equations.lag_sources]])
-    function = ca.Function("probe", [system.equations.point, system.equations.p], [ca.densify(expressions)])
+    function = ca.Function(
+        "probe", [system.equations.point, system.equations.p], [ca.densify(expressions)]
+    )
     return function(point, system.p).full().ravel()
 
 
@@ -67,7 +74,12 @@ def _populated(system: System) -> Array:
 def _guess_infected(system: System, known: list[int]) -> list[int]:
     """The states named like I or E, and then the smallest ones that could rekindle them."""
     names, equations = system.equations.state_names, system.equations
-    infected = sorted({*known, *(i for i, n in enumerate(names) if re.fullmatch(r"[IE](_?\w{0,2})|[Ii]nfect\w*", n))})
+    infected = sorted(
+        {
+            *known,
+            *(i for i, n in enumerate(names) if re.fullmatch(r"[IE](_?\w{0,2})|[Ii]nfect\w*", n)),
+        }
+    )
     while 0 < len(infected) < system.n:
         states = _populated(system)
         states[infected] = 0
@@ -96,7 +108,7 @@ def _inflows_from_uninfected(system: System, index: int, infected: list[int]) ->
 
     def incoming(terms: list[ca.SX]) -> list[ca.SX]:
         involved = [term for term in terms if ca.depends_on(term, uninfected)]
-        values = _evaluate(system, column(involved), probe) if involved else []
+        values = _evaluate(system, column(involved), probe) if involved else np.empty(0)
         return [term for term, value in zip(involved, values, strict=True) if value >= 0]
 
     def split(expression: ca.SX, depth: int = 0) -> list[ca.SX]:

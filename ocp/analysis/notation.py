@@ -10,7 +10,19 @@ from ocp.model.names import GREEK, spelled_out
 BREAK = "\0"
 
 _LETTERS = {name: letter for letter, name in GREEK.items()}
-_TEX_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega".split()
+_TEX_CAPITALS = [
+    "Gamma",
+    "Delta",
+    "Theta",
+    "Lambda",
+    "Xi",
+    "Pi",
+    "Sigma",
+    "Upsilon",
+    "Phi",
+    "Psi",
+    "Omega",
+]
 _TEX_TEXT = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -29,7 +41,7 @@ def split_name(name: str) -> tuple[str, str]:
     """A name's stem and subscript: beta_E, beta1 and betaE all have the stem beta."""
     name = spelled_out(name)
     stem, _, subscript = name.partition("_")
-    if not stem or min(len(stem), len(subscript)) > 3 and stem not in _LETTERS:
+    if not stem or (min(len(stem), len(subscript)) > 3 and stem not in _LETTERS):
         return name, ""
     greek = "|".join(sorted(_LETTERS, key=len, reverse=True))
     if found := re.fullmatch(rf"({greek})(.{{1,2}})|(\D+)(\d+)", stem):
@@ -73,7 +85,9 @@ class Text:
         return f"({text.replace(BREAK, '') if len(text) < 70 else text})"
 
     def fraction(self, top: str, bottom: str, compound: tuple[bool, bool]) -> str:
-        parts = (self.bracket(p) if wrap else p for p, wrap in zip((top, bottom), compound, strict=True))
+        parts = (
+            self.bracket(p) if wrap else p for p, wrap in zip((top, bottom), compound, strict=True)
+        )
         return "/".join(parts)
 
     def power(self, base: str, exponent: str, compound: bool) -> str:
@@ -182,7 +196,8 @@ class MathML(Text):
     def bracket(self, text: str) -> str:
         if text.count("<mi>") <= 8:
             tall = "true" if "<mfrac>" in text else "false"
-            return f'<mrow><mo stretchy="{tall}">(</mo>{text}<mo stretchy="{tall}">)</mo></mrow>'.replace(BREAK, "")
+            opening, closing = (f'<mo stretchy="{tall}">{sign}</mo>' for sign in "()")
+            return f"<mrow>{opening}{text}{closing}</mrow>".replace(BREAK, "")
         return f'<mo stretchy="false">(</mo>{text}<mo stretchy="false">)</mo>'
 
     def fraction(self, top: str, bottom: str, compound: tuple[bool, bool]) -> str:
@@ -210,5 +225,7 @@ class MathML(Text):
         return _tag("msup", self.name(name), "<mo>∗</mo>")
 
     def integral(self, start: str, end: str, integrand: str) -> str:
-        sign = f"<msubsup><mo>∫</mo><mrow>{start}</mrow><mrow>{end}</mrow></msubsup>".replace(BREAK, "")
+        sign = f"<msubsup><mo>∫</mo><mrow>{start}</mrow><mrow>{end}</mrow></msubsup>".replace(
+            BREAK, ""
+        )
         return f"{sign}{integrand}{self.times}<mi>d</mi><mi>t</mi>"

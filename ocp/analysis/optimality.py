@@ -33,13 +33,23 @@ class Optimality:
         self.equations = equations = self.system.equations
         self.formulas = Formulas(equations)
         self._budget = _MOST_OPERATIONS_IN_ALL
-        self._taken = {spelled_out(name).rstrip("0123456789_") for name in equations.translator.declared}
+        self._taken = {
+            spelled_out(name).rstrip("0123456789_") for name in equations.translator.declared
+        }
         self.final_time = symbol(final_time_name(equations.translator.declared))
         self.start = self.formulas.convert(equations.settings["times"][0])
         self.rates = [self._convert(rate) for rate in equations.rates.elements()]
-        self.running, self.terminal = self._convert(equations.running), self._convert(equations.terminal)
-        self.excess = {kind: [self._convert(c.excess) for c in items] for kind, items in equations.constraints.items()}
-        self.multipliers = {kind: self._multipliers(len(items)) for kind, items in self.excess.items()}
+        self.running, self.terminal = (
+            self._convert(equations.running),
+            self._convert(equations.terminal),
+        )
+        self.excess = {
+            kind: [self._convert(c.excess) for c in items]
+            for kind, items in equations.constraints.items()
+        }
+        self.multipliers = {
+            kind: self._multipliers(len(items)) for kind, items in self.excess.items()
+        }
         self.formulas.variables += [multiplier.name for multiplier in self.multipliers["path"]]
         integrands = [self._convert(integrand) for integrand in equations.integrands.elements()]
         # Multipliers of inequalities are positive, so they enter a maximised H with a minus.
@@ -47,8 +57,14 @@ class Optimality:
         self.parts = [
             (sp.Integer(1), self.running),
             *zip(map(symbol, self.formulas.costates), self.rates, strict=True),
-            *((sign * mu, g) for mu, g in zip(self.multipliers["path"], self.excess["path"], strict=True)),
-            *((sign * nu, q) for nu, q in zip(self.multipliers["integral"], integrands, strict=True)),
+            *(
+                (sign * mu, g)
+                for mu, g in zip(self.multipliers["path"], self.excess["path"], strict=True)
+            ),
+            *(
+                (sign * nu, q)
+                for nu, q in zip(self.multipliers["integral"], integrands, strict=True)
+            ),
         ]
         finals = zip(self.multipliers["final"], self.excess["final"], strict=True)
         self.end_function = self.terminal + sum(sign * kappa * excess for kappa, excess in finals)
@@ -81,7 +97,10 @@ class Optimality:
         """The terms of sign*dH/d(name), advanced terms included."""
 
         def by(variable: sp.Expr) -> list[sp.Expr]:
-            return [sign * weight * part.diff(variable) for weight, part in self._dependents.get(variable, [])]
+            return [
+                sign * weight * part.diff(variable)
+                for weight, part in self._dependents.get(variable, [])
+            ]
 
         terms = self.formulas.collect(by(symbol(name)))
         delayed = [item for item in self._dependents if item.is_Function and item.name == name]
@@ -123,7 +142,9 @@ class Optimality:
 def _leading_with_plus(term: sp.Expr) -> sp.Expr:
     """Turn -(a - b)*c into (b - a)*c."""
     factors = list(sp.Mul.make_args(term))
-    differences = [f for f in factors if f.is_Add and any(a.could_extract_minus_sign() for a in f.args)]
+    differences = [
+        f for f in factors if f.is_Add and any(a.could_extract_minus_sign() for a in f.args)
+    ]
     if not (term.as_coeff_Mul()[0].is_negative and differences):
         return term
     factors.remove(differences[-1])

@@ -40,8 +40,13 @@ class NextGeneration:
         self.infected = np.isin(np.arange(len(problem.states)), infection.infected)
         self.new = steady(equations, infection.new)
         self.moves = self.new - steady(equations, equations.rates)[infection.infected]
-        matrices = [ca.jacobian(flows, equations.x[infection.infected]).T for flows in (self.new, self.moves)]
-        self._matrices = Pointwise([equations.x, ca.vertcat(equations.t, equations.u, equations.p)], matrices)
+        matrices = [
+            ca.jacobian(flows, equations.x[infection.infected]).T
+            for flows in (self.new, self.moves)
+        ]
+        self._matrices = Pointwise(
+            [equations.x, ca.vertcat(equations.t, equations.u, equations.p)], matrices
+        )
 
     def field(self, problem: Problem) -> Field:
         return Field(system_of(problem), constant_controls(problem, self.controls))
@@ -52,7 +57,10 @@ class NextGeneration:
         start = np.where(self.infected, 0, field.system.initial)
         for name, source in self.given.items():
             index = problem.states.index(name)
-            start[index], free[index] = constant_value(problem, source, f"epidemic.disease_free.{name}"), False
+            start[index], free[index] = (
+                constant_value(problem, source, f"epidemic.disease_free.{name}"),
+                False,
+            )
         fallback = None
         for growth, moving in ((1, free), (1, free & ~field.counters), (30, free), (1e4, free)):
             settled = settle(field, np.where(moving, growth * start, start), moving)
@@ -61,8 +69,12 @@ class NextGeneration:
             states, continuum = settled
             rates, jacobian = field(states)
             values = np.linalg.eigvals(jacobian[np.ix_(moving, moving)])
-            attracting = bool((values.real <= 1e-10 * np.abs(values).max(initial=0)).all() and states.any())
-            found = DiseaseFree(states, continuum, attracting, field.at_rest(states, ~field.counters))
+            attracting = bool(
+                (values.real <= 1e-10 * np.abs(values).max(initial=0)).all() and states.any()
+            )
+            found = DiseaseFree(
+                states, continuum, attracting, field.at_rest(states, ~field.counters)
+            )
             if rates[self.infected].any() and not self.given:
                 continue
             if attracting:
@@ -94,7 +106,11 @@ class NextGeneration:
         indices = {}
         for name, value in self.problem.parameters.items():
             try:
-                change = moved(name, value * (1 + _STEP)) - moved(name, value * (1 - _STEP)) if value else 0.0
+                change = (
+                    moved(name, value * (1 + _STEP)) - moved(name, value * (1 - _STEP))
+                    if value
+                    else 0.0
+                )
             except InputError:  # the parameter is at the edge of what the model allows
                 change = np.nan
             indices[name] = round(change / (2 * _STEP * r0), 8) + 0.0
@@ -107,7 +123,10 @@ class NextGeneration:
         if len(infected) > _MOST_INFECTED_FOR_FORMULA:
             return None
         try:
-            flows = [sp.Matrix([formulas.convert(f) for f in part.elements()]) for part in (self.new, self.moves)]
+            flows = [
+                sp.Matrix([formulas.convert(f) for f in part.elements()])
+                for part in (self.new, self.moves)
+            ]
         except TooLargeError:
             return None
         if sum(sp.count_ops(part) for part in flows) > _LONGEST_INPUT:
@@ -122,9 +141,17 @@ class NextGeneration:
             cross, spread = small[0, 1] * small[1, 0], (small[0, 0] - small[1, 1]) / 2
             candidates.append(small.trace() / 2 + sp.sqrt(spread**2 + cross))
         known = [*names, *self.equations.control_names, *self.equations.parameter_names]
-        values = dict(zip(map(symbol, known), np.append(state.states, field.fixed[1:]).tolist(), strict=True))
-        matching = [c for c in candidates if sp.count_ops(c) <= 3 * _LONGEST_FORMULA and _equals(c, values, r0)]
-        if not matching or (len(rows) > 1 and matching[0] != small.trace() and matching[0] in small.diagonal()):
+        values = dict(
+            zip(map(symbol, known), np.append(state.states, field.fixed[1:]).tolist(), strict=True)
+        )
+        matching = [
+            c
+            for c in candidates
+            if sp.count_ops(c) <= 3 * _LONGEST_FORMULA and _equals(c, values, r0)
+        ]
+        if not matching or (
+            len(rows) > 1 and matching[0] != small.trace() and matching[0] in small.diagonal()
+        ):
             return None  # one strain among several is R0 only while it leads
         formula = sp.factor_terms(matching[0])
         explicit = formula.xreplace(self._explicit_state(formulas, state, empty))
@@ -132,8 +159,11 @@ class NextGeneration:
             formula = sp.factor_terms(sp.together(explicit))
         return formula if sp.count_ops(formula) <= _LONGEST_FORMULA else None
 
-    def _explicit_state(self, formulas: Formulas, state: DiseaseFree, empty: dict[sp.Expr, int]) -> dict[sp.Expr, sp.Expr]:
-        """The disease-free state in terms of the parameters, where it solves a small linear system."""
+    def _explicit_state(
+        self, formulas: Formulas, state: DiseaseFree, empty: dict[sp.Expr, int]
+    ) -> dict[sp.Expr, sp.Expr]:
+        """The disease-free state in terms of the parameters, where it solves a small linear
+        system."""
         others = np.flatnonzero(~self.infected).tolist()
         if state.continuum or self.given or not 0 < len(others) <= 4:
             return {}

@@ -12,13 +12,20 @@ import numpy as np
 from ocp.errors import InputError
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, column, per_model
-from ocp.model.problem import Problem, from_document, system_of
+from ocp.model.problem import Problem, system_of
 from ocp.model.system import System
 from ocp.numerics.piecewise import gauss_rule
-from ocp.numerics.timeline import Instants, instants, merge, model_edges, with_shifts
-from ocp.pontryagin import Extremal, arguments, control_derivatives, final_instant, hamiltonian, integrate_costates
+from ocp.numerics.timeline import Instants, instants, model_edges, with_shifts
+from ocp.pontryagin import (
+    Extremal,
+    arguments,
+    control_derivatives,
+    final_instant,
+    hamiltonian,
+    integrate_costates,
+)
 from ocp.simulation import points
-from ocp.solution import Solution, extremal_of, trajectory_of
+from ocp.solution import Solution, extremal_of
 from ocp.verification.scales import control_spans
 
 
@@ -28,18 +35,28 @@ def sensitivity(solution: Solution) -> dict[str, float]:
     Parameters defined from a parameter move with it.
     """
     if solution.status != "optimal":
-        raise InputError(f"sensitivities need a verified optimum, and this result is {solution.status}.")
+        raise InputError(
+            f"sensitivities need a verified optimum, and this result is {solution.status}."
+        )
     problem, extremal = solution.problem, extremal_of(solution)
     system = system_of(problem)
     if not problem.parameters:
         return {}
     least = 1e-4 * extremal.costates.peak.max() * np.ones(system.n)
-    extremal = dataclasses.replace(extremal, costates=integrate_costates(system, extremal, 1e-10, least))
-    partial = _along_path(system, extremal) + _at_ends(system, extremal) + _at_switches(system, extremal)
+    extremal = dataclasses.replace(
+        extremal, costates=integrate_costates(system, extremal, 1e-10, least)
+    )
+    partial = (
+        _along_path(system, extremal) + _at_ends(system, extremal) + _at_switches(system, extremal)
+    )
     following = _parameter_chain(problem)
     timing = _sets_timing(problem) @ (following != 0)
     total = system.equations.sign * partial @ following
-    return {name: float(value) + 0.0 for name, value, skip in zip(problem.parameters, total, timing, strict=True) if not skip}
+    return {
+        name: float(value) + 0.0
+        for name, value, skip in zip(problem.parameters, total, timing, strict=True)
+        if not skip
+    }
 
 
 @per_model
@@ -49,10 +66,17 @@ def _derivatives(equations: Equations) -> tuple[Pointwise, Pointwise, Pointwise]
     ends = h.end_value + ca.dot(h.mu, equations.excess("path")) - ca.dot(h.nu, equations.allowances)
     by_setting = [ca.jacobian(settings[key], p).T for key in ("initial", "lower", "upper")]
     clocks = ca.vertcat(equations.t, equations.inside)
-    events = [equations.events, ca.jacobian(equations.events, equations.t), ca.jacobian(equations.events, p).T]
+    events = [
+        equations.events,
+        ca.jacobian(equations.events, equations.t),
+        ca.jacobian(equations.events, p).T,
+    ]
     return (
         Pointwise([h.arguments, p], [h.by(p)]),
-        Pointwise([equations.point, ca.vertcat(h.kappa, h.mu, h.nu), p], [ca.gradient(ends, p), *by_setting]),
+        Pointwise(
+            [equations.point, ca.vertcat(h.kappa, h.mu, h.nu), p],
+            [ca.gradient(ends, p), *by_setting],
+        ),
         Pointwise([clocks, p], [ca.jacobian(equations.history, p).T, *events]),
     )
 
@@ -87,7 +111,9 @@ def _along_path(system: System, extremal: Extremal) -> Array:
     for delay, lags, sources in system.lag_groups:
         then = at.shifted(-delay)
         effect = hamiltonian(system.equations).by_delayed(values, system.p)[0][..., lags]
-        moves = in_time(np.stack(then, axis=-1), system.p)[0].reshape(*weights.shape, -1, len(system.p))
+        moves = in_time(np.stack(then, axis=-1), system.p)[0].reshape(
+            *weights.shape, -1, len(system.p)
+        )
         moves = np.where((then.inside < system.start)[..., None, None], moves[:, :, sources], 0)
         total += np.einsum("ik,ikl,iklp->p", weights, effect, moves)
     return total
@@ -99,12 +125,22 @@ def _at_switches(system: System, extremal: Extremal) -> Array:
     if not system.equations.events.numel():
         return total
     for time in model_edges(system, extremal.end)[1:-1]:
-        _, values, by_time, by_parameter = _derivatives(system.equations)[2](np.full(2, time), system.p)
-        crossing = np.flatnonzero((np.abs(values) <= 1e-9 * horizon * np.abs(by_time)) & (by_time != 0))
+        _, values, by_time, by_parameter = _derivatives(system.equations)[2](
+            np.full(2, time), system.p
+        )
+        crossing = np.flatnonzero(
+            (np.abs(values) <= 1e-9 * horizon * np.abs(by_time)) & (by_time != 0)
+        )
         if len(crossing):
             sides = Instants(np.full(2, time), time + 1e-10 * horizon * np.array([-1, 1]))
-            before, after = hamiltonian(system.equations).in_time(arguments(system, extremal, sides), system.p)[0][:, 0]
-            total -= (before - after) * by_parameter.reshape(len(values), -1)[crossing[0]] / by_time[crossing[0]]
+            before, after = hamiltonian(system.equations).in_time(
+                arguments(system, extremal, sides), system.p
+            )[0][:, 0]
+            total -= (
+                (before - after)
+                * by_parameter.reshape(len(values), -1)[crossing[0]]
+                / by_time[crossing[0]]
+            )
     return total
 
 
@@ -112,8 +148,12 @@ def _parameter_chain(problem: Problem) -> Array:
     """[i, j]: how far parameter i moves when parameter j is changed by one."""
     system, sources = system_of(problem), problem.to_dict()["parameters"]
     equations = system.equations
-    defined = column([equations.constant(source, f"parameters.{name}") for name, source in sources.items()])
-    direct = ca.Function("chain", [equations.p], [ca.jacobian(defined, equations.p)])(system.p).full()
+    defined = column(
+        [equations.constant(source, f"parameters.{name}") for name, source in sources.items()]
+    )
+    direct = ca.Function("chain", [equations.p], [ca.jacobian(defined, equations.p)])(
+        system.p
+    ).full()
     chain = step = np.eye(len(direct))
     while (step := direct @ step).any():  # ends, as definitions are never circular
         chain = chain + step

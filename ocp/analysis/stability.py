@@ -16,7 +16,7 @@ class Equilibrium:
     """`stable` is None where the linearisation cannot decide; `verdict` says why.
 
     `polynomial` is the characteristic polynomial, highest power first, and `routh` the first
-    column of its Routh array: all roots have negative real parts exactly if all entries are positive.
+    column of its Routh array: all roots have negative real parts exactly if it is all positive.
     """
 
     kind: str
@@ -47,14 +47,26 @@ def classify(field: Field, states: Array, kind: str) -> Equilibrium:
         stable, verdict = False, "unstable"
     elif (deciding.real < -zero).all():
         stable, verdict = True, "locally asymptotically stable"
-        verdict += ", leaving aside the zero eigenvalues of conserved totals and counters" * bool(idle)
+        verdict += ", leaving aside the zero eigenvalues of conserved totals and counters" * bool(
+            idle
+        )
     else:
         stable, verdict = None, "no verdict: an eigenvalue has real part zero"
     if len(values) > _LARGEST_FOR_ROUTH:
         return Equilibrium(kind, state, negative, stable, verdict, tuple(values.tolist()))
     polynomial = tuple(np.poly(values).real.tolist())
     routh = routh_column(polynomial)
-    return Equilibrium(kind, state, negative, stable, verdict, tuple(values.tolist()), polynomial, routh, min(routh) > 0)
+    return Equilibrium(
+        kind,
+        state,
+        negative,
+        stable,
+        verdict,
+        tuple(values.tolist()),
+        polynomial,
+        routh,
+        min(routh) > 0,
+    )
 
 
 def routh_column(polynomial: tuple[float, ...]) -> tuple[float, ...]:
@@ -65,5 +77,8 @@ def routh_column(polynomial: tuple[float, ...]) -> tuple[float, ...]:
         column.append(row[0])
         if row[0]:
             padded = [*row[1:], Fraction(0)]
-            above, row = row, [a - above[0] * b / row[0] for a, b in zip(above[1:], padded, strict=False)]
+            above, row = (
+                row,
+                [a - above[0] * b / row[0] for a, b in zip(above[1:], padded, strict=False)],
+            )
     return tuple(map(float, column))

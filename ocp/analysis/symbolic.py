@@ -103,7 +103,9 @@ class Formulas:
             return terms
         costates, by_factor = set(self.costates), dict[sp.Expr, sp.Expr]()
         parts = [part for term in terms for part in multiplied_out(term)]
-        free = sp.factor_terms(sp.Add(*(part for part in parts if not self.names_in(part) & costates)))
+        free = sp.Add(*(part for part in parts if not self.names_in(part) & costates))
+        if (factored := sp.factor_terms(free)).as_coeff_Mul()[1].is_Mul:
+            free = factored
         for term in (part for part in parts if self.names_in(part) & costates):
             size, rest = term.as_coeff_Mul()
             weight = sp.Mul(*(f for f in sp.Mul.make_args(rest) if self.names_in(f) & costates))
@@ -127,7 +129,10 @@ class Formulas:
 def product(*factors: sp.Expr) -> sp.Expr:
     """Multiply without letting SymPy spread a number over a bracket."""
     parts = [part for factor in factors for part in sp.Mul.make_args(sp.sympify(factor))]
-    size, rest = sp.Mul(*(p for p in parts if p.is_Number)), sp.Mul(*(p for p in parts if not p.is_Number))
+    size, rest = (
+        sp.Mul(*(p for p in parts if p.is_Number)),
+        sp.Mul(*(p for p in parts if not p.is_Number)),
+    )
     return sp.Mul(size, rest, evaluate=False) if rest.is_Add and size not in (0, 1) else size * rest
 
 

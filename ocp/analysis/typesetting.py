@@ -34,9 +34,16 @@ class Typesetter:
     def __init__(self, formulas: Formulas, notation: Text) -> None:
         self.formulas, self.notation = formulas, notation
         equations = formulas.equations
-        roles = [equations.parameter_names, equations.control_names, equations.state_names, formulas.costates]
+        roles = [
+            equations.parameter_names,
+            equations.control_names,
+            equations.state_names,
+            formulas.costates,
+        ]
         self._ranks = {
-            name: (2 * role + 1, position) for role, names in enumerate(roles) for position, name in enumerate(names)
+            name: (2 * role + 1, position)
+            for role, names in enumerate(roles)
+            for position, name in enumerate(names)
         } | {"@indicator": (0, 0), "@t": (2, 0)}
 
     def line(self, formula: sp.Expr) -> str:
@@ -68,12 +75,18 @@ class Typesetter:
             return self.notation.number("0")
         text = self.write(terms[0])
         for term in terms[1:]:
-            sign, size = ("-", self._factor(product(-1, term))) if _is_negative(term) else ("+", self.write(term))
+            sign, size = (
+                ("-", self._factor(product(-1, term)))
+                if _is_negative(term)
+                else ("+", self.write(term))
+            )
             text += BREAK + self.notation.operator(sign) + size
         return text
 
     def _factor(self, formula: sp.Expr) -> str:
-        return self.notation.bracket(self.write(formula)) if _is_sum(formula) else self.write(formula)
+        return (
+            self.notation.bracket(self.write(formula)) if _is_sum(formula) else self.write(formula)
+        )
 
     def _product(self, formula: sp.Expr) -> str:
         top, bottom = [], []
@@ -110,8 +123,12 @@ class Typesetter:
         if formula.func in (derivative, optimal):
             return getattr(notation, name.removeprefix("@"))(arguments[0].name)
         if formula.func == integral:
-            return notation.integral(self.write(arguments[0]), self.write(arguments[1]), self._factor(arguments[2]))
-        written = [self.write(argument) for argument in arguments[: 1 if name == "Heaviside" else None]]
+            return notation.integral(
+                self.write(arguments[0]), self.write(arguments[1]), self._factor(arguments[2])
+            )
+        written = [
+            self.write(argument) for argument in arguments[: 1 if name == "Heaviside" else None]
+        ]
         if formula.func == indicator:
             return notation.indicator(*written)
         if isinstance(formula, AppliedUndef) and not name.startswith("@"):

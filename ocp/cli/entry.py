@@ -30,7 +30,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ModelWarning)
             warnings.showwarning = _show_warning
-            return typer.main.get_command(app).main(words or ["--help"], "ocp", standalone_mode=False) or 0
+            return (
+                typer.main.get_command(app).main(words or ["--help"], "ocp", standalone_mode=False)
+                or 0
+            )
     except InputError as error:
         return _refuse(str(error), words)
     except (KeyboardInterrupt, typer.Abort):

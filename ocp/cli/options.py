@@ -14,14 +14,29 @@ from ocp.errors import InputError
 if TYPE_CHECKING:
     from ocp.model.problem import Problem
 
-ProblemName = Annotated[str, typer.Argument(metavar="PROBLEM", help="A model file, or a name from `ocp list`.")]
-Settings = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter; repeatable.")]
-Scenario = Annotated[str | None, typer.Option(metavar="NAME", help="Apply one of the model's scenarios, before --set.")]
-Controls = Annotated[list[str] | None, typer.Option("--control", metavar="NAME=VALUE", help="Hold a control constant; repeatable.")]
+ProblemName = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A model file, or a name from `ocp list`.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter; repeatable."),
+]
+Scenario = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Apply one of the model's scenarios, before --set."),
+]
+Controls = Annotated[
+    list[str] | None,
+    typer.Option("--control", metavar="NAME=VALUE", help="Hold a control constant; repeatable."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a summary.")]
 Tolerance = Annotated[float, typer.Option(help="Relative error allowed in J.")]
-TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop each solve after this long.")]
-Folder = Annotated[Path | None, typer.Option(metavar="DIR", help="Write data and figures into this folder.")]
+TimeLimit = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="Stop each solve after this long.")
+]
+Folder = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Write data and figures into this folder.")
+]
 Seed = Annotated[int, typer.Option(help="Seed of the random choices.")]
 
 
@@ -30,7 +45,9 @@ def assignments(option: str, items: list[str] | None, example: str = "beta=0.5")
     for item in items or []:
         name, _, value = (part.strip() for part in item.partition("="))
         if not name or not value:
-            raise InputError(f"{option} {item}: expected a name, = and a value, as in {option} {example}.")
+            raise InputError(
+                f"{option} {item}: expected a name, = and a value, as in {option} {example}."
+            )
         if name in pairs:
             raise InputError(f"{option} {name}: is given twice. Remove one.")
         pairs[name] = value
@@ -48,7 +65,9 @@ def load(name: str, scenario: str | None, settings: list[str] | None) -> Problem
         raise InputError(f"--set: {error}") from None
 
 
-def load_many(names: list[str], scenario: str | None, settings: list[str] | None) -> list[Problem | str]:
+def load_many(
+    names: list[str], scenario: str | None, settings: list[str] | None
+) -> list[Problem | str]:
     """Unchanged problems stay names, by which a report or benchmark then calls them."""
     return [load(name, scenario, settings) if scenario or settings else name for name in names]
 
@@ -64,11 +83,16 @@ def ranges(items: list[str], sampled: bool) -> dict[str, list[float]]:
     for name, text in assignments("--vary", items, "beta=0.1:0.5:9").items():
         try:
             low, high, *rest = plain_signs(text).split(":")
-            (count,) = [2, *rest] if sampled else map(int, rest)
+            (count,) = map(int, ["2", *rest] if sampled else rest)
             ends = np.array([low, high], dtype=float)
         except ValueError:
-            raise InputError(f"--vary {name}={text}: expected {name}={form}, in plain numbers.") from None
-        if not (1 <= int(count) <= limits.SCAN_POINTS and np.isfinite(ends).all()):
-            raise InputError(f"--vary {name}={text}: give finite ends, and a COUNT from 1 to {limits.SCAN_POINTS}.")
-        axes[name] = [float(f"{value:.15g}") for value in np.linspace(ends[0], ends[1], int(count))]
+            raise InputError(
+                f"--vary {name}={text}: expected {name}={form}, in plain numbers."
+            ) from None
+        if not (1 <= count <= limits.SCAN_POINTS and np.isfinite(ends).all()):
+            raise InputError(
+                f"--vary {name}={text}: give finite ends, and a COUNT from "
+                f"1 to {limits.SCAN_POINTS}."
+            )
+        axes[name] = [float(f"{value:.15g}") for value in np.linspace(ends[0], ends[1], count)]
     return axes

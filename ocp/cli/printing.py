@@ -86,7 +86,8 @@ def _occasionally() -> Callable[[str], None]:
 
 @contextlib.contextmanager
 def status() -> Iterator[Callable[[str], None]]:
-    """Show progress. Meanwhile IPOPT's log goes to standard error too, leaving output to results."""
+    """Show progress. Meanwhile IPOPT's log goes to standard error too, leaving output to
+    results."""
     with contextlib.redirect_stdout(sys.stderr):
         if not sys.stderr.isatty():
             yield _occasionally()

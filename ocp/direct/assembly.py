@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ocp.model.compiled import Array, Buffered
+from ocp.model.compiled import Array
 
 
 class Local:
@@ -48,8 +48,11 @@ def to_casadi(matrix: sparse.spmatrix) -> ca.DM:
     return ca.DM(pattern, ca.DM(matrix.data.tolist())) if matrix.nnz else ca.DM(*matrix.shape)
 
 
-def assemble(linear: sparse.spmatrix, terms: list[Term]) -> tuple[ca.Function, Buffered, dict[str, ca.Function]]:
-    """Return the NLP and its derivatives. Its parameter is p, then each term's offset and constants."""
+def assemble(
+    linear: sparse.spmatrix, terms: list[Term]
+) -> tuple[ca.Function, dict[str, ca.Function]]:
+    """Return the NLP and its derivatives. Its parameter is p, then each term's offset and
+    constants."""
     rows, size = linear.shape
     v, multipliers, factor = ca.MX.sym("v", size), ca.MX.sym("lam_g", rows), ca.MX.sym("lam_f")
     lengths = [terms[0].local.values.numel_in(2)]
@@ -72,7 +75,9 @@ def assemble(linear: sparse.spmatrix, terms: list[Term]) -> tuple[ca.Function, B
             p,
         ]
         objective += ca.mtimes(local.cost.map(count)(*inputs), weights)
-        gradient += ca.mtimes(spread, ca.vec(ca.mtimes(local.gradient.map(count)(*inputs), ca.diag(weights))))
+        gradient += ca.mtimes(
+            spread, ca.vec(ca.mtimes(local.gradient.map(count)(*inputs), ca.diag(weights)))
+        )
         constraints += ca.mtimes(scatter, ca.vec(local.values.map(count)(*inputs)))
         blocks = _block_diagonal(local.jacobian, count, inputs)
         jacobian += ca.mtimes(ca.mtimes(scatter, blocks), gather)
@@ -83,9 +88,7 @@ def assemble(linear: sparse.spmatrix, terms: list[Term]) -> tuple[ca.Function, B
 
     objective, constraints = ca.densify(objective), ca.densify(constraints)
     nlp = ca.Function("nlp", [v, data], [objective, constraints], ["x", "p"], ["f", "g"])
-    slope = ca.densify(gradient + ca.mtimes(multipliers.T, jacobian).T)
-    stationarity = Buffered(ca.Function("stationarity", [v, data, multipliers], [slope]))
-    return nlp, stationarity, {
+    return nlp, {
         "grad_f": ca.Function("grad_f", [v, data], [objective, ca.densify(gradient)]),
         "jac_g": ca.Function("jac_g", [v, data], [constraints, jacobian]),
         "hess_lag": ca.Function("hess_lag", [v, data, factor, multipliers], [ca.triu(hessian)]),
@@ -95,4 +98,8 @@ def assemble(linear: sparse.spmatrix, terms: list[Term]) -> tuple[ca.Function, B
 def _block_diagonal(function: ca.Function, count: int, inputs: list[ca.MX]) -> ca.MX:
     """Blocks side by side and blocks on a diagonal store their entries in the same order."""
     pattern = ca.diagcat(*[function.sparsity_out(0)] * count)
-    return ca.sparsity_cast(function.map(count)(*inputs), pattern) if pattern.nnz() else ca.MX(*pattern.shape)
+    return (
+        ca.sparsity_cast(function.map(count)(*inputs), pattern)
+        if pattern.nnz()
+        else ca.MX(*pattern.shape)
+    )

@@ -25,17 +25,21 @@ class Continuation:
         self._breaks = policy_edges(system, anchor.end)
         scales = measure_scales(system, anchor.policy, anchor.states, anchor.objective, self.sizes)
         mesh = Mesh(anchor.policy.edges, anchor.multipliers.path.edges)
-        self._transcription = Transcription(system, mesh, radau(DEGREE), scales, choose_coordinates(system, anchor))
+        self._transcription = Transcription(
+            system, mesh, radau(DEGREE), scales, choose_coordinates(system, anchor)
+        )
         self._start = self._transcription.warm_start(system, anchor)
         self._ipopt = Ipopt(self._transcription, Run(tol), "moved")
 
     def serves(self, system: System) -> bool:
         """Whether the anchor's mesh fits: the same horizon, delays, holds and steps."""
         own, end = self.system, self._breaks[-1]
-        timing = [np.concatenate([[s.start, *s.end_range], s.delays, s.hold]) for s in (own, system)]
+        timing = [
+            np.concatenate([[s.start, *s.end_range], s.delays, s.hold]) for s in (own, system)
+        ]
         return (
             system.equations is own.equations
-            and np.array_equal(*timing, equal_nan=True)
+            and np.array_equal(timing[0], timing[1], equal_nan=True)
             and np.array_equal(policy_edges(system, end), self._breaks)
         )
 

@@ -1,7 +1,5 @@
 """One attempt of the direct method: solve, verify and refine until the answer passes."""
 
-import dataclasses
-
 import numpy as np
 
 from ocp import limits
@@ -12,14 +10,14 @@ from ocp.direct.radau import DEGREE, radau
 from ocp.direct.transcription import Transcription
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, locate
+from ocp.numerics.deadline import check_clock
+from ocp.numerics.piecewise import locate
 from ocp.pontryagin import Extremal
 from ocp.search.refinement import control_parts, parts_for_largest, state_errors, state_parts
-from ocp.numerics.deadline import check_clock
 from ocp.search.run import Findings, Run
 from ocp.simulation import SimulationError
 from ocp.solution import Iteration
-from ocp.verification.scales import Scales, measure_scales
+from ocp.verification.scales import measure_scales
 from ocp.verification.verdict import Verdict, state_limit, verify
 
 MOST_ROUNDS = 20
@@ -32,7 +30,9 @@ _UNRESOLVED = 3e-3
 class Convergence:
     """Takes IPOPT's first outcome through rounds of refinement, reporting to `findings`."""
 
-    def __init__(self, system: System, run: Run, findings: Findings, sizes: Array, rounds: int = MOST_ROUNDS) -> None:
+    def __init__(
+        self, system: System, run: Run, findings: Findings, sizes: Array, rounds: int = MOST_ROUNDS
+    ) -> None:
         self.system, self.run, self.findings, self.sizes = system, run, findings, sizes
         self.shortfalls: list[float] = []
         self.rounds, self.barrier = rounds, 1.0
@@ -45,7 +45,9 @@ class Convergence:
                 self.findings.obstacle = outcome.explain(transcription)
                 return
             extremal = transcription.extremal(system, outcome.iterate)
-            scales = measure_scales(system, extremal.policy, extremal.states, extremal.objective, self.sizes)
+            scales = measure_scales(
+                system, extremal.policy, extremal.states, extremal.objective, self.sizes
+            )
             edges, pieces = extremal.multipliers.path.edges, extremal.states.edges
             owners = locate(edges, (pieces[:-1] + pieces[1:]) / 2)
             errors = np.bincount(owners, state_errors(system, extremal, scales), len(edges) - 1)
@@ -54,22 +56,32 @@ class Convergence:
             if verdict and verdict.passed:
                 return
             if not remaining:
-                self.findings.obstacle = f"the mesh was refined {self.rounds} times, which is the cap"
+                self.findings.obstacle = (
+                    f"the mesh was refined {self.rounds} times, which is the cap"
+                )
                 return
-            if self._stalled():
-                self.findings.obstacle = self.findings.obstacle or "refining the mesh stopped helping"
+            if self._stalled(len(edges)):
+                self.findings.obstacle = (
+                    self.findings.obstacle or "refining the mesh stopped helping"
+                )
                 return
             mesh = transcription.solved_mesh(system, outcome.iterate)
             mesh = self._refined(mesh, transcription.rule.degree, edges, errors, verdict)
             if len(mesh.states(system)) > limits.MESH_INTERVALS:
-                self.findings.obstacle = f"the mesh reached its cap of {limits.MESH_INTERVALS} intervals"
+                self.findings.obstacle = (
+                    f"the mesh reached its cap of {limits.MESH_INTERVALS} intervals"
+                )
                 return
             far = verdict is None or verdict.error_estimate > 1e-3
             if far and len(mesh.controls) > _HOPELESS:
-                self.findings.obstacle = f"the answer was still far off on {len(edges) - 1} intervals"
+                self.findings.obstacle = (
+                    f"the answer was still far off on {len(edges) - 1} intervals"
+                )
                 return
             check_clock()
-            transcription = Transcription(system, mesh, transcription.rule, scales, transcription.coordinates)
+            transcription = Transcription(
+                system, mesh, transcription.rule, scales, transcription.coordinates
+            )
             start = transcription.warm_start(system, extremal)
             outcome = Ipopt(transcription, run, "warm", self.barrier).solve(system, start)
             if resolved and not outcome.converged:
@@ -80,7 +92,9 @@ class Convergence:
     def resume(self, mesh: Mesh, extremal: Extremal, start: Start = "warm") -> None:
         """Begin on this mesh from an answer found on another."""
         system = self.system
-        scales = measure_scales(system, extremal.policy, extremal.states, extremal.objective, self.sizes)
+        scales = measure_scales(
+            system, extremal.policy, extremal.states, extremal.objective, self.sizes
+        )
         coordinates = choose_coordinates(system, extremal)
         transcription = Transcription(system, mesh, radau(DEGREE), scales, coordinates)
         guess = transcription.warm_start(system, extremal)
@@ -89,11 +103,13 @@ class Convergence:
     def _record(self, transcription: Transcription, outcome: Outcome) -> None:
         objective = self.system.equations.sign * outcome.iterate.f * transcription.scales.objective
         history, intervals = self.findings.history, len(transcription.widths)
-        change = abs(objective - history[-1].objective) / transcription.scales.objective if history else np.nan
+        change = (
+            abs(objective - history[-1].objective) / transcription.scales.objective
+            if history
+            else np.nan
+        )
         history.append(Iteration(intervals, outcome.iterations, objective, change))
         self.run.report(f"collocation on {intervals} intervals: J = {objective:.9g}")
-        import os
-        if os.environ.get("DEBUG"): print("   ", len(transcription.mesh.controls)-1, intervals, outcome.status, outcome.iterations, objective, round(self.run.seconds,3))
 
     def _verified(self, extremal: Extremal) -> Verdict | None:
         try:
@@ -102,8 +118,6 @@ class Convergence:
             self.findings.obstacle = f"under the control found, {error}"
             self.shortfalls.append(np.inf)
             return None
-        import os
-        if os.environ.get("DEBUG"): print("       ", {k: "%.1e" % c.value for k, c in verdict.checks.items()}, "gain %.1e path %.1e end %.1e"%(verdict.principle.gain.sum(), verdict.constraints.path_cost.sum(), verdict.constraints.end_cost), round(self.run.seconds,3))
         self.findings.obstacle = ""
         self.findings.offer(verdict)
         self.shortfalls.append(verdict.shortfall())
@@ -111,11 +125,14 @@ class Convergence:
             self.barrier = max(self.barrier / 100, 1e-8)
         return verdict
 
-    def _stalled(self) -> bool:
-        earlier, recent = self.shortfalls[:-_PATIENCE], self.shortfalls[-_PATIENCE:]
+    def _stalled(self, size: int) -> bool:
+        patience = _PATIENCE if size < _HOPELESS else 2
+        earlier, recent = self.shortfalls[:-patience], self.shortfalls[-patience:]
         return bool(earlier) and not min(recent) < 0.7 * min(earlier)
 
-    def _refined(self, mesh: Mesh, order: int, edges: Array, errors: Array, verdict: Verdict | None) -> Mesh:
+    def _refined(
+        self, mesh: Mesh, order: int, edges: Array, errors: Array, verdict: Verdict | None
+    ) -> Mesh:
         system, tol = self.system, self.run.tol
         for_states = parts_for_largest(errors, state_limit(tol) / 10, order)
         if verdict is None:

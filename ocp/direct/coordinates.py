@@ -40,7 +40,9 @@ class Coordinates:
 
     @np.errstate(all="ignore")
     def encode(self, x: Array) -> Array:
-        return np.choose(self.kinds, [x, np.log(np.maximum(x, 0) / self.sizes), np.arcsinh(x / self.sizes)])
+        return np.choose(
+            self.kinds, [x, np.log(np.maximum(x, 0) / self.sizes), np.arcsinh(x / self.sizes)]
+        )
 
     def decode(self, y: Array) -> Array:
         tamed = np.clip(y, LOWEST_EXPONENT, 200)
@@ -56,7 +58,9 @@ class Coordinates:
         y = self.encode(np.where(self.kinds == EXP, np.abs(x), x))
         return np.where(self.kinds == EXP, np.maximum(y, LOWEST_EXPONENT), y)
 
-    def decode_functions(self, states: Piecewise, costates: Piecewise) -> tuple[Piecewise, Piecewise]:
+    def decode_functions(
+        self, states: Piecewise, costates: Piecewise
+    ) -> tuple[Piecewise, Piecewise]:
         """States and costates in the user's coordinates, on pieces short enough to hold them."""
         if not self.logarithmic.any():
             return states, costates
@@ -76,8 +80,11 @@ def plain_coordinates(system: System) -> Coordinates:
     return Coordinates(np.full(system.n, PLAIN), np.ones(system.n))
 
 
-def choose_coordinates(system: System, start: Trajectory | Extremal, *, eager: bool = False) -> Coordinates:
-    """Logarithms for the states that stay positive and fall by decades; if `eager`, for all that can."""
+def choose_coordinates(
+    system: System, start: Trajectory | Extremal, *, eager: bool = False
+) -> Coordinates:
+    """Logarithms for the states that stay positive and fall by decades; if `eager`, for all
+    that can."""
     equations = system.equations
     at = instants(start.states.edges, (0.0, 0.5, 1.0))
     point = points(system, start.policy, start.states, at)
@@ -88,7 +95,7 @@ def choose_coordinates(system: System, start: Trajectory | Extremal, *, eager: b
     for slot, source in enumerate(equations.lag_sources, equations.z_part.start):
         if source < system.n:
             from_zero[source] |= point[0, 0, slot] <= 0
-    falls = (x < _SPAN * np.maximum.accumulate(x)).any(axis=0)
+    falls = (x < _SPAN * np.maximum.accumulate(x) - 1e-9 * peak).any(axis=0)
     chosen &= falls | (eager & ~from_zero)
     # Logarithms do not conserve the population exactly, a price not worth paying for a state
     # that dies out for good.
@@ -109,7 +116,7 @@ def _stays_positive(system: System, point: Array) -> np.ndarray:
         for bound in (max(system.lower[control], -1e9), min(system.upper[control], 1e9)):
             trials.append(np.where(sources == control, bound, point))
     rates = _rates_when_empty(equations)(np.array(trials), system.p)[0]
-    return ~(rates < 0).any(axis=(0, 1, 2))
+    return np.count_nonzero(rates < 0, axis=(0, 1, 2)) == 0
 
 
 @per_model

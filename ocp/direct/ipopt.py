@@ -9,7 +9,7 @@ import numpy as np
 from ocp.direct.transcription import Iterate, Transcription
 from ocp.model.compiled import Array, Buffered
 from ocp.model.system import System
-from ocp.search.run import Run
+from ocp.search.run import Run, unbounded
 
 _INPUTS = ("x0", "lam_g0", "lam_x0", "p", "lbx", "ubx", "lbg", "ubg")
 _OUTPUTS = ("x", "lam_g", "lam_x", "f")
@@ -24,14 +24,27 @@ _RUNAWAY = 1e7
 
 Start = Literal["cold", "near", "warm", "moved"]
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
-# From a good start, theta_max_fact keeps the iterates from straying far from the dynamics.
+# theta_max_fact keeps the iterates from straying far from the dynamics.
 _STARTS: dict[Start, dict[str, object]] = {
-    "cold": {"mu_init": 1e-3, "bound_mult_init_method": "mu-based"} | dict.fromkeys(_PUSHES, 1e-4),
-    "near": {"mu_init": 1e-6, "max_iter": 150, "theta_max_fact": 1.0, "bound_mult_init_method": "mu-based"} | dict.fromkeys(_PUSHES, 1e-4),
-    "warm": {"mu_init": 1e-8, "max_iter": 150, "theta_max_fact": 1.0, "warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-8}
+    "cold": {"mu_init": 1e-3, "theta_max_fact": 3.0, "bound_mult_init_method": "mu-based"}
+    | dict.fromkeys(_PUSHES, 1e-4),
+    "near": {
+        "mu_init": 1e-6,
+        "max_iter": 150,
+        "theta_max_fact": 1.0,
+        "bound_mult_init_method": "mu-based",
+    }
+    | dict.fromkeys(_PUSHES, 1e-4),
+    "warm": {
+        "mu_init": 1e-8,
+        "max_iter": 150,
+        "theta_max_fact": 1.0,
+        "warm_start_init_point": "yes",
+        "warm_start_mult_bound_push": 1e-8,
+    }
     | {f"warm_start_{push}": 1e-6 for push in _PUSHES},
 }
-_STARTS["moved"] = _STARTS["warm"] | {"mu_init": 1e-7}
+_STARTS["moved"] = _STARTS["warm"] | {"mu_init": 1e-10}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +68,9 @@ class Outcome:
         unknown = int(np.argmax(np.abs(self.iterate.x)))
         name, time = transcription.layout.identify(unknown)
         value = self.iterate.x[unknown] * transcription.unit[unknown]
-        cause = "the cost is unbounded: it keeps improving as" if self.runaway else "the search diverged:"
-        return f"{cause} {name} runs to {value:.3g} at t = {time:.6g}. Bound it, or add a cost on it"
+        if self.runaway:
+            return unbounded(name, value, time)
+        return f"the search diverged: {name} ran to {value:.3g} at t = {time:.6g}"
 
 
 def _options(run: Run, start: Start, barrier: float) -> dict[str, object]:
@@ -84,15 +98,15 @@ def _options(run: Run, start: Start, barrier: float) -> dict[str, object]:
     options |= _STARTS[start]
     if np.isfinite(run.seconds_left):
         options["max_wall_time"] = max(run.seconds_left, 1e-3)
-    import os, json
-    options |= json.loads(os.environ.get(start.upper(), "{}")) | json.loads(os.environ.get("ALL","{}"))
     return options
 
 
 class Ipopt:
     """IPOPT set up for one transcription, to be run for any parameter values."""
 
-    def __init__(self, transcription: Transcription, run: Run, start: Start, barrier: float = 1.0) -> None:
+    def __init__(
+        self, transcription: Transcription, run: Run, start: Start, barrier: float = 1.0
+    ) -> None:
         self.transcription = transcription
         options = transcription.derivatives | {
             "ipopt": _options(run, start, barrier),
@@ -101,18 +115,28 @@ class Ipopt:
             "no_nlp_grad": True,
             "calc_lam_p": False,
         }
-        self._solver = Buffered(ca.nlpsol("nlp", "ipopt", transcription.nlp, options), _INPUTS, _OUTPUTS)
+        self._solver = Buffered(
+            ca.nlpsol("nlp", "ipopt", transcription.nlp, options), _INPUTS, _OUTPUTS
+        )
 
     def solve(self, system: System, start: Iterate) -> Outcome:
         arguments = self.transcription.arguments(system)
         arguments["x0"] = np.clip(start.x, arguments["lbx"], arguments["ubx"])
-        arguments["lam_g0"] = np.zeros(len(arguments["lbg"])) if start.lam_g is None else start.lam_g
-        arguments["lam_x0"] = np.zeros(len(start.x)) if start.lam_x is None else self._bound_multipliers(start, arguments)
+        arguments["lam_g0"] = (
+            np.zeros(len(arguments["lbg"])) if start.lam_g is None else start.lam_g
+        )
+        arguments["lam_x0"] = (
+            np.zeros(len(start.x))
+            if start.lam_x is None
+            else self._bound_multipliers(start, arguments)
+        )
         x, lam_g, lam_x, f = (r[0] for r in self._solver(*(arguments[name] for name in _INPUTS)))
         stats = self._solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # CasADi swallows Ctrl-C and reports it so
-        return Outcome(Iterate(x, lam_g, lam_x, float(f[0])), stats["return_status"], stats["iter_count"])
+        return Outcome(
+            Iterate(x, lam_g, lam_x, float(f[0])), stats["return_status"], stats["iter_count"]
+        )
 
     def _bound_multipliers(self, start: Iterate, arguments: dict[str, Array]) -> Array:
         """Give each control at a bound the multiplier that makes the NLP stationary in it."""

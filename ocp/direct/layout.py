@@ -89,7 +89,10 @@ class Layout:
         piece = locate(edges, at.inside)
         position = np.clip((at.times - edges[piece]) / (edges[piece + 1] - edges[piece]), 0, 1)
         if control < 0:
-            unknowns, weights = self.states[piece, :, variable], lagrange_basis(self.rule.support, position)
+            unknowns, weights = (
+                self.states[piece, :, variable],
+                lagrange_basis(self.rule.support, position),
+            )
         else:
             unknowns = self.controls[control][piece]
             weights = bernstein_basis(unknowns.shape[-1] - 1, position)
@@ -99,17 +102,23 @@ class Layout:
     def identify(self, unknown: int) -> tuple[str, float]:
         """The name and the time of an unknown."""
         equations = self.system.equations
-        for name, edges, unknowns in zip(equations.control_names, self.control_edges, self.controls, strict=True):
+        for name, edges, unknowns in zip(
+            equations.control_names, self.control_edges, self.controls, strict=True
+        ):
             if unknown in unknowns:
                 return name, edges[np.argwhere(unknowns == unknown)[0, 0]]
         interval, node, state = np.argwhere(self.states == min(unknown, self.states.max()))[0]
-        return equations.state_names[state], instants(self.edges, self.rule.support).times[interval, node]
+        return equations.state_names[state], instants(self.edges, self.rule.support).times[
+            interval, node
+        ]
 
     def pack(self, policy: Piecewise, states: Piecewise) -> Array:
         """The unknowns, in the user's units, that come closest to these functions."""
         values = np.zeros(self.size)
         values[self.states] = states(*instants(self.edges, self.rule.support))
-        for control, (edges, unknowns) in enumerate(zip(self.control_edges, self.controls, strict=True)):
+        for control, (edges, unknowns) in enumerate(
+            zip(self.control_edges, self.controls, strict=True)
+        ):
             nodes, _ = gauss_rule(unknowns.shape[1])
             fit = np.linalg.inv(bernstein_basis(len(nodes) - 1, np.array(nodes)))
             values[unknowns] = policy(*instants(edges, nodes))[..., control] @ fit.T

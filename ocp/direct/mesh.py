@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.direct.radau import DEGREE
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.numerics.piecewise import locate
 from ocp.numerics.timeline import merge, policy_edges, subdivide, with_shifts
 from ocp.search.arcs import Bang
+from ocp.search.refinement import resolving_edges
 from ocp.simulation import Trajectory
 
 _FIRST_INTERVALS = 12
+_FIRST_ERROR = 3e-7
 # A control interval much narrower than this barely moves J, so the optimiser leaves it vague.
 _NARROWEST_UNASKED = 1 / 400
 
@@ -37,11 +40,18 @@ class Mesh:
         return Mesh(move(self.controls), move(self.extra), bangs)
 
     def refined(
-        self, system: System, control_parts: np.ndarray, edges: Array, state_parts: np.ndarray, junctions: Array
+        self,
+        system: System,
+        control_parts: np.ndarray,
+        edges: Array,
+        state_parts: np.ndarray,
+        junctions: Array,
     ) -> "Mesh":
         """Cut the control intervals and the state intervals `edges`, and add the junctions."""
         new = np.setdiff1d(subdivide(edges, state_parts), edges)
-        controls = merge(self.controls, junctions, subdivide(self.controls, control_parts), spacing=1e-8)
+        controls = merge(
+            self.controls, junctions, subdivide(self.controls, control_parts), spacing=1e-8
+        )
         # Where the controls were cut anyway, the states are left for the next round to judge.
         cut_enough = control_parts[locate(self.controls, new)] >= state_parts[locate(edges, new)]
         mesh = _shared(system, controls, np.append(self.extra, new[~cut_enough]))
@@ -49,19 +59,37 @@ class Mesh:
 
 
 def first_mesh(system: System, start: Trajectory, density: int = 1) -> Mesh:
-    """Even intervals between the model's own breaks, and the steps that the simulation needed."""
-    breaks = policy_edges(system, start.end)
-    width = (start.end - system.start) / (_FIRST_INTERVALS * density)
-    controls = subdivide(breaks, np.ceil(np.diff(breaks) / width - 1e-9).astype(int).clip(1))
-    steps = start.states.edges
-    steps = subdivide(steps, np.full(len(steps) - 1, 2 * density))
-    short = np.diff(steps) < width / 2
-    return _shared(system, controls, np.union1d(steps[:-1][short], steps[1:][short]))
+    """Intervals between the model's own breaks, narrower where the simulation moves fast."""
+    breaks, horizon = policy_edges(system, start.end), start.end - system.start
+    width = horizon / (_FIRST_INTERVALS * density)
+    edges = resolving_edges(start.states, breaks, width, DEGREE, _FIRST_ERROR / density**DEGREE)
+    if len(system.delays):
+        narrow = np.diff(edges) < width / 3
+        extra = np.union1d(edges[:-1][narrow], edges[1:][narrow])
+        # A finer mesh that repeats with the delay can have fewer state intervals in all.
+        shortest = max(system.delays.min(), width / 4)
+        meshes = [
+            Mesh(
+                subdivide(breaks, np.ceil(np.diff(breaks) / step - 1e-9).astype(int).clip(1)), extra
+            )
+            for step in (shortest / np.ceil(shortest / width), width)
+        ]
+        return min(meshes, key=lambda mesh: len(mesh.states(system)))
+    return _shared(system, breaks, edges)
 
 
 def _shared(system: System, controls: Array, extra: Array) -> Mesh:
     """Give the controls the states' edges too, where that costs no further intervals."""
     if not len(system.delays):
         has_equality = any(c.equality for c in system.equations.constraints["path"])
-        controls = merge(controls, extra, spacing=1e-9 if has_equality else _NARROWEST_UNASKED)
+        horizon = controls[-1] - controls[0]
+        # Thin out a crowd of edges to one for each narrowest width, rather than drop it.
+        _, first = np.unique(
+            (extra - controls[0]) // (_NARROWEST_UNASKED * horizon), return_index=True
+        )
+        controls = (
+            merge(controls, extra, spacing=1e-9)
+            if has_equality
+            else merge(controls, extra[first], spacing=_NARROWEST_UNASKED / 2)
+        )
     return Mesh(controls, extra)

@@ -21,7 +21,9 @@ def _decode(y: ca.SX, kind: int, size: ca.SX) -> tuple[ca.SX, ca.SX]:
 
 
 @per_model
-def node_functions(equations: Equations, moving: bool, kinds: tuple[int, ...]) -> tuple[Local, Local]:
+def node_functions(
+    equations: Equations, moving: bool, kinds: tuple[int, ...]
+) -> tuple[Local, Local]:
     """At a node: cost, rates, integrands, path excess. At the end: cost, final excess, allowances.
 
     Where instants are free, so that the mesh is `moving`, each node has a shift in time and a
@@ -29,13 +31,17 @@ def node_functions(equations: Equations, moving: bool, kinds: tuple[int, ...]) -
     """
     n, sizes = len(kinds), ca.SX.sym("size", len(kinds))
     paths = column([equations.constraints["path"][i].excess for i in general_paths(equations)])
-    end = ca.vertcat(equations.sign * equations.terminal, equations.excess("final"), equations.allowances)
+    end = ca.vertcat(
+        equations.sign * equations.terminal, equations.excess("final"), equations.allowances
+    )
     flows = ca.vertcat(equations.sign * equations.running, equations.rates, equations.integrands)
     if any(kinds):
         encoded = ca.vertcat(equations.x, equations.z)
         decoded = [
             _decode(symbol, kinds[source], sizes[source])[0] if source < n else symbol
-            for symbol, source in zip(encoded.elements(), [*range(n), *equations.lag_sources], strict=True)
+            for symbol, source in zip(
+                encoded.elements(), [*range(n), *equations.lag_sources], strict=True
+            )
         ]
         flows, paths, end = ca.substitute([flows, paths, end], [encoded], [column(decoded)])
         for state, kind in enumerate(kinds):
@@ -43,7 +49,9 @@ def node_functions(equations: Equations, moving: bool, kinds: tuple[int, ...]) -
         flows = ca.cse(flows)
     shift, stretch = ca.SX.sym("shift", int(moving)), ca.SX.sym("stretch", int(moving))
     if moving:
-        flows, paths, end = ca.substitute([(1 + stretch) * flows, paths, end], [equations.t], [equations.t + shift])
+        flows, paths, end = ca.substitute(
+            [(1 + stretch) * flows, paths, end], [equations.t], [equations.t + shift]
+        )
     clocks, p = ca.vertcat(equations.t, equations.inside), ca.vertcat(equations.p, sizes)
     variables = ca.vertcat(equations.x, equations.u, equations.z, shift, stretch)
     return (

@@ -9,7 +9,6 @@ import numpy as np
 from ocp.model.compiled import Array
 from ocp.numerics.piecewise import Nodes, Piecewise, gauss_rule, lagrange_basis
 
-
 DEGREE = 5
 
 

@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from ocp.direct.convergence import Convergence
 from ocp.direct.coordinates import Coordinates, choose_coordinates, plain_coordinates
 from ocp.direct.ipopt import Ipopt, Start
@@ -38,13 +36,19 @@ class _Plan(NamedTuple):
 
 def solve_direct(system: System, run: Run, findings: Findings, starts: Starts) -> None:
     findings.scheme = SCHEME
-    for plan in _plans(system, starts):
+    for number, plan in enumerate(_plans(system, starts), 1):
         _attempt(system, run, findings, starts.sizes, plan)
-        if _settled(system, findings, plan.origin):
+        # Where J is already right, other starts would only meet the same obstacle.
+        close = findings.best is not None and findings.best.error_estimate <= run.tol
+        if _settled(system, findings, plan.origin) or (
+            close and not findings.verified and number >= 2
+        ):
             return
 
 
-def solve_from(system: System, run: Run, findings: Findings, sizes: Array, start: Trajectory) -> None:
+def solve_from(
+    system: System, run: Run, findings: Findings, sizes: Array, start: Trajectory
+) -> None:
     """Descend from one given start."""
     for plan in _plans_from(system, sizes, start, polish=True):
         if not findings.verified:
@@ -58,13 +62,19 @@ def _plans(system: System, starts: Starts) -> Iterator[_Plan]:
         if number == 0:
             yield from _plans_from(system, starts.sizes, start, polish=not starts.guessed)
         else:
-            coordinates = choose_coordinates(system, start, eager=True) if number % 2 else plain_coordinates(system)
+            coordinates = (
+                choose_coordinates(system, start, eager=True)
+                if number % 2
+                else plain_coordinates(system)
+            )
             yield _Plan(origin, start, coordinates, 1 + number, "cold")
     flat = starts.with_guess(starts.flat())
     yield _Plan(flat, flat, plain_coordinates(system), 2, "cold")
 
 
-def _plans_from(system: System, sizes: Array, origin: Trajectory, *, polish: bool) -> Iterator[_Plan]:
+def _plans_from(
+    system: System, sizes: Array, origin: Trajectory, *, polish: bool
+) -> Iterator[_Plan]:
     scales = measure_scales(system, origin.policy, origin.states, origin.objective, sizes)
     improved = improve_start(system, origin, scales) if polish else None
     if improved:
@@ -72,12 +82,21 @@ def _plans_from(system: System, sizes: Array, origin: Trajectory, *, polish: boo
     else:
         yield _Plan(origin, origin, plain_coordinates(system), 1, "cold")
     start = improved or origin
-    yield _Plan(origin, start, choose_coordinates(system, start, eager=True), 2, "near" if improved else "cold")
+    yield _Plan(
+        origin,
+        start,
+        choose_coordinates(system, start, eager=True),
+        2,
+        "near" if improved else "cold",
+    )
 
 
 def _attempt(system: System, run: Run, findings: Findings, sizes: Array, plan: _Plan) -> None:
     check_clock()
-    start, mesh = plan.start, first_mesh(system, plan.origin, plan.density)
+    start, mesh = (
+        plan.start,
+        first_mesh(system, plan.start if plan.closeness == "near" else plan.origin, plan.density),
+    )
     scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
     transcription = Transcription(system, mesh, radau(DEGREE), scales, plan.coordinates)
     guess = transcription.cold_start(start.policy, start.states)
@@ -91,6 +110,6 @@ def _settled(system: System, findings: Findings, start: Trajectory) -> bool:
         return False
     best = findings.best
     gain = system.equations.sign * (start.objective - best.trajectory.objective)
-    if gain > -1e-3 * best.scales.objective or np.isfinite(system.hold).any() or not start.objective:
+    if gain > -1e-3 * best.scales.objective or system.held or not start.objective:
         return True
     return any(violation.share > 0 for violation in violations(system, start, best.scales))

@@ -12,10 +12,10 @@ from ocp.direct.convergence import Convergence
 from ocp.direct.mesh import Mesh
 from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.numerics.deadline import check_clock
 from ocp.numerics.piecewise import locate
 from ocp.numerics.timeline import merge, model_edges
 from ocp.search.arcs import Bang, find_arcs, find_bangs, linear_controls
-from ocp.numerics.deadline import check_clock
 from ocp.search.run import Findings, Run
 from ocp.verification.verdict import Verdict
 
@@ -29,7 +29,7 @@ def locate_switches(system: System, run: Run, findings: Findings, sizes: Array) 
     if findings.best is None or not linear_controls(system, findings.best).any():
         return
     kinds = {arc.kind for arcs in find_arcs(system, findings.best) for arc in arcs}
-    movable = not len(system.delays) and np.isnan(system.hold).all() and "constrained" not in kinds
+    movable = not len(system.delays) and not system.held and "constrained" not in kinds
     for _ in range(1 if movable else _CLOSING_ROUNDS):
         best = findings.best
         if best.error_estimate > max(1e-3, run.tol):
@@ -53,17 +53,27 @@ def locate_switches(system: System, run: Run, findings: Findings, sizes: Array) 
 def _pinned(verdict: Verdict, fixed: Array, switches: Array, bangs: list[Bang]) -> Mesh:
     """The verified mesh, without the crowd of edges that had gathered round each switch."""
     anchors, cells = merge(fixed, switches), verdict.extremal.policy.edges
-    gaps = np.diff(anchors)[np.searchsorted(anchors, switches)[:, None] - [1, 0]].min(axis=1)
+    gaps = np.diff(anchors)[np.searchsorted(anchors, switches)[:, None] - np.array([1, 0])].min(
+        axis=1
+    )
     clearing = np.minimum(_CLEARING * (cells[-1] - cells[0]), gaps / 3)
 
     def cleared(edges: Array) -> Array:
         return edges[(np.abs(edges[:, None] - switches) > clearing).all(axis=1)]
 
-    return Mesh(merge(anchors, cleared(cells), spacing=1e-8), cleared(verdict.extremal.multipliers.path.edges), tuple(bangs))
+    return Mesh(
+        merge(anchors, cleared(cells), spacing=1e-8),
+        cleared(verdict.extremal.multipliers.path.edges),
+        tuple(bangs),
+    )
 
 
 def _closed_in(verdict: Verdict, switches: Array) -> Mesh:
     cells = verdict.extremal.policy.edges
-    widths = np.diff(cells)[locate(cells, switches[:, None] + np.array([-1e-9, 1e-9]) * (cells[-1] - cells[0]))]
-    around = switches[:, None] + widths.max(axis=1)[:, None] * np.array([-1 / 4, -1 / 16, 1 / 16, 1 / 4])
+    widths = np.diff(cells)[
+        locate(cells, switches[:, None] + np.array([-1e-9, 1e-9]) * (cells[-1] - cells[0]))
+    ]
+    around = switches[:, None] + widths.max(axis=1)[:, None] * np.array(
+        [-1 / 4, -1 / 16, 1 / 16, 1 / 4]
+    )
     return Mesh(merge(cells, around.ravel(), spacing=1e-6), verdict.extremal.multipliers.path.edges)

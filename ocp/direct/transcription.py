@@ -7,21 +7,19 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ocp.direct.assembly import Local, Term, assemble
+from ocp.direct.assembly import Term, assemble
 from ocp.direct.coordinates import Coordinates
 from ocp.direct.layout import Layout, Triplets
 from ocp.direct.mesh import Mesh
 from ocp.direct.nodes import general_paths, node_functions
 from ocp.direct.radau import Radau
-from ocp.model.compiled import Array
-from ocp.model.equations import Equations, column, per_model
+from ocp.model.compiled import Array, Buffered
 from ocp.model.system import System
 from ocp.numerics.piecewise import Piecewise, lagrange_basis
 from ocp.numerics.timeline import instants
 from ocp.pontryagin import Extremal, Multipliers
 from ocp.verification.constraints import equalities
 from ocp.verification.scales import Scales
-
 
 _LOG_UNIT = 3.0
 
@@ -39,7 +37,9 @@ class Iterate:
 class Transcription:
     """The NLP on one mesh. It serves any system with the same equations, horizon and delays."""
 
-    def __init__(self, system: System, mesh: Mesh, rule: Radau, scales: Scales, coordinates: Coordinates) -> None:
+    def __init__(
+        self, system: System, mesh: Mesh, rule: Radau, scales: Scales, coordinates: Coordinates
+    ) -> None:
         self.coordinates = coordinates
         self.state_unit = np.where(coordinates.logarithmic, _LOG_UNIT, scales.states)
         self.system, self.mesh, self.rule, self.scales = system, mesh, rule, scales
@@ -64,7 +64,9 @@ class Transcription:
         self.moving = len(layout.shifts) > 0
         at_nodes, at_end = node_functions(equations, self.moving, tuple(coordinates.kinds.tolist()))
         count = self.at.times.size
-        self._outputs = np.arange(count * at_nodes.values.numel_out(0)).reshape(*self.at.times.shape, -1)
+        self._outputs = np.arange(count * at_nodes.values.numel_out(0)).reshape(
+            *self.at.times.shape, -1
+        )
         self._add_dynamics(linear)
         self._add_totals(end_scatter)
         self._add_paths()
@@ -81,8 +83,18 @@ class Transcription:
                 gather.add(system.n, layout.shifts[-1], self.unit[-1])
             scatter = end_scatter.matrix(rows, at_end.values.numel_out(0))
             weight = np.array([1 / scales.objective])
-            self.terms.append(Term(at_end, gather.matrix(system.n + self.moving, layout.size), scatter, weight))
-        self.nlp, self.stationarity, self.derivatives = assemble(linear.matrix(rows, layout.size), self.terms)
+            self.terms.append(
+                Term(at_end, gather.matrix(system.n + self.moving, layout.size), scatter, weight)
+            )
+        self.nlp, self.derivatives = assemble(linear.matrix(rows, layout.size), self.terms)
+
+    @functools.cached_property
+    def stationarity(self) -> Buffered:
+        """(x, p, multipliers) -> the gradient of the Lagrangian, bounds aside."""
+        inputs, multipliers = self.nlp.mx_in(), ca.MX.sym("multipliers", len(self.equal))
+        gradient, jacobian = (self.derivatives[name](*inputs)[1] for name in ("grad_f", "jac_g"))
+        slope = ca.densify(gradient + ca.mtimes(multipliers.T, jacobian).T)
+        return Buffered(ca.Function("stationarity", [*inputs, multipliers], [slope]))
 
     def _rows(self, equal: np.ndarray) -> np.ndarray:
         """Number a new block of constraints, shaped as `equal`."""
@@ -135,12 +147,16 @@ class Transcription:
         gather = Triplets()
         gather.add(slots[..., :n], layout.states[:, -len(self.nodes) :], self.state_unit)
         sources = [*range(n, n + system.m), *system.equations.lag_sources]
-        for slot, (source, delay) in enumerate(zip(sources, [*np.zeros(system.m), *system.delays], strict=True), n):
+        for slot, (source, delay) in enumerate(
+            zip(sources, [*np.zeros(system.m), *system.delays], strict=True), n
+        ):
             unknowns, weights = layout.interpolation(source, self.at.shifted(-delay))
             gather.add(slots[..., slot, None], unknowns, weights * self.unit[unknowns])
         if self.moving:
             for slot, weights in zip((-2, -1), layout.time_map(self.at), strict=True):
-                gather.add(slots[..., slot, None], layout.shifts, weights * self.unit[layout.shifts])
+                gather.add(
+                    slots[..., slot, None], layout.shifts, weights * self.unit[layout.shifts]
+                )
         return gather.matrix(slots.size, layout.size)
 
     def arguments(self, system: System) -> dict[str, Array]:
@@ -151,7 +167,9 @@ class Transcription:
             then = at.shifted(-delay)
             history = system.history(*then)
             history[..., : system.n] = self.coordinates.encode_guess(history[..., : system.n])
-            offset[..., system.n + system.m + lags] = np.where((then.inside < system.start)[..., None], history[..., sources], 0)
+            offset[..., system.n + system.m + lags] = np.where(
+                (then.inside < system.start)[..., None], history[..., sources], 0
+            )
         clocks = np.stack(at, axis=-1)
         data = [system.p, self.coordinates.sizes, offset.ravel(), clocks.ravel()]
         if len(self.terms) > 1:
@@ -203,7 +221,9 @@ class Transcription:
 
     def _state_sizes(self, x: Array) -> Array:
         """What one unit of each scaled state is worth, at each node, in the user's units."""
-        return self.state_unit * self.coordinates.slope(x[self.layout.states[:, 1:]] * self.state_unit)
+        return self.state_unit * self.coordinates.slope(
+            x[self.layout.states[:, 1:]] * self.state_unit
+        )
 
     def solved_mesh(self, system: System, solution: Iterate) -> Mesh:
         return self.mesh.moved(functools.partial(self.layout.moved, self._values(system, solution)))
@@ -217,14 +237,18 @@ class Transcription:
         node; that at an interval's start is what makes the NLP stationary in the state there."""
         assert solution.lam_g is not None
         layout, rule, values = self.layout, self.rule, self._values(system, solution)
-        edges, control_edges = (layout.moved(values, grid) for grid in (layout.edges, self.mesh.controls))
+        edges, control_edges = (
+            layout.moved(values, grid) for grid in (layout.edges, self.mesh.controls)
+        )
         at_nodes = solution.lam_g[self.defects] * self.scales.objective / self.state_unit
         at_start = -(rule.weights * rule.differentiation[:, 0]) @ at_nodes
         costates = np.concatenate([at_start[:, None], at_nodes], axis=1)
         totals = solution.lam_g[self.totals] * self.scales.objective / self.total_units
         finals = len(system.equations.constraints["final"])
         masses, at_end = self._path_masses(system, solution)
-        density = Piecewise.through(edges, rule.nodes, masses / (np.diff(edges)[:, None] * rule.weights)[..., None])
+        density = Piecewise.through(
+            edges, rule.nodes, masses / (np.diff(edges)[:, None] * rule.weights)[..., None]
+        )
         return Extremal(
             layout.policy(values, control_edges),
             *self.coordinates.decode_functions(
@@ -249,7 +273,9 @@ class Transcription:
         for index, constraint in enumerate(constraints):
             if (state := constraint.bounded_state) is not None:
                 signed = constraint.orientation * solution.lam_x[self.layout.states[:, 1:, state]]
-                masses[..., index] = np.maximum(signed, 0) / self._state_sizes(solution.x)[..., state]
+                masses[..., index] = (
+                    np.maximum(signed, 0) / self._state_sizes(solution.x)[..., state]
+                )
         masses *= self.scales.objective
         at_end = np.where(self.mixed | equalities(system, "path"), 0, masses[-1, -1])
         masses[-1, -1] -= at_end

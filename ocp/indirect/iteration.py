@@ -13,8 +13,8 @@ from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import slope_and_curvature, within_bounds
 from ocp.indirect.passes import Forward, Passes
 from ocp.model.compiled import Array
-from ocp.pontryagin import Extremal
 from ocp.numerics.deadline import check_clock
+from ocp.pontryagin import Extremal
 from ocp.search.run import Findings, Run
 from ocp.solution import Iteration
 from ocp.verification.verdict import control_limit
@@ -28,18 +28,23 @@ def _stalled(trail: list[tuple[float, float]], tol: float) -> bool:
     """Whether neither the merit nor the change has fallen lately, as on too coarse a grid."""
     if len(trail) <= _PATIENCE:
         return False
-    (merit, change), (new_merit, new_change) = np.min(trail[:-_PATIENCE], axis=0), np.min(trail, axis=0)
+    (merit, change), (new_merit, new_change) = (
+        np.min(trail[:-_PATIENCE], axis=0),
+        np.min(trail, axis=0),
+    )
     return bool(new_merit > merit - tol / 100 and new_change > change / 2)
 
 
 class Sweep:
     """Holds the current forward pass and its extremal, and improves them."""
 
-    def __init__(self, passes: Passes, lagrangian: Lagrangian, forward: Forward, run: Run, findings: Findings) -> None:
+    def __init__(
+        self, passes: Passes, lagrangian: Lagrangian, forward: Forward, run: Run, findings: Findings
+    ) -> None:
         self.passes, self.lagrangian, self.run, self.findings = passes, lagrangian, run, findings
         self.system, self.scales = passes.system, lagrangian.scales
         self.forward = forward
-        self.stride = 1.0
+        self.stride, self.settled = 1.0, False
         self._norm = np.sqrt(passes.weights / passes.widths.sum())[..., None] / self.scales.controls
 
     def converge(self, tol: float, most: int) -> Extremal:
@@ -50,7 +55,9 @@ class Sweep:
         for remaining in range(most, -1, -1):
             check_clock()
             extremal = self.passes.backward(self.forward, self.lagrangian.multipliers(self.forward))
-            slope, curvature = slope_and_curvature(self.passes, extremal, self.lagrangian.curvature(self.forward))
+            slope, curvature = slope_and_curvature(
+                self.passes, extremal, self.lagrangian.curvature(self.forward)
+            )
             change, gain = self._promise(slope, curvature)
             self._record(change)
             settled = change <= control_limit(tol) / 10 and gain <= tol / 50
@@ -65,6 +72,7 @@ class Sweep:
             if improved is None:
                 break
             self.forward, merit = improved
+        self.settled = settled
         return extremal
 
     def _metric(self, slope: Array, curvature: Array) -> Array:
@@ -78,7 +86,10 @@ class Sweep:
         convex = np.maximum(curvature, 0)
         down = np.where(np.isfinite(system.lower), system.lower, controls - spans)
         up = np.where(np.isfinite(system.upper), system.upper, controls + spans)
-        move = within_bounds(system, np.clip(controls - slope / (convex + 1e-300), down, up)) - controls
+        move = (
+            within_bounds(system, np.clip(controls - slope / (convex + 1e-300), down, up))
+            - controls
+        )
         gain = self.passes.weights[..., None] * (-slope * move - convex * move**2 / 2)
         soft = within_bounds(system, controls - slope / self._metric(slope, curvature)) - controls
         change = np.sqrt(((soft * self._norm) ** 2).sum(axis=(0, 1))).max()
@@ -89,7 +100,9 @@ class Sweep:
         stride = np.where(self._linear, self.stride, min(self.stride, 1.0))
         return within_bounds(self.system, controls + stride * direction)
 
-    def _improve(self, memory: deque[tuple[Array, Array]], ceiling: float) -> tuple[Forward, float] | None:
+    def _improve(
+        self, memory: deque[tuple[Array, Array]], ceiling: float
+    ) -> tuple[Forward, float] | None:
         if len(memory) > 1:
             targets = np.array([self._moved(*entry) for entry in memory])
             residuals = (targets - np.array([controls for controls, _ in memory])) * self._norm
@@ -114,4 +127,6 @@ class Sweep:
         history, objective = self.findings.history, self.forward.objective
         history.append(Iteration(len(self.passes.widths), 1, objective, change))
         if len(history) % 20 == 0:
-            self.run.report(f"sweep {len(history)} on {len(self.passes.widths)} steps: J = {objective:.9g}")
+            self.run.report(
+                f"sweep {len(history)} on {len(self.passes.widths)} steps: J = {objective:.9g}"
+            )

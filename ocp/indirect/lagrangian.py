@@ -24,26 +24,49 @@ _LARGEST_PENALTY = 1e7
 
 @per_model
 def _path_slopes(equations: Equations) -> Pointwise:
-    return Pointwise([equations.point, equations.p], [ca.jacobian(equations.excess("path"), equations.u)])
+    return Pointwise(
+        [equations.point, equations.p], [ca.jacobian(equations.excess("path"), equations.u)]
+    )
 
 
 class Lagrangian:
     """The estimates `m` are scaled, and those of path constraints are given at the grid's nodes."""
 
-    def __init__(self, passes: Passes, scales: Scales, known: Multipliers | None = None, penalty: dict[Kind, Array] | None = None) -> None:
+    def __init__(
+        self,
+        passes: Passes,
+        scales: Scales,
+        known: Multipliers | None = None,
+        penalty: dict[Kind, Array] | None = None,
+    ) -> None:
         self.passes, self.system, self.scales = passes, passes.system, scales
         constraints, horizon = self.system.equations.constraints, passes.widths.sum()
         self.kinds = [kind for kind, items in constraints.items() if items]
-        self._least = {kind: np.where(equalities(self.system, kind), -np.inf, 0) for kind in constraints}
-        self._shares: dict[Kind, Array | float] = {"path": passes.weights[..., None] / horizon, "integral": 1.0, "final": 1.0}
+        self._least = {
+            kind: np.where(equalities(self.system, kind), -np.inf, 0) for kind in constraints
+        }
+        self._shares: dict[Kind, Array | float] = {
+            "path": passes.weights[..., None] / horizon,
+            "integral": 1.0,
+            "final": 1.0,
+        }
         self._units = {kind: scales.objective / scales.constraints[kind] for kind in constraints}
         self._units["path"] = self._units["path"] / horizon
         self.m = {kind: np.zeros(len(items)) for kind, items in constraints.items()}
         self.m["path"] = np.zeros((*passes.weights.shape, len(constraints["path"])))
         if known:
-            given: dict[Kind, Array] = {"path": known.path(*passes.at), "integral": known.integral, "final": known.final}
-            self.m = {kind: np.maximum(given[kind] / self._units[kind], self._least[kind]) for kind in given}
-        self.penalty = penalty or {kind: np.full(len(items), _FIRST_PENALTY) for kind, items in constraints.items()}
+            given: dict[Kind, Array] = {
+                "path": known.path(*passes.at),
+                "integral": known.integral,
+                "final": known.final,
+            }
+            self.m = {
+                kind: np.maximum(given[kind] / self._units[kind], self._least[kind])
+                for kind in given
+            }
+        self.penalty = penalty or {
+            kind: np.full(len(items), _FIRST_PENALTY) for kind, items in constraints.items()
+        }
         self._violation = {kind: np.full(len(items), np.inf) for kind, items in constraints.items()}
 
     def _estimates(self, forward: Forward) -> dict[Kind, Array]:
@@ -54,14 +77,21 @@ class Lagrangian:
         _, at_end, allowances = end_values(system, self.passes.edges[-1], final)
         excess: dict[Kind, Array] = {"final": at_end, "integral": forward.integrals - allowances}
         excess["path"] = right_sides(system.equations)(forward.point, system.p)[3]
-        steps = {kind: self.penalty[kind] * excess[kind] / self.scales.constraints[kind] for kind in self.m}
+        steps = {
+            kind: self.penalty[kind] * excess[kind] / self.scales.constraints[kind]
+            for kind in self.m
+        }
         return {kind: np.maximum(m + steps[kind], self._least[kind]) for kind, m in self.m.items()}
 
     def merit(self, forward: Forward) -> float:
         value = self.system.equations.sign * forward.objective / self.scales.objective
         estimates = self._estimates(forward)
         for kind in self.kinds:
-            value += np.sum(self._shares[kind] * (estimates[kind] ** 2 - self.m[kind] ** 2) / (2 * self.penalty[kind]))
+            value += np.sum(
+                self._shares[kind]
+                * (estimates[kind] ** 2 - self.m[kind] ** 2)
+                / (2 * self.penalty[kind])
+            )
         return float(value) if np.isfinite(value) and np.isfinite(forward.point).all() else np.inf
 
     def multipliers(self, forward: Forward) -> Multipliers:
@@ -76,17 +106,22 @@ class Lagrangian:
             return 0.0
         (slopes,) = _path_slopes(self.system.equations)(forward.point, self.system.p)
         active = self._estimates(forward)["path"] != 0
-        stiffness = active * self.penalty["path"] * self._units["path"] / self.scales.constraints["path"]
+        stiffness = (
+            active * self.penalty["path"] * self._units["path"] / self.scales.constraints["path"]
+        )
         slopes = slopes.reshape(*active.shape[:2], self.system.m, -1)
         return (slopes**2 * stiffness[:, :, None]).sum(axis=-1)
 
-    def update(self, forward: Forward, tol: float) -> float:
+    def update(self, forward: Forward, tol: float, *, may_stiffen: bool) -> float:
         """Take the next estimates. Return the largest scaled violation or misplaced slack."""
         estimates = self._estimates(forward)
         for kind in self.kinds:
             penalty = self.penalty[kind]
-            violation = np.abs(estimates[kind] - self.m[kind]).reshape(-1, len(penalty)).max(axis=0) / penalty
-            slow = violation > np.maximum(self._violation[kind] / 2, tol)
+            violation = (
+                np.abs(estimates[kind] - self.m[kind]).reshape(-1, len(penalty)).max(axis=0)
+                / penalty
+            )
+            slow = may_stiffen & (violation > np.maximum(self._violation[kind] / 2, tol))
             self.penalty[kind] = np.where(slow, np.minimum(4 * penalty, _LARGEST_PENALTY), penalty)
             self._violation[kind] = violation
         self.m = estimates

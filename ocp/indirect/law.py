@@ -9,17 +9,25 @@ from ocp.numerics.piecewise import locate
 from ocp.numerics.timeline import hold_edges
 from ocp.pontryagin import Extremal, control_derivatives
 
+_INWARD = 0.2
 
-def slope_and_curvature(passes: Passes, extremal: Extremal, added_curvature: Array | float = 0.0) -> tuple[Array, Array]:
+
+def slope_and_curvature(
+    passes: Passes, extremal: Extremal, added_curvature: Array | float = 0.0
+) -> tuple[Array, Array]:
     """u - slope/curvature is the papers' closed form wherever H is quadratic in u."""
     slope, curvature, _ = control_derivatives(passes.system, extremal, passes.at)
-    return held(passes, slope), held(passes, curvature + added_curvature)
+    curvature = curvature + added_curvature
+    # Where a linear control switches at an edge, the slope there is zero for both sides. Read a
+    # little inside the step, it tells each side its own bound.
+    slope = slope + (curvature == 0) * _INWARD * (slope[:, 1:2] - slope)
+    return held(passes, slope), held(passes, curvature)
 
 
 def held(passes: Passes, values: Array) -> Array:
     """Replace the values of each held control by their mean over each of its periods."""
     system = passes.system
-    for control in np.flatnonzero(np.isfinite(system.hold)):
+    for control in system.held:
         period = locate(hold_edges(system, control, passes.edges[-1]), passes.at.times[:, 1])
         totals = np.bincount(period, (values[..., control] * passes.weights).sum(axis=1))
         values[..., control] = (totals / np.bincount(period, passes.widths))[period, None]
@@ -30,5 +38,7 @@ def within_bounds(system: System, controls: Array) -> Array:
     """Clip each step's parabola so that it keeps the bounds between its three nodes as well."""
     clipped = np.minimum(np.maximum(controls, system.lower), system.upper)
     chord = (clipped[:, 0] + clipped[:, 2]) / 2
-    clipped[:, 1] = np.minimum(np.maximum(clipped[:, 1], (chord + system.lower) / 2), (chord + system.upper) / 2)
+    clipped[:, 1] = np.minimum(
+        np.maximum(clipped[:, 1], (chord + system.lower) / 2), (chord + system.upper) / 2
+    )
     return clipped

@@ -21,14 +21,19 @@ class _Steppers:
         self.equations, self.hamiltonian = equations, hamiltonian(equations)
         n = equations.x.numel()
         self.state_lags = [lag for lag, source in enumerate(equations.lag_sources) if source < n]
-        self.forward, self.backward = functools.cache(self._forward), functools.cache(self._backward)
+        self.forward, self.backward = (
+            functools.cache(self._forward),
+            functools.cache(self._backward),
+        )
 
     def _forward(self, implicit: bool) -> Stepper:
         equations = self.equations
         totals = ca.SX.sym("total", 1 + equations.integrands.numel())
         inputs = ca.vertcat(equations.t, equations.inside, equations.u, equations.z)
         rates = ca.vertcat(equations.rates, equations.running, equations.integrands)
-        return Stepper(ca.vertcat(equations.x, totals), inputs, equations.p, rates, implicit=implicit)
+        return Stepper(
+            ca.vertcat(equations.x, totals), inputs, equations.p, rates, implicit=implicit
+        )
 
     def _backward(self, implicit: bool) -> Stepper:
         """In reversed time, with one input for each advanced term."""
@@ -44,7 +49,9 @@ class _Steppers:
         """dH/dz is affine in the costates: its constant, and their coefficients."""
         h, z = self.hamiltonian, self.equations.z
         constant = ca.substitute(h.by(z), h.costates, ca.SX.zeros(h.costates.shape))
-        return Pointwise([h.arguments, self.equations.p], [constant, ca.jacobian(self.equations.rates, z)])
+        return Pointwise(
+            [h.arguments, self.equations.p], [constant, ca.jacobian(self.equations.rates, z)]
+        )
 
 
 @per_model
@@ -66,7 +73,13 @@ class Passes:
     """`by_halves` takes the mean of neighbouring states at the half step, as the papers do."""
 
     def __init__(
-        self, system: System, edges: Array, sizes: Array, *, implicit: bool = False, by_halves: bool = False
+        self,
+        system: System,
+        edges: Array,
+        sizes: Array,
+        *,
+        implicit: bool = False,
+        by_halves: bool = False,
     ) -> None:
         self.system, self.edges, self.implicit, self.by_halves = system, edges, implicit, by_halves
         self.at, self.widths = instants(edges, NODES), np.diff(edges)
@@ -82,10 +95,14 @@ class Passes:
             index, weights = self._interpolation(-1)
             runs = spans(np.where(weights != 0, index // 3, -1).max(axis=(1, 2, 3)))
             index = index * len(sizes) + self._sources[:, None]
-            self._delayed = Feedback([2 + system.m + lag for lag in self._lags], index, weights, runs)
+            self._delayed = Feedback(
+                [2 + system.m + lag for lag in self._lags], index, weights, runs
+            )
             index, weights = self._ahead = self._interpolation(+1)
             mirrored = len(self.widths) - 1 - index // 3
-            self._backward_runs = spans(np.where(weights != 0, mirrored, -1).max(axis=(1, 2, 3))[::-1])
+            self._backward_runs = spans(
+                np.where(weights != 0, mirrored, -1).max(axis=(1, 2, 3))[::-1]
+            )
 
     def function(self, values: Array) -> Piecewise:
         return Piecewise.through(self.edges, NODES, values)
@@ -95,7 +112,9 @@ class Passes:
         offsets = direction * self.system.delays[self._lags]
         then = Instants(*(clock[..., None] + offsets for clock in self.at))
         step = locate(self.edges, then.inside)
-        weights = lagrange_basis(NODES, np.clip((then.times - self.edges[step]) / self.widths[step], 0, 1))
+        weights = lagrange_basis(
+            NODES, np.clip((then.times - self.edges[step]) / self.widths[step], 0, 1)
+        )
         within = (then.inside > self.edges[0]) & (then.inside < self.edges[-1])
         return 3 * step[..., None] + np.arange(3), weights * within[..., None]
 
@@ -111,7 +130,9 @@ class Passes:
         if self.by_halves:
             values[:, 1] = (values[:, 0] + values[:, 2]) / 2
         if feedback:
-            inputs[..., feedback.slots] += (feedback.weights * values.ravel()[feedback.index]).sum(-1)
+            inputs[..., feedback.slots] += (feedback.weights * values.ravel()[feedback.index]).sum(
+                -1
+            )
         point = np.concatenate([self._clocks, values[..., :n], inputs[..., 2:]], axis=-1)
         final = values[-1, -1]
         objective = final[n] + end_values(system, self.edges[-1], final[:n])[0][0]
@@ -134,7 +155,9 @@ class Passes:
             self._costate_sizes,
             feedback,
         )
-        return Extremal(policy, states, self.function(costates[::-1, ::-1]), multipliers, forward.objective)
+        return Extremal(
+            policy, states, self.function(costates[::-1, ::-1]), multipliers, forward.objective
+        )
 
     def _advanced(self, partial: Extremal, first_slot: int) -> tuple[Array, Feedback]:
         """The advanced terms, as a known part and as feedback from later costates."""
@@ -143,7 +166,10 @@ class Passes:
         for slot, lag in enumerate(self._lags):
             later = arguments(system, partial, self.at.shifted(system.delays[lag]))
             constant, jacobian = self._steppers.advanced_parts(later, system.p)
-            constants[..., slot], factors[..., slot, :] = constant[..., lag], jacobian[..., lag * n : (lag + 1) * n]
+            constants[..., slot], factors[..., slot, :] = (
+                constant[..., lag],
+                jacobian[..., lag * n : (lag + 1) * n],
+            )
         shape = (*index.shape[:-1], 3 * n)
         mirrored = (self.weights.size - 1 - index)[..., None] * n + np.arange(n)
         feedback = Feedback(

@@ -9,13 +9,20 @@ from ocp.indirect.iteration import Sweep
 from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import held, within_bounds
 from ocp.indirect.passes import Passes
+from ocp.indirect.stepping import NODES
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.piecewise import Piecewise, locate
 from ocp.numerics.timeline import merge, policy_edges, subdivide
 from ocp.pontryagin import Extremal, Multipliers
-from ocp.search.refinement import control_parts, stable_steps, state_errors, state_parts
-from ocp.search.run import Findings, Run
+from ocp.search.refinement import (
+    control_parts,
+    resolving_edges,
+    stable_steps,
+    state_errors,
+    state_parts,
+)
+from ocp.search.run import Findings, Run, unbounded
 from ocp.search.starts import Starts
 from ocp.simulation import SimulationError, Trajectory
 from ocp.verification.scales import Scales, measure_scales
@@ -25,16 +32,21 @@ EXPLICIT = "forward-backward sweep with RK4 steps"
 IMPLICIT = "forward-backward sweep; the model is stiff, so implicit Lobatto IIIC steps replace RK4"
 _FIRST_STEPS = 48
 _MOST_ROUNDS = 10
+_JUMP = 0.1
+_MOST_FOR_STABILITY = 1000
+_RUNAWAY = 1e9
 _SWEEPS_PER_UPDATE = 60
 # The cap on work, in sweeps times steps; a sweep is counted as at least _LEAST_WORK steps.
-_MOST_WORK = 500_000
+_MOST_WORK = 400_000
 _LEAST_WORK = 250
 
 
 def refusal(system: System) -> str:
     """Why the sweep cannot treat this problem; empty if it can."""
     if system.equations.free_end:
-        return "the sweep needs a fixed final time, and this problem's is free; use the direct method"
+        return (
+            "the sweep needs a fixed final time, and this problem's is free; use the direct method"
+        )
     return ""
 
 
@@ -48,14 +60,16 @@ def solve_sweep(system: System, run: Run, findings: Findings, starts: Starts) ->
 
 
 @np.errstate(all="ignore")
-def sweep_from(system: System, run: Run, findings: Findings, sizes: Array, start: Trajectory) -> None:
+def sweep_from(
+    system: System, run: Run, findings: Findings, sizes: Array, start: Trajectory
+) -> None:
     edges = _first_grid(system, start)
     scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
     guide: Trajectory | Extremal = start
     multipliers: Multipliers | None = None
     penalty, shortfalls = None, []
     for _ in range(_MOST_ROUNDS):
-        stable = stable_steps(system, guide.policy, guide.states, edges)
+        stable = stable_steps(system, guide.policy, guide.states, edges, _MOST_FOR_STABILITY)
         findings.scheme = IMPLICIT if stable is None else EXPLICIT
         edges = edges if stable is None else stable
         passes = Passes(system, edges, totals_sizes(scales), implicit=stable is None)
@@ -64,16 +78,19 @@ def sweep_from(system: System, run: Run, findings: Findings, sizes: Array, start
         if extremal is None:
             findings.obstacle = "the sweep's steps became undefined (NaN) or overflowed"
             edges = subdivide(edges, np.full(len(edges) - 1, 2))
+        elif (extremal.policy.peak > _RUNAWAY * sizes).any():
+            findings.best, findings.obstacle = None, _runaway(system, extremal, sizes)
+            return
         else:
             guide, multipliers, penalty = extremal, extremal.multipliers, lagrangian.penalty
-            scales = measure_scales(system, extremal.policy, extremal.states, extremal.objective, sizes)
+            scales = measure_scales(
+                system, extremal.policy, extremal.states, extremal.objective, sizes
+            )
             try:
                 verdict = verify(system, extremal, run.tol)
             except SimulationError as error:
                 findings.obstacle = f"under the control found, {error}"
                 return
-            import os
-            if os.environ.get("DEBUG"): print("       ", len(edges), len(findings.history), lagrangian.penalty, extremal.objective, {k: "%.1e" % c.value for k, c in verdict.checks.items()}, "gain %.1e path %.1e end %.1e"%(verdict.principle.gain.sum(), verdict.constraints.path_cost.sum(), verdict.constraints.end_cost), round(run.seconds,3))
             findings.offer(verdict)
             findings.obstacle = f"the sweep got no closer in {len(findings.history)} iterations"
             shortfalls.append(verdict.shortfall())
@@ -84,19 +101,25 @@ def sweep_from(system: System, run: Run, findings: Findings, sizes: Array, start
             return
 
 
+def _runaway(system: System, extremal: Extremal, sizes: Array) -> str:
+    values = extremal.policy.at((0.5,))[:, 0]
+    step, control = np.unravel_index(np.argmax(np.abs(values) / sizes), values.shape)
+    name, time = system.equations.control_names[control], extremal.policy.edges[step]
+    return unbounded(name, values[step, control], time)
+
+
 def totals_sizes(scales: Scales) -> Array:
     return np.concatenate([scales.states, [scales.objective], scales.constraints["integral"]])
 
 
 def _first_grid(system: System, start: Trajectory) -> Array:
-    breaks = policy_edges(system, start.end)
     width = (start.end - system.start) / _FIRST_STEPS
-    even = subdivide(breaks, np.ceil(np.diff(breaks) / width - 1e-9).astype(int).clip(1))
-    steps = subdivide(start.states.edges, np.full(len(start.states.edges) - 1, 8))
-    return merge(even, steps[1:][np.diff(steps) < width / 2], spacing=1e-9)
+    return resolving_edges(start.states, policy_edges(system, start.end), width, 2, 3e-5)
 
 
-def _converge(passes: Passes, lagrangian: Lagrangian, policy: Piecewise, run: Run, findings: Findings) -> Extremal | None:
+def _converge(
+    passes: Passes, lagrangian: Lagrangian, policy: Piecewise, run: Run, findings: Findings
+) -> Extremal | None:
     system = passes.system
     forward = passes.forward(within_bounds(system, held(passes, policy(*passes.at))))
     if not np.isfinite(lagrangian.merit(forward)):
@@ -108,8 +131,11 @@ def _converge(passes: Passes, lagrangian: Lagrangian, policy: Piecewise, run: Ru
         violation = 1.0
         for _ in range(15):
             # There is no point in converging further than the multipliers are right.
-            extremal = sweep.converge(max(run.tol / 1000, min(violation**2, 1e-3)), _SWEEPS_PER_UPDATE)
-            violation = lagrangian.update(sweep.forward, run.tol)
+            extremal = sweep.converge(
+                max(run.tol / 1000, min(violation**2, 1e-3)), _SWEEPS_PER_UPDATE
+            )
+            # A stiffer penalty would only slow a sweep that is already struggling.
+            violation = lagrangian.update(sweep.forward, run.tol, may_stiffen=sweep.settled)
             if violation < run.tol / 4 or _spent(system, findings):
                 break
     return extremal if np.isfinite(extremal.costates.coefficients).all() else None
@@ -119,10 +145,17 @@ def _refined(system: System, verdict: Verdict, tol: float) -> Array:
     edges = verdict.extremal.policy.edges
     for_controls, junctions = control_parts(verdict, tol)
     errors = state_errors(system, verdict.extremal, verdict.scales)
-    for_states = state_parts(verdict, errors, 3, tol, forced=for_controls.max() == 1)
+    for_states = state_parts(verdict, errors, 3.5, tol, forced=for_controls.max() == 1)
     if verdict.constraints.active.any() and (for_controls > 2).sum() > 10:
         for_controls = np.minimum(for_controls, 2)  # the multipliers may be at fault, not the grid
-    return merge(edges, junctions, subdivide(edges, np.maximum(for_controls, for_states)), spacing=1e-9)
+    finer = subdivide(edges, np.maximum(for_controls, for_states))
+    finer = merge(edges, junctions, finer, spacing=1e-9)
+    # A jump of a delayed control reaches the rates later, and needs edges there too.
+    values = verdict.extremal.policy.at(NODES)
+    swings = np.maximum(np.ptp(values, axis=1), np.abs(values[:, 0] - np.roll(values[:, 2], 1, 0)))
+    abrupt = (swings > _JUMP * verdict.scales.controls).any(axis=1)
+    jumps = finer[abrupt[locate(edges, finer)] | np.isin(finer, edges[1:][abrupt])]
+    return merge(finer, np.add.outer(jumps, system.control_delays).ravel(), spacing=1e-9)
 
 
 def _spent(system: System, findings: Findings) -> bool:

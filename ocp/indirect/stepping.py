@@ -50,7 +50,13 @@ class Stepper:
         self._runs: dict[int, Buffered] = {}
 
     def march(
-        self, initial: Array, widths: Array, inputs: Array, p: Array, sizes: Array, feedback: Feedback | None
+        self,
+        initial: Array,
+        widths: Array,
+        inputs: Array,
+        p: Array,
+        sizes: Array,
+        feedback: Feedback | None,
     ) -> Array:
         """Return values[step, node, component] for inputs[step, node, input]."""
         values = np.zeros((len(widths), 3, self.size))
@@ -66,7 +72,9 @@ class Stepper:
             values[span, 0] = np.concatenate([start[None], ends[:-1]])
             values[span, 1], values[span, 2] = middles, ends
 
-        for span, looks_at_itself in feedback.spans if feedback else [(slice(0, len(widths)), False)]:
+        for span, looks_at_itself in (
+            feedback.spans if feedback else [(slice(0, len(widths)), False)]
+        ):
             start = values[span.start - 1, 2] if span.start else initial
             if not looks_at_itself:
                 advance(span, start)

@@ -7,10 +7,10 @@ from ocp.indirect.law import held, slope_and_curvature
 from ocp.indirect.passes import Passes
 from ocp.indirect.solver import refusal as sweep_refusal
 from ocp.model.system import System
+from ocp.numerics.deadline import check_clock
 from ocp.numerics.piecewise import Piecewise
 from ocp.numerics.timeline import merge, policy_edges
 from ocp.pontryagin import Multipliers
-from ocp.numerics.deadline import check_clock
 from ocp.search.run import Findings, Run
 from ocp.simulation import SimulationError
 from ocp.solution import Iteration
@@ -31,10 +31,14 @@ def refusal(system: System) -> str:
 @np.errstate(all="ignore")
 def solve_textbook(system: System, run: Run, findings: Findings, steps: int) -> None:
     findings.scheme = f"textbook sweep with {steps} RK4 steps, averaged by halves"
-    edges = merge(np.linspace(system.start, system.end, steps + 1), policy_edges(system, system.end))
+    edges = merge(
+        np.linspace(system.start, system.end, steps + 1), policy_edges(system, system.end)
+    )
     passes = Passes(system, edges, np.ones(system.n + 1), by_halves=True)
     none = np.empty(0)
-    multipliers = Multipliers(Piecewise.steps(edges, np.empty((len(edges) - 1, 0))), none, none, none)
+    multipliers = Multipliers(
+        Piecewise.steps(edges, np.empty((len(edges) - 1, 0))), none, none, none
+    )
     controls = np.tile(system.baseline, (len(edges) - 1, 3, 1))
     converged = False
     for count in range(1, MOST_ITERATIONS + 1):
@@ -50,8 +54,12 @@ def solve_textbook(system: System, run: Run, findings: Findings, steps: int) -> 
             return
         law[:, 1] = (law[:, 0] + law[:, 2]) / 2
         move = held(passes, law) - controls
-        change = float((np.abs(move).sum(axis=(0, 1)) / (np.abs(law).sum(axis=(0, 1)) + 1e-300)).max())
-        findings.history.append(Iteration(len(edges) - 1, 1, extremal.objective, min(change, 1e300)))
+        change = float(
+            (np.abs(move).sum(axis=(0, 1)) / (np.abs(law).sum(axis=(0, 1)) + 1e-300)).max()
+        )
+        findings.history.append(
+            Iteration(len(edges) - 1, 1, extremal.objective, min(change, 1e300))
+        )
         if count % 20 == 0:
             run.report(f"textbook sweep {count}: J = {extremal.objective:.9g}")
         if converged := change <= control_limit(run.tol) / 10:

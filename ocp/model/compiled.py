@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 
 class Buffered:
@@ -32,7 +32,12 @@ class Buffered:
         for index, result in zip(self._outputs, results, strict=True):
             if result.size:
                 self._buffer.set_res(index, result.ravel().data)
-        self._run()
+        try:
+            self._run()
+        except (RuntimeError, SystemError) as error:
+            if "KeyboardInterrupt" in f"{error} {error.__cause__!r}":
+                raise KeyboardInterrupt from None  # CasADi wraps Ctrl-C in an error of its own
+            raise
         if self._buffer.ret():
             raise RuntimeError(f"{self.function.name()} could not be evaluated")
         return results

@@ -84,6 +84,7 @@ class Equations:
         self.settings["delays"] = column([lag.delay for lag in self.lags])
         self.events = column(self.translator.events)
         self.state_switches = list(self.translator.state_switches)
+        self.kinked = self.translator.kinked
         self.used = set(self.translator.used)
         self.point = ca.vertcat(self.t, self.inside, self.x, self.u, self.z)
         n, m = len(states), len(controls)
@@ -155,7 +156,10 @@ class Equations:
                 place = f"constraints.{kind}[{number}]"
                 left, relation, right = split_relation(text, place)
                 constraint = Constraint(
-                    text, read_left(left, place), relation, read_right(right, f"{place}, right side")
+                    text,
+                    read_left(left, place),
+                    relation,
+                    read_right(right, f"{place}, right side"),
                 )
                 if not self.translator.varying(constraint.excess):
                     raise InputError(f"{place}: '{text}' has no variable to constrain. Remove it.")

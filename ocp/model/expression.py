@@ -80,7 +80,9 @@ def split_relation(text: str, place: str) -> tuple[str, str, str]:
     if len(parts) > 3:
         raise InputError(f"{place}: '{excerpt(text)}' has two relations. Write two constraints.")
     if len(parts) < 3:
-        raise InputError(f"{place}: '{excerpt(text)}' needs one of <=, >= or ==, as in 'u*S <= 125'.")
+        raise InputError(
+            f"{place}: '{excerpt(text)}' needs one of <=, >= or ==, as in 'u*S <= 125'."
+        )
     return parts[0].strip(), parts[1], parts[2].strip()
 
 

@@ -6,10 +6,32 @@ from collections.abc import Collection
 
 NAME = re.compile(r"[^\W\d]\w*")
 
-_LOWER = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
-    "sigma tau upsilon phi chi psi omega"
-).split()
+_LOWER = [
+    "alpha",
+    "beta",
+    "gamma",
+    "delta",
+    "epsilon",
+    "zeta",
+    "eta",
+    "theta",
+    "iota",
+    "kappa",
+    "lambda",
+    "mu",
+    "nu",
+    "xi",
+    "omicron",
+    "pi",
+    "rho",
+    "sigma",
+    "tau",
+    "upsilon",
+    "phi",
+    "chi",
+    "psi",
+    "omega",
+]
 GREEK = dict(zip("αβγδεζηθικλμνξοπρστυφχψω", _LOWER, strict=True))
 GREEK |= {letter.upper(): name.capitalize() for letter, name in GREEK.items()}
 

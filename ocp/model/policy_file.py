@@ -30,7 +30,9 @@ def read_policy(path: StrPath, problem: Problem) -> tuple[Array, dict[str, Array
         values = {name: _numbers(rows, index, name, decimal) for name, index in columns.items()}
         times = values.pop("")
         if (backward := np.flatnonzero(np.diff(times) < 0)).size:
-            raise InputError(f"line {rows[backward[0] + 1][0]}: time goes backward. Sort the rows by t.")
+            raise InputError(
+                f"line {rows[backward[0] + 1][0]}: time goes backward. Sort the rows by t."
+            )
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
     return times, values
@@ -47,10 +49,17 @@ def _table(text: str) -> tuple[Row, list[Row], str]:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         header, rows = None, []
         for cells in reader:
-            cells = ["".join(c for c in cell if unicodedata.category(c) != "Cf").strip() for cell in cells]
+            cells = [
+                "".join(c for c in cell if unicodedata.category(c) != "Cf").strip()
+                for cell in cells
+            ]
             if header is None:
                 named = [_label(cell).lower() for cell in cells if cell]
-                if len(named) > 1 and set(named) & set(_TIME_HEADERS) and (delimiter != " " or named[0] == "t"):
+                if (
+                    len(named) > 1
+                    and set(named) & set(_TIME_HEADERS)
+                    and (delimiter != " " or named[0] == "t")
+                ):
                     header = (reader.line_num, cells)
                 elif reader.line_num > 50:
                     break
@@ -88,12 +97,17 @@ def _columns(header: Row, rows: list[Row], problem: Problem) -> dict[str, int]:
         if not label or name in others:
             continue
         if name is None:
-            raise InputError(f"line {line}: unknown column '{excerpt(label)}'. {suggest(label, problem.controls)}")
+            raise InputError(
+                f"line {line}: unknown column '{excerpt(label)}'. "
+                f"{suggest(label, problem.controls)}"
+            )
         if name in columns:
             raise InputError(f"line {line}: there are two columns for {name or 't'}. Remove one.")
         columns[name] = index
     if "" not in columns or len(columns) < 2:
-        raise InputError(f"line {line}: needs a column t and one for a control ({', '.join(problem.controls)}).")
+        raise InputError(
+            f"line {line}: needs a column t and one for a control ({', '.join(problem.controls)})."
+        )
     return columns
 
 
@@ -102,7 +116,9 @@ def _decimal_mark(rows: list[Row], columns: list[int], delimiter: str) -> str:
     commas = [(number, cell) for number, cell in cells if "," in cell]
     points = [(number, cell) for number, cell in cells if "." in cell]
     marked = commas or points
-    grouped = marked and all(re.fullmatch(r"-?[1-9][0-9]{0,2}([.,][0-9]{3})+", cell) for _, cell in marked)
+    grouped = marked and all(
+        re.fullmatch(r"-?[1-9][0-9]{0,2}([.,][0-9]{3})+", cell) for _, cell in marked
+    )
     if (commas and points) or (grouped and (commas or delimiter == ";")):
         number, cell = marked[0]
         raise InputError(

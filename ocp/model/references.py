@@ -55,13 +55,20 @@ def _respell(section: Document, key: str, declared: Collection[str], place: str)
 
 def final_time_name(declared: Collection[str]) -> str:
     """What derived and claimed formulas call the final time."""
-    return next(name for count in itertools.count(1) if (name := "t_" + "f" * count) not in declared)
+    return next(
+        name for count in itertools.count(1) if (name := "t_" + "f" * count) not in declared
+    )
 
 
-def _translator(document: Document, constants: Iterable[str] = (), variables: Iterable[str] = ()) -> Translator:
+def _translator(
+    document: Document, constants: Iterable[str] = (), variables: Iterable[str] = ()
+) -> Translator:
     return Translator(
         {name: ca.SX.sym(name) for name in [*document.get("parameters", {}), *constants]},
-        {name: ca.SX.sym(name) for name in [*variables, *document["states"], *document.get("controls", {})]},
+        {
+            name: ca.SX.sym(name)
+            for name in [*variables, *document["states"], *document.get("controls", {})]
+        },
         document.get("definitions", {}),
     )
 

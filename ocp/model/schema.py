@@ -79,7 +79,9 @@ def _table(fields: Mapping[str, Reader], required: tuple[str, ...] = ()) -> Read
         prefix = f"{place}." if place else ""
         for key in value:
             if key not in fields:
-                raise InputError(f"{prefix}{excerpt(key)}: unknown key. {suggest(str(key), fields)}")
+                raise InputError(
+                    f"{prefix}{excerpt(key)}: unknown key. {suggest(str(key), fields)}"
+                )
         given = {key: item for key, item in value.items() if item is not None}
         for key in required:
             if key not in given:
@@ -95,7 +97,9 @@ def _named(entry: Reader, most: float = math.inf, any_name: bool = False) -> Rea
         if not isinstance(value, Mapping):
             raise _wrong(place, "a table of name = value", value)
         if len(value) > most:
-            raise InputError(f"{place}: {len(value)} entries, above the limit of {most}. Use fewer.")
+            raise InputError(
+                f"{place}: {len(value)} entries, above the limit of {most}. Use fewer."
+            )
         for name in value:
             if not isinstance(name, str) or not (any_name or NAME.fullmatch(name)):
                 raise InputError(

@@ -40,6 +40,10 @@ class System:
         return len(self.lower)
 
     @property
+    def held(self) -> list[int]:
+        return np.flatnonzero(np.isfinite(self.hold)).tolist()
+
+    @property
     def state_delays(self) -> Array:
         return np.unique(self.delays[np.less(self.equations.lag_sources, self.n)])
 

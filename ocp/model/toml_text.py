@@ -21,7 +21,10 @@ _CAUSES = (
     (r"[0-9]%", "a percent sign. Write a percentage as a fraction: 0.05"),
     (r"=\s*[-+]?(?:\.[0-9]|[0-9]+\.(?![0-9]))", "a point needs a digit on each side. Write 0.5"),
     (r"\{[^}]*$", "a { ... } table must stay on one line. Join its lines"),
-    (r"=\s*(?:[^\W\d]|\(|[-0-9.eE]+\s*[-+*/^×·]\s*[\w(]|-[^\W\d])", 'an expression needs quotes: "..."'),
+    (
+        r"=\s*(?:[^\W\d]|\(|[-0-9.eE]+\s*[-+*/^×·]\s*[\w(]|-[^\W\d])",
+        'an expression needs quotes: "..."',
+    ),
 )
 
 

@@ -60,6 +60,7 @@ class Translator:
         self.lags: dict[tuple[str, str], Lag] = {}
         self.events: list[ca.SX] = []
         self.state_switches: list[str] = []
+        self.kinked = False
         self.used: set[str] = set()
         self._constants = {symbol.element_hash() for symbol in parameters.values()}
         self._expanded: dict[tuple[str, str], ca.SX] = {}
@@ -143,7 +144,9 @@ class Translator:
         if key not in self._expanded:
             if name in self._open:
                 circle = " -> ".join([*self._open[self._open.index(name) :], name])
-                raise InputError(f"{place}: circular definition: {circle}. Give one of them a value.")
+                raise InputError(
+                    f"{place}: circular definition: {circle}. Give one of them a value."
+                )
             if len(self._open) >= limits.DEFINITION_DEPTH:
                 raise InputError(
                     f"{place}: definitions are nested deeper than {limits.DEFINITION_DEPTH}. "
@@ -197,7 +200,9 @@ class Translator:
 
     def _note_event(self, crossing: ca.SX) -> None:
         """Remember a function of time alone whose zeros are jumps or kinks of the model."""
-        if self.varying(crossing) and not self.varying(crossing, self.t, self.inside):
+        if self.varying(crossing, self.t, self.inside):
+            self.kinked = True
+        elif self.varying(crossing):
             self.events.append(ca.substitute(crossing, self.inside, self.t))
 
 

@@ -16,7 +16,8 @@ Nodes = tuple[float, ...]
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """Chebyshev `coefficients[piece, degree, component]` between `edges`. It may jump at an edge."""
+    """Chebyshev `coefficients[piece, degree, component]` between `edges`. It may jump at an
+    edge."""
 
     edges: Array
     coefficients: Array
@@ -35,7 +36,9 @@ class Piecewise:
         """Evaluate, on the pieces that hold `inside`; beyond the ends, keep the end values."""
         piece = locate(self.edges, times if inside is None else inside)
         left, right = self.edges[piece], self.edges[piece + 1]
-        angle = np.arccos(np.minimum(np.maximum((2 * times - left - right) / (right - left), -1), 1))
+        angle = np.arccos(
+            np.minimum(np.maximum((2 * times - left - right) / (right - left), -1), 1)
+        )
         basis = np.cos(angle[..., None, None] * np.arange(self.coefficients.shape[1]))
         return (basis @ self.coefficients[piece])[..., 0, :]
 

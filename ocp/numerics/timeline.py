@@ -80,7 +80,7 @@ def model_edges(system: System, end: float) -> Array:
 def policy_edges(system: System, end: float) -> Array:
     """The horizon, cut wherever the optimal control may be expected to jump or kink."""
     jumps = model_edges(system, end)
-    holds = [hold_edges(system, j, end) for j in np.flatnonzero(np.isfinite(system.hold))]
+    holds = [hold_edges(system, j, end) for j in system.held]
     edges = merge(jumps, *holds, *(jumps - delay for delay in system.control_delays))
     pairs = itertools.combinations_with_replacement([0.0, *sorted(set(system.delays))], 2)
     sums = np.array([sum(pair) for pair in pairs])

@@ -15,16 +15,31 @@ _TITLE = "Direct against indirect"
 def write_benchmark(benchmark: Benchmark, out: Path) -> list[Path]:
     blocks = summary.of_benchmark(benchmark)
     figures = {
-        "work-precision": (plot_work_precision(benchmark), "Error against time, over tolerances and numbers of steps."),
-        "convergence": (plot_convergence(benchmark), "Error against IPOPT's iterations or sweeps, at the main setting."),
+        "work-precision": (
+            plot_work_precision(benchmark),
+            "Error against time, over tolerances and numbers of steps.",
+        ),
+        "convergence": (
+            plot_convergence(benchmark),
+            "Error against IPOPT's iterations or sweeps, at the main setting.",
+        ),
     }
-    parts: dict[str, html.Part] = {"Results": list(blocks), "Figures": [html.picture(*entry) for entry in figures.values()]}
+    parts: dict[str, html.Part] = {
+        "Results": list(blocks),
+        "Figures": [html.picture(*entry) for entry in figures.values()],
+    }
     images = [f"![{caption}]({name}.png)" for name, (_, caption) in figures.items()]
     markdown = "\n\n".join([f"# {_TITLE}", *map(_markdown, blocks), *images, html.versions()])
     return [
-        write_atomically(out / "benchmark.html", html.page(_TITLE, [], [html.Chapter(_TITLE, parts)])),
+        write_atomically(
+            out / "benchmark.html", html.page(_TITLE, [], [html.Chapter(_TITLE, parts)])
+        ),
         write_atomically(out / "benchmark.md", markdown + "\n"),
-        *(path for name, (figure, _) in figures.items() for path in save_figure(figure, out / name)),
+        *(
+            path
+            for name, (figure, _) in figures.items()
+            for path in save_figure(figure, out / name)
+        ),
     ]
 
 
@@ -35,5 +50,9 @@ def _markdown(block: summary.Block) -> str:
 
     if isinstance(block, str):
         return escape(block)
-    rows = [list(map(escape, block.header)), ["---"] * len(block.header), *(list(map(escape, row)) for row in block.rows)]
+    rows = [
+        list(map(escape, block.header)),
+        ["---"] * len(block.header),
+        *(list(map(escape, row)) for row in block.rows),
+    ]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)

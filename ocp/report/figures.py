@@ -30,8 +30,14 @@ def plot_trajectories(result: Solution | Simulation | Comparison) -> Figure:
             panel.plot(frame[:, 0], frame[:, 1 + index], **look)
         style.label_panel(panel, problem, names[index])
         if index < system.n:
-            curves = [np.interp(np.linspace(f[0, 0], f[-1, 0], 400), f[:, 0], f[:, 1 + index]) for f in frames]
-            peaks = [np.append(curve, f[:, 1 + index].max()) for curve, f in zip(curves, frames, strict=True)]
+            curves = [
+                np.interp(np.linspace(f[0, 0], f[-1, 0], 400), f[:, 0], f[:, 1 + index])
+                for f in frames
+            ]
+            peaks = [
+                np.append(curve, f[:, 1 + index].max())
+                for curve, f in zip(curves, frames, strict=True)
+            ]
             style.log_axis_if_needed(panel, peaks)
             low, high = panel.get_ylim()
             for limit in (system.state_min[index], system.state_max[index]):
@@ -50,9 +56,28 @@ def _lines(result: Solution | Simulation | Comparison) -> list[Line]:
     trajectory_of(usable[0])
     lines: list[Line] = []
     if (baseline := usable[0].baseline).objective is not None:
-        lines.append((baseline, {"color": style.GREY, "linewidth": 1.2, "linestyle": "-.", "label": "without control"}))
-    looks = [{"color": style.BLUE, "linewidth": 2.0}, {"color": style.ORANGE, "linewidth": 1.5, "linestyle": (0, (3, 3))}]
+        lines.append(
+            (
+                baseline,
+                {
+                    "color": style.GREY,
+                    "linewidth": 1.2,
+                    "linestyle": "-.",
+                    "label": "without control",
+                },
+            )
+        )
+    looks = [
+        {"color": style.BLUE, "linewidth": 2.0},
+        {"color": style.ORANGE, "linewidth": 1.5, "linestyle": (0, (3, 3))},
+    ]
     for solution, look in zip(usable, looks, strict=False):
         label = f"with control, {solution.method}" if both else "with control"
-        lines.append((solution, look | {"label": label + ("" if solution.status == "optimal" else " (not verified)")}))
+        lines.append(
+            (
+                solution,
+                look
+                | {"label": label + ("" if solution.status == "optimal" else " (not verified)")},
+            )
+        )
     return lines

@@ -56,7 +56,10 @@ def formula(mathml: str) -> Formula:
 
 def versions() -> str:
     installed = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
-    return f"{installed}; Python {platform.python_version()} on {platform.system()} {platform.machine()}."
+    return (
+        f"{installed}; Python {platform.python_version()} on "
+        f"{platform.system()} {platform.machine()}."
+    )
 
 
 def _tone(cell: str) -> str:
@@ -65,7 +68,10 @@ def _tone(cell: str) -> str:
 
 def page(title: str, opening: Part, chapters: list[Chapter]) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("ocp.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("ocp.report"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters["tone"] = _tone
     template = environment.get_template("page.html")

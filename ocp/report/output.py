@@ -20,20 +20,38 @@ _FIGURE = ("figure.png", "figure.pdf", "figure.svg")
 def write_results(result: Any, folder: StrPath) -> list[Path]:
     """Write a result's data and figures into the folder, and return the files."""
     kind = type(result).__name__.lower()
-    if kind not in ("solution", "simulation", "comparison", "analysis", "strategies", "scan", "benchmark"):
-        raise InputError(f"a {type(result).__name__} has no files. Pass the result of a solve or a study.")
+    if kind not in (
+        "solution",
+        "simulation",
+        "comparison",
+        "analysis",
+        "strategies",
+        "scan",
+        "benchmark",
+    ):
+        raise InputError(
+            f"a {type(result).__name__} has no files. Pass the result of a solve or a study."
+        )
     out = writable_folder(folder)
     if isinstance(result, Solution):
         return _solution_files(result, out) + _figure(result, out, result.objective is not None)
-    written = [write_atomically(out / f"{kind}.json", json.dumps(result.to_dict(), indent=1) + "\n")]
+    written = [
+        write_atomically(out / f"{kind}.json", json.dumps(result.to_dict(), indent=1) + "\n")
+    ]
     if isinstance(result, Comparison):
         both = (result.direct, result.sweep)
-        written += [path for s in both for path in _solution_files(s, writable_folder(out / s.method))]
+        written += [
+            path for s in both for path in _solution_files(s, writable_folder(out / s.method))
+        ]
         return written + _figure(result, out, any(s.objective is not None for s in both))
     if isinstance(result, Simulation):
-        return written + _trajectory(result, out) + _figure(result, out, result.objective is not None)
+        return (
+            written + _trajectory(result, out) + _figure(result, out, result.objective is not None)
+        )
     if kind == "analysis":
-        return written + _figure(result, out, any(abs(index) > 0 for index in result.sensitivity.values()))
+        return written + _figure(
+            result, out, any(abs(index) > 0 for index in result.sensitivity.values())
+        )
     written.append(write_table(result.to_frame(), out / f"{kind}.csv"))
     if kind == "benchmark":
         from ocp.report.benchmark_page import write_benchmark  # needs SymPy and Jinja2
@@ -49,7 +67,9 @@ def write_table(frame: DataFrame, path: Path) -> Path:
         risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{cell}" if risky else cell
 
-    safe = frame.map(as_text) if len(frame.select_dtypes("number").columns) < frame.shape[1] else frame
+    safe = (
+        frame.map(as_text) if len(frame.select_dtypes("number").columns) < frame.shape[1] else frame
+    )
     return write_atomically(path, safe.to_csv(index=False, lineterminator="\n"))
 
 

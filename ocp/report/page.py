@@ -45,7 +45,12 @@ def write_report(
     if len(chapters) > 1:
         title = f"Optimal control of {len(chapters)} problems"
         header = ["problem", "status", "J with control", "J without", "the two methods", "policy"]
-        opening = [Table(header, [[name, *report.headline()] for name, report in zip(named, reports, strict=True)])]
+        opening = [
+            Table(
+                header,
+                [[name, *report.headline()] for name, report in zip(named, reports, strict=True)],
+            )
+        ]
     write_atomically(Path(target), html.page(title, opening, chapters))
     return all(report.headline()[0] == "optimal" for report in reports)
 
@@ -62,18 +67,32 @@ class _ProblemReport:
         if "comparison" not in vars(self):
             return ["failed", "-", "-", "-", ""]
         direct = self.comparison.direct
-        agreement = {True: "agree", False: "not confirmed", None: "sweep does not apply"}[self.comparison.agree]
-        return [direct.status, number(direct.objective, 9), number(direct.baseline.objective, 9), agreement, direct.policy]
+        agreement = {True: "agree", False: "not confirmed", None: "sweep does not apply"}[
+            self.comparison.agree
+        ]
+        return [
+            direct.status,
+            number(direct.objective, 9),
+            number(direct.baseline.objective, 9),
+            agreement,
+            direct.policy,
+        ]
 
     def chapter(self, progress: Callable[[str], None]) -> html.Chapter:
         makers: dict[str, Callable[[], Sequence[object]]] = {
             "Answer": lambda: summary.of_comparison(self.comparison),
             "Model and optimality system": self._model,
             "Figures": self._figures,
-            "Verification": lambda: summary.of_checks([self.comparison.direct, self.comparison.sweep]),
-            "Sensitivity of the optimum": lambda: summary.of_sensitivity(self.comparison.direct, sensitivity(self.comparison.direct)),
+            "Verification": lambda: summary.of_checks(
+                [self.comparison.direct, self.comparison.sweep]
+            ),
+            "Sensitivity of the optimum": lambda: summary.of_sensitivity(
+                self.comparison.direct, sensitivity(self.comparison.direct)
+            ),
             "Analysis": self._analysis,
-            "Audit": lambda: summary.of_audit(audit_with(self.problem, vars(self).get("comparison") and self.comparison.direct)),
+            "Audit": lambda: summary.of_audit(
+                audit_with(self.problem, vars(self).get("comparison") and self.comparison.direct)
+            ),
             "Strategies": self._strategies,
         }
         parts: dict[str, Part] = {}
@@ -91,13 +110,24 @@ class _ProblemReport:
         facts = {
             "Source": document.get("source"),
             "Notes": document.get("notes"),
-            "Parameters": ", ".join(f"{name} = {value:.10g}" for name, value in problem.parameters.items()),
-            "Initial state": ", ".join(f"{n} = {x:.10g}" for n, x in zip(problem.states, system.initial, strict=True)),
-            "Controls": "; ".join(f"{n} from {low:g} to {high:g}, without control {base:g}" for n, low, high, base in ranges),
+            "Parameters": ", ".join(
+                f"{name} = {value:.10g}" for name, value in problem.parameters.items()
+            ),
+            "Initial state": ", ".join(
+                f"{n} = {x:.10g}" for n, x in zip(problem.states, system.initial, strict=True)
+            ),
+            "Controls": "; ".join(
+                f"{n} from {low:g} to {high:g}, without control {base:g}"
+                for n, low, high, base in ranges
+            ),
         }
         part: Part = [Table([], [[label, text] for label, text in facts.items() if text])]
         for heading, note, relations in written_sections(derive(problem), MathML()):
-            part += [html.Subheading(heading), *[note] * bool(note), *(html.formula("".join(r)) for r in relations)]
+            part += [
+                html.Subheading(heading),
+                *[note] * bool(note),
+                *(html.formula("".join(r)) for r in relations),
+            ]
         return part
 
     def _figures(self) -> Part:
@@ -109,7 +139,9 @@ class _ProblemReport:
         part: Part = list(summary.of_analysis(analysis, formula=False))
         if analysis._formula is not None:
             notation = MathML()
-            written = Typesetter(Formulas(system_of(self.problem).equations), notation).write(analysis._formula)
+            written = Typesetter(Formulas(system_of(self.problem).equations), notation).write(
+                analysis._formula
+            )
             part.insert(1, html.formula(notation.name("R0") + notation.operator("=") + written))
         if summary.of_indices(analysis):
             part.append(html.picture(plot(analysis), "Normalised sensitivity indices of R0."))
@@ -118,10 +150,22 @@ class _ProblemReport:
     def _strategies(self) -> Part:
         names = self.problem.controls
         many = len(names) > _MOST_CONTROLS_FOR_STRATEGIES
-        study = strategies(self.problem, subsets=[names] if many else None, tol=self.tol, time_limit=self.time_limit)
+        study = strategies(
+            self.problem,
+            subsets=[names] if many else None,
+            tol=self.tol,
+            time_limit=self.time_limit,
+        )
         part: Part = list(summary.of_strategies(study))
         if many:
-            part.append("With this many controls only the full set is shown; `ocp strategies` compares subsets.")
+            part.append(
+                "With this many controls only the full set is shown; `ocp "
+                "strategies` compares subsets."
+            )
         elif len(names) > 1:
-            part.append(html.picture(plot(study), "The strategies together, and the cost-effectiveness plane."))
+            part.append(
+                html.picture(
+                    plot(study), "The strategies together, and the cost-effectiveness plane."
+                )
+            )
         return part

@@ -19,4 +19,6 @@ def plot(result: Any) -> Figure:
     for kind, draw in figures.BY_RESULT.items():
         if isinstance(result, kind):
             return draw(result)
-    raise InputError(f"a {type(result).__name__} has no figure. Pass the result of a solve or a study.")
+    raise InputError(
+        f"a {type(result).__name__} has no figure. Pass the result of a solve or a study."
+    )

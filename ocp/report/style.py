@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -13,7 +14,14 @@ from ocp.files import StrPath, write_atomically
 from ocp.model.problem import Problem
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
+BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#E69F00",
+)
 PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, YELLOW, "#000000")
 GREY = "#777777"
 _DECADES_FOR_LOG = 3
@@ -25,7 +33,9 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def panels(count: int, title: str = "", width: float = 3.4, height: float = 2.5) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, title: str = "", width: float = 3.4, height: float = 2.5
+) -> tuple[Figure, list[Axes]]:
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 12 else 4
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(max(width * columns, 5.5), height * rows + 0.8), layout="constrained")
@@ -41,11 +51,20 @@ def panels(count: int, title: str = "", width: float = 3.4, height: float = 2.5)
 
 
 def shared_legend(figure: Figure, columns: int = 4) -> None:
-    entries = {}
+    entries: dict[str, Artist] = {}
     for panel in figure.axes:
-        entries |= {label: line for line, label in zip(*panel.get_legend_handles_labels(), strict=True)}
+        entries |= {
+            label: line for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
+        }
     if len(entries) > 1:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+        figure.legend(
+            entries.values(),
+            entries,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            fontsize=9,
+        )
 
 
 def label_panel(panel: Axes, problem: Problem, name: str) -> None:
@@ -79,4 +98,6 @@ def render(figure: Figure, kind: str) -> bytes:
 
 
 def save_figure(figure: Figure, stem: StrPath) -> list[Path]:
-    return [write_atomically(f"{stem}.{kind}", render(figure, kind)) for kind in ("png", "pdf", "svg")]
+    return [
+        write_atomically(f"{stem}.{kind}", render(figure, kind)) for kind in ("png", "pdf", "svg")
+    ]

@@ -43,7 +43,11 @@ def _facts(*rows: tuple[str, str]) -> Table:
 
 def _answer(solution: Solution) -> list[tuple[str, str]]:
     baseline, free = solution.baseline, isinstance(solution.problem.to_dict()["time"]["end"], dict)
-    without = number(baseline.objective, 10) if baseline.objective is not None else f"none: {baseline.message}"
+    without = (
+        number(baseline.objective, 10)
+        if baseline.objective is not None
+        else f"none: {baseline.message}"
+    )
     return [
         ("J with control", number(solution.objective, 10)),
         ("J without control", without),
@@ -57,12 +61,16 @@ def _where(report: ConstraintReport) -> str:
         return "never"
     if report.kind != "path":
         return "in total" if report.kind == "integral" else "at the end"
-    spans = [f"{a:.5g}" if f"{a:.4g}" == f"{b:.4g}" else f"{a:.5g} to {b:.5g}" for a, b in report.active]
+    spans = [
+        f"{a:.5g}" if f"{a:.4g}" == f"{b:.4g}" else f"{a:.5g} to {b:.5g}" for a, b in report.active
+    ]
     return "t = " + ", ".join(spans[:6]) + (", ..." if len(spans) > 6 else "")
 
 
 def constraints(solution: Solution) -> list[Block]:
-    rows = [[c.constraint, c.kind, _where(c), number(c.shadow_price, 5)] for c in solution.constraints]
+    rows = [
+        [c.constraint, c.kind, _where(c), number(c.shadow_price, 5)] for c in solution.constraints
+    ]
     return [Table(["constraint", "kind", "active", "shadow price"], rows)] if rows else []
 
 
@@ -83,39 +91,81 @@ def of_comparison(comparison: Comparison) -> list[Block]:
     answer = _answer(best) if best.objective is not None else []
     verdict = comparison.message
     if comparison.objective_difference is not None:
-        verdict += f" (J differs by {small(comparison.objective_difference)}, the controls by {small(comparison.control_difference)})"
+        verdict += (
+            f" (J differs by {small(comparison.objective_difference)}, the controls by "
+            f"{small(comparison.control_difference)})"
+        )
     ran = both[: 1 if comparison.agree is None else 2]
-    rows = [[s.method, s.status, number(s.objective, 10), small(s.error_estimate), str(s.iterations), f"{s.seconds:.2f}"] for s in ran]
-    remarks = [f"{s.method}: {s.message}" for s in ran if s.status != "optimal" or "implicit" in s.scheme]
+    rows = [
+        [
+            s.method,
+            s.status,
+            number(s.objective, 10),
+            small(s.error_estimate),
+            str(s.iterations),
+            f"{s.seconds:.2f}",
+        ]
+        for s in ran
+    ]
+    remarks = [
+        f"{s.method}: {s.message}" for s in ran if s.status != "optimal" or "implicit" in s.scheme
+    ]
     table = Table(["method", "status", "J", "error estimate", "iterations", "seconds"], rows)
     return [_facts(*answer, ("Comparison", verdict)), table, *constraints(best), *remarks]
 
 
 def of_checks(solutions: Iterable[Solution]) -> list[Block]:
     rows = [
-        [s.method, check.name, small(check.value), small(check.limit), "passed" if check.passed else "FAILED", check.detail]
+        [
+            s.method,
+            check.name,
+            small(check.value),
+            small(check.limit),
+            "passed" if check.passed else "FAILED",
+            check.detail,
+        ]
         for s in solutions
         for check in s.checks
     ]
-    return [Table(["method", "check", "value", "allowed", "result", "what is measured"], rows)] if rows else ["There is no control to verify."]
+    return (
+        [Table(["method", "check", "value", "allowed", "result", "what is measured"], rows)]
+        if rows
+        else ["There is no control to verify."]
+    )
 
 
 def of_simulation(simulation: Simulation) -> list[Block]:
     if simulation.objective is None:
         return [f"The simulation failed: {simulation.message}"]
     frame, states = simulation.to_frame().to_numpy(), simulation.problem.states
-    rows = [[name, *(number(v) for v in (x[0], x[-1], x.min(), x.max()))] for name, x in zip(states, frame.T[1:], strict=False)]
+    rows = [
+        [name, *(number(v) for v in (x[0], x[-1], x.min(), x.max()))]
+        for name, x in zip(states, frame.T[1:], strict=False)
+    ]
     broken = [f"Constraint broken: {violation}" for violation in simulation.violations]
-    return [_facts(("J", number(simulation.objective, 10))), Table(["state", "initial", "final", "least", "peak"], rows), *broken]
+    return [
+        _facts(("J", number(simulation.objective, 10))),
+        Table(["state", "initial", "final", "least", "peak"], rows),
+        *broken,
+    ]
 
 
 def of_sensitivity(solution: Solution, derivatives: dict[str, float]) -> list[Block]:
     values, objective = solution.problem.parameters, solution.objective
     rows = [
-        [name, number(values[name]), number(slope, 5), number(slope * values[name] / objective if objective else None, 4)]
+        [
+            name,
+            number(values[name]),
+            number(slope, 5),
+            number(slope * values[name] / objective if objective else None, 4),
+        ]
         for name, slope in derivatives.items()
     ]
-    return [Table(["parameter", "value", "dJ/dp", "% in J for 1% in p"], rows)] if rows else ["The model has no such parameters."]
+    return (
+        [Table(["parameter", "value", "dJ/dp", "% in J for 1% in p"], rows)]
+        if rows
+        else ["The model has no such parameters."]
+    )
 
 
 def _complex(value: complex) -> str:
@@ -123,23 +173,41 @@ def _complex(value: complex) -> str:
 
 
 def _listed(items: list[str]) -> str:
-    return ", ".join(items[:_MOST_ROWS]) + (f", and {len(items) - _MOST_ROWS} more" if len(items) > _MOST_ROWS else "")
+    return ", ".join(items[:_MOST_ROWS]) + (
+        f", and {len(items) - _MOST_ROWS} more" if len(items) > _MOST_ROWS else ""
+    )
 
 
 def _equilibrium(equilibrium: Equilibrium) -> Table:
-    negative = f"; not meaningful, as {_listed(list(equilibrium.negative))} < 0" if equilibrium.negative else ""
-    routh = f"{'holds' if equilibrium.routh_hurwitz else 'fails'}; first column " if equilibrium.routh else ""
+    negative = (
+        f"; not meaningful, as {_listed(list(equilibrium.negative))} < 0"
+        if equilibrium.negative
+        else ""
+    )
+    routh = (
+        f"{'holds' if equilibrium.routh_hurwitz else 'fails'}; first column "
+        if equilibrium.routh
+        else ""
+    )
     return _facts(
         (equilibrium.kind.capitalize(), equilibrium.verdict + negative),
-        ("State", _listed([f"{name} = {number(value, 9)}" for name, value in equilibrium.state.items()])),
-        ("Eigenvalues", _listed([_complex(value) for value in equilibrium.eigenvalues if value.imag >= 0])),
+        (
+            "State",
+            _listed([f"{name} = {number(value, 9)}" for name, value in equilibrium.state.items()]),
+        ),
+        (
+            "Eigenvalues",
+            _listed([_complex(value) for value in equilibrium.eigenvalues if value.imag >= 0]),
+        ),
         ("Polynomial", _listed([number(value, 6) for value in equilibrium.polynomial])),
         ("Routh-Hurwitz", routh + _listed([number(value, 4) for value in equilibrium.routh])),
     )
 
 
 def of_analysis(analysis: Analysis, *, formula: bool = True) -> list[Block]:
-    split = [f"into {name}: {term}" for name, term in analysis.new_infections.items() if term != "0"]
+    split = [
+        f"into {name}: {term}" for name, term in analysis.new_infections.items() if term != "0"
+    ]
     facts = _facts(
         ("Controls", _listed([f"{name} = {value:g}" for name, value in analysis.controls.items()])),
         ("Infected", _listed(list(analysis.new_infections))),
@@ -152,15 +220,25 @@ def of_analysis(analysis: Analysis, *, formula: bool = True) -> list[Block]:
 
 
 def of_indices(analysis: Analysis) -> list[Block]:
-    ranked = sorted(((n, v) for n, v in analysis.sensitivity.items() if abs(v) > 0), key=lambda item: -abs(item[1]))
-    rows = [[name, f"{value:+.4g}", ("+" if value > 0 else "-") * round(20 * abs(value / ranked[0][1]))] for name, value in ranked[:_MOST_ROWS]]
+    ranked = sorted(
+        ((n, v) for n, v in analysis.sensitivity.items() if abs(v) > 0),
+        key=lambda item: -abs(item[1]),
+    )
+    rows = [
+        [name, f"{value:+.4g}", ("+" if value > 0 else "-") * round(20 * abs(value / ranked[0][1]))]
+        for name, value in ranked[:_MOST_ROWS]
+    ]
     return [Table(["parameter", "index of R0", ""], rows)] if rows else []
 
 
 def of_audit(audit: Audit) -> list[Block]:
     words = {True: "holds", False: "FAILS", None: "unchecked"}
     rows = [[finding.claim, words[finding.holds], finding.detail] for finding in audit.findings]
-    findings: Block = Table(["claim", "result", "detail"], rows) if rows else "The model has no [claims] to check."
+    findings: Block = (
+        Table(["claim", "result", "detail"], rows)
+        if rows
+        else "The model has no [claims] to check."
+    )
     return [findings, *(f"Warning: {warning}." for warning in audit.warnings)]
 
 
@@ -172,40 +250,81 @@ def of_strategies(study: Strategies) -> list[Block]:
             number(row.objective),
             *(number(value, 5) for value in (row.cost, row.averted, row.peak)),
             number(row.acer, 4),
-            words[row.dominance] or (number(row.icer, 4) if row.status in ("optimal", "baseline") else row.status),
+            words[row.dominance]
+            or (number(row.icer, 4) if row.status in ("optimal", "baseline") else row.status),
         ]
         for row in study.strategies
     ]
-    remarks = [f"{row.name}: {row.message}" for row in study.strategies if row.status != "optimal" and row.message]
-    return [Table(["strategy", "J", "cost", "averted", "peak", "ACER", "ICER"], rows), " ".join(study.notes), *remarks]
+    remarks = [
+        f"{row.name}: {row.message}"
+        for row in study.strategies
+        if row.status != "optimal" and row.message
+    ]
+    return [
+        Table(["strategy", "J", "cost", "averted", "peak", "ACER", "ICER"], rows),
+        " ".join(study.notes),
+        *remarks,
+    ]
 
 
 def of_scan(scan: Scan) -> list[Block]:
     points = scan.points
     unverified = [point for point in points if point.status != "optimal"]
-    shown = points if len(points) <= _MOST_ROWS else [*points[:: -(-len(points) // 15)], *unverified[:15]]
+    shown = (
+        points
+        if len(points) <= _MOST_ROWS
+        else [*points[:: -(-len(points) // 15)], *unverified[:15]]
+    )
     shown = list({id(point): point for point in shown}.values())
-    rows = [[*map(number, p.parameters.values()), p.status, number(p.objective, 9), p.message] for p in shown]
-    blocks: list[Block] = [Table([*points[0].parameters, "status", "J", "reason" * bool(unverified)], rows)]
+    rows = [
+        [*map(number, p.parameters.values()), p.status, number(p.objective, 9), p.message]
+        for p in shown
+    ]
+    blocks: list[Block] = [
+        Table([*points[0].parameters, "status", "J", "reason" * bool(unverified)], rows)
+    ]
     partial = f" {len(shown)} are shown; --out or --json gives all." * (len(shown) < len(points))
     blocks.append(f"{len(points) - len(unverified)} of {len(points)} points are verified.{partial}")
     if scan.prcc:
-        blocks.append(Table(["parameter", "PRCC with J"], [[name, number(value, 3)] for name, value in scan.prcc.items()]))
+        blocks.append(
+            Table(
+                ["parameter", "PRCC with J"],
+                [[name, number(value, 3)] for name, value in scan.prcc.items()],
+            )
+        )
     return blocks
 
 
 def of_benchmark(benchmark: Benchmark) -> list[Block]:
     runs = [run for run in benchmark.runs if run.main]
     rows = [
-        [r.problem, r.method, r.status, number(r.objective, 9), small(r.error), small(r.control_difference), str(r.iterations), f"{r.seconds:.3f}"]
+        [
+            r.problem,
+            r.method,
+            r.status,
+            number(r.objective, 9),
+            small(r.error),
+            small(r.control_difference),
+            str(r.iterations),
+            f"{r.seconds:.3f}",
+        ]
         for r in runs
     ]
     method = (
-        "Error and control difference are measured from collocation verified at a tolerance of 1e-9 "
+        "Error and control difference are measured from collocation "
+        "verified at a tolerance of 1e-9 "
         "(or the tightest that verifies, down to 1e-7). Seconds are the median of the repeats and "
         "include verification; a run of over 3 s is not repeated."
     )
-    missing = [f"{name}: no reference verified, so errors are unknown." for name, r in benchmark.references.items() if not r]
-    failures = [f"{run.problem}, {run.method}: {run.message.partition('. Not verified')[0]}." for run in runs if run.message]
+    missing = [
+        f"{name}: no reference verified, so errors are unknown."
+        for name, r in benchmark.references.items()
+        if not r
+    ]
+    failures = [
+        f"{run.problem}, {run.method}: {run.message.partition('. Not verified')[0]}."
+        for run in runs
+        if run.message
+    ]
     header = ["problem", "method", "status", "J", "error", "control", "iterations", "seconds"]
     return [Table(header, rows), method, *missing, *failures]

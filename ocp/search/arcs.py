@@ -46,25 +46,33 @@ def linear_controls(system: System, verdict: Verdict) -> np.ndarray:
 def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
     """The arcs of each control, in order of time."""
     policy, names = verdict.extremal.policy, system.equations.control_names
-    cells, (nodes, weights) = policy.edges, gauss_rule(3)
+    cells, (nodes, weights) = policy.edges, gauss_rule(2)
     horizon = cells[-1] - cells[0]
-    slices = subdivide(cells, np.ceil(np.diff(cells) / horizon * 4000).astype(int).clip(1))
+    slices = subdivide(cells, np.ceil(np.diff(cells) / horizon * 2000).astype(int).clip(1))
     at = instants(slices, nodes)
-    means, middles = weights @ policy(*at), at.times[:, 1]
-    spans = list(zip(system.equations.constraints["path"], path_spans(system, verdict), strict=True))
-    arcs = []
+    means, middles = weights @ policy(*at), at.times.mean(axis=1)
+    spans = list(
+        zip(system.equations.constraints["path"], path_spans(system, verdict), strict=True)
+    )
+    arcs, margins = [], np.transpose(_margins(system, verdict))
     for control, linear in enumerate(linear_controls(system, verdict)):
         held = np.isfinite(system.hold[control])
         values, lower, upper = means[:, control], system.lower[control], system.upper[control]
-        margin = _ON_BOUND * min(verdict.scales.controls[control], policy.peak[control] + 1e-3 * verdict.scales.controls[control])
+        margin, unnoticed = margins[control]
         constrained = np.zeros(len(values), dtype=bool)
         for constraint, own in spans:
             # A compartment that merely dwindles to 0 is not steering the control.
-            if not held and (linear or constraint.bounded_state is None or not constraint.right.is_zero()):
+            if not held and (
+                linear or constraint.bounded_state is None or not constraint.right.is_zero()
+            ):
                 for start, end in own:
                     constrained |= (middles > start) & (middles < end)
         kinds = np.select(
-            [_resting(values - lower, margin, linear), _resting(upper - values, margin, linear), constrained],
+            [
+                _resting(values - lower, margin, np.inf if linear else unnoticed),
+                _resting(upper - values, margin, np.inf if linear else unnoticed),
+                constrained,
+            ],
             ["minimum", "maximum", "constrained"],
             "singular" if linear and not held else "interior",
         )
@@ -79,16 +87,30 @@ def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
     return arcs
 
 
-def _resting(distance: Array, margin: float, linear: bool) -> np.ndarray:
+def _margins(system: System, verdict: Verdict) -> tuple[Array, Array]:
+    """How close to a bound counts as on it: a small share of the control's size; and how
+    little J cannot tell from nothing."""
+    policy, spans = verdict.extremal.policy, verdict.scales.controls
+    curvature = np.abs(
+        control_derivatives(system, verdict.extremal, instants(policy.edges, (0.5,)))[1]
+    )
+    cost = np.diff(policy.edges) @ curvature[:, 0] / verdict.scales.objective
+    unnoticed = np.minimum(np.sqrt(1e-10 / (cost + 1e-300)), _ON_BOUND * spans)
+    return np.maximum(_ON_BOUND * np.minimum(spans, policy.peak), unnoticed), unnoticed
+
+
+def _resting(distance: Array, margin: float, unnoticed: float) -> np.ndarray:
     """Where a control lies on a bound, as opposed to passing close to it or fading toward it."""
     near = distance <= margin
     flips = np.flatnonzero(np.diff(np.concatenate([[0], near, [0]])))
     for first, last in zip(flips[::2], flips[1::2], strict=True):
-        near[first:last] = linear or np.median(distance[first:last]) <= margin / 20
+        near[first:last] = np.median(distance[first:last]) <= max(margin / 20, unnoticed)
     return near
 
 
-def _without_blur(stretches: list[_Stretch], blur: float, levels: dict[str, float]) -> list[_Stretch]:
+def _without_blur(
+    stretches: list[_Stretch], blur: float, levels: dict[str, float]
+) -> list[_Stretch]:
     """Give brief stretches to their neighbours. A switch from bound to bound goes where it leaves
     the area under the control unchanged, which is far more exact than the width of the blur."""
 
@@ -114,7 +136,9 @@ def _without_blur(stretches: list[_Stretch], blur: float, levels: dict[str, floa
 
 def find_bangs(system: System, verdict: Verdict) -> list[Bang]:
     """The arcs that the freely switching linear controls spend on a bound."""
-    linear = linear_controls(system, verdict) & np.isnan(system.hold) & (system.lower < system.upper)
+    linear = (
+        linear_controls(system, verdict) & np.isnan(system.hold) & (system.lower < system.upper)
+    )
     arcs = find_arcs(system, verdict) if linear.any() else []
     levels = {"minimum": system.lower, "maximum": system.upper}
     return [
@@ -139,7 +163,9 @@ def sharpen(system: System, verdict: Verdict, tol: float) -> Verdict:
     sharp = Piecewise.through(edges, nodes, values)
     try:
         states = simulate_policy(system, sharp, 1e-10, verdict.scales.states).states
-        sharpened = verify(system, dataclasses.replace(verdict.extremal, policy=sharp, states=states), tol)
+        sharpened = verify(
+            system, dataclasses.replace(verdict.extremal, policy=sharp, states=states), tol
+        )
     except SimulationError:
         return verdict
     return sharpened if sharpened.passed else verdict
@@ -179,7 +205,10 @@ def describe_arcs(system: System, policy: Piecewise, arcs: list[list[Arc]]) -> s
         doings = [words.get(arc.kind) or _course(policy, control, arc) for arc in own]
         # Years such as 2021.35 need more digits than days counted from 0.
         digits = 4 + int(np.log10(max(abs(own[-1].end) / (own[-1].end - own[0].start), 1)) + 0.5)
-        phrases = [f"{doing} until t = {arc.end:.{digits}g}" for doing, arc in zip(doings, own[:-1], strict=False)]
+        phrases = [
+            f"{doing} until t = {arc.end:.{digits}g}"
+            for doing, arc in zip(doings, own[:-1], strict=False)
+        ]
         phrases.append(doings[-1] + " throughout" * (len(own) == 1 and own[0].kind in words))
         if len(phrases) > 7:
             phrases[5:-1] = [f"{len(phrases) - 6} more arcs"]

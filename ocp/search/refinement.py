@@ -7,14 +7,13 @@ from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
 from ocp.numerics.piecewise import Piecewise, gauss_rule, locate
-from ocp.numerics.timeline import instants, subdivide
+from ocp.numerics.timeline import instants, merge, subdivide
 from ocp.pontryagin import Extremal
 from ocp.simulation import points
 from ocp.verification.scales import Scales
 from ocp.verification.verdict import Verdict, control_limit
 
 _MOST_PARTS = 6
-_MOST_ADDED_STEPS = 1000
 # Where a control needs refining it usually has a kink or a jump, so its errors fall slowly.
 _ROUGH_ORDER = 2.5
 
@@ -41,13 +40,33 @@ def state_errors(system: System, extremal: Extremal, scales: Scales) -> Array:
     influence = np.abs(extremal.costates(*at)).max(axis=1) / scales.objective
     errors = (miss * np.maximum(1 / scales.states, influence)).max(axis=1)
     # The integrands have no polynomial of their own, so their roughness is read off directly.
-    roughness = np.abs((weights * np.polynomial.Legendre.basis(6, (0, 1))(np.array(nodes))) @ integrands)
+    roughness = np.abs(
+        (weights * np.polynomial.Legendre.basis(6, (0, 1))(np.array(nodes))) @ integrands
+    )
     totals = np.append(scales.objective, scales.constraints["integral"])
     return np.nan_to_num(np.maximum(errors, (widths * roughness / totals).max(axis=1)), nan=1.0)
 
 
-def stable_steps(system: System, policy: Piecewise, states: Piecewise, edges: Array) -> Array | None:
-    """Cut `edges` so that RK4 is stable at either end of the controls' ranges; None if stiff."""
+def resolving_edges(
+    states: Piecewise, breaks: Array, widest: float, degree: int, error: float
+) -> Array:
+    """Edges, through the `breaks`, between which polynomials of this degree follow the simulated
+    `states` to about this error. The next Chebyshev coefficient tells how far one can reach."""
+    missed = np.abs(states.coefficients[:, degree + 1 : degree + 3]).sum(axis=1) / (
+        states.peak + 1e-300
+    )
+    parts = np.maximum((missed.max(axis=1) / error) ** (1 / (degree + 1)), 1e-6)
+    total = np.append(0, np.cumsum(np.maximum(parts, np.diff(states.edges) / widest)))
+    marks = np.interp(breaks, states.edges, total)
+    counts = np.ceil(np.diff(marks) - 0.05).astype(int).clip(1)
+    return merge(breaks, np.interp(subdivide(marks, counts), total, states.edges), spacing=1e-9)
+
+
+def stable_steps(
+    system: System, policy: Piecewise, states: Piecewise, edges: Array, most: int
+) -> Array | None:
+    """Cut `edges` so that RK4 is stable at either end of the controls' ranges; None if that
+    would add more than `most` steps."""
     point = points(system, policy, states, instants(edges, (0.0, 1.0)))
     fastest, current = np.zeros(len(edges) - 1), point[..., system.equations.u_part].copy()
     for bound in (system.lower, system.upper):
@@ -55,7 +74,7 @@ def stable_steps(system: System, policy: Piecewise, states: Piecewise, edges: Ar
         damping = _rates_and_damping(system.equations)(point, system.p)[1]
         fastest = np.fmax(fastest, damping.max(axis=(1, 2)))
     parts = np.ceil(np.diff(edges) * fastest / 1.5).clip(1)
-    return subdivide(edges, parts.astype(int)) if (parts - 1).sum() <= _MOST_ADDED_STEPS else None
+    return subdivide(edges, parts.astype(int)) if (parts - 1).sum() <= most else None
 
 
 def parts_for_largest(errors: Array, allowed: float, order: float) -> np.ndarray:
@@ -86,21 +105,28 @@ def _drift_to_blame(verdict: Verdict, tol: float) -> bool:
 def control_parts(verdict: Verdict, tol: float) -> tuple[np.ndarray, Array]:
     """Parts for each interval of the policy, and the kinks that deserve an edge of their own."""
     fit, principle, cells = verdict.constraints, verdict.principle, verdict.extremal.policy.edges
-    own_fault = ~(_drift_to_blame(verdict, tol) & (fit.violation < 3 * verdict.checks["states"].value))
+    own_fault = ~(
+        _drift_to_blame(verdict, tol) & (fit.violation < 3 * verdict.checks["states"].value)
+    )
     wanted = [
         parts_for_sum(principle.gain + fit.path_cost * own_fault, tol / 4, _ROUGH_ORDER),
         parts_for_largest(fit.violation * own_fault, tol / 2, 2),
-        *(parts_for_sum(errors, control_limit(tol) ** 2 / 3, _ROUGH_ORDER) for errors in principle.squared_residual.T),
+        *(
+            parts_for_sum(errors, control_limit(tol) ** 2 / 3, _ROUGH_ORDER)
+            for errors in principle.squared_residual.T
+        ),
     ]
     parts = np.max(wanted, axis=0)
     return parts, principle.junctions[parts[locate(cells, principle.junctions)] > 1]
 
 
-def state_parts(verdict: Verdict, errors: Array, order: float, tol: float, forced: bool) -> np.ndarray:
+def state_parts(
+    verdict: Verdict, errors: Array, order: float, tol: float, forced: bool
+) -> np.ndarray:
     """Parts that cut the states' errors by as much as verification found them too large."""
     excess = max(verdict.shortfall("objective", "states"), verdict.constraints.end_cost / tol)
     if _drift_to_blame(verdict, tol):
         excess = max(excess, verdict.checks["states"].value / tol)
     if excess < 1 / 3 and not forced:
         return np.ones(len(errors), dtype=int)
-    return parts_for_sum(errors, errors.sum() / max(8 * excess, 4), order)
+    return parts_for_sum(errors, errors.sum() / max(4 * excess, 4), order)

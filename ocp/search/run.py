@@ -51,5 +51,12 @@ class Findings:
             self.best = verdict
 
 
+def unbounded(name: str, value: float, time: float) -> str:
+    return (
+        f"the cost is unbounded: it keeps improving as {name} runs to {value:.3g} at "
+        f"t = {time:.6g}. Bound it, or add a cost on it"
+    )
+
+
 def _rank(verdict: Verdict) -> tuple[bool, float]:
     return (False, verdict.cost) if verdict.passed else (True, verdict.shortfall())

@@ -15,8 +15,8 @@ from ocp.simulation import SimulationError, Trajectory, constant_policy, points,
 
 _TOLERANCE = 1e-7
 # Shares of the range. None is a half, which on a symmetric problem can be a stationary point.
-_FIRST_LEVELS = (0.45, 0.03)
-_LATER_LEVELS = (0.9, 0.2, 1e-4, 0.7, 0.999)
+_FIRST_LEVELS = (0.45, 0.03, 0.98)
+_LATER_LEVELS = (0.2, 1e-4, 0.7, 0.9999)
 
 
 class Starts:
@@ -37,7 +37,8 @@ class Starts:
         yield from self._simulated([self.level(share) for share in _LATER_LEVELS])
 
     def flat(self) -> Trajectory:
-        """States that stay put or head straight for their final values, for when none integrates."""
+        """States that stay put or head straight for their final values, for when none
+        integrates."""
         system, policy = self.system, self.level(_FIRST_LEVELS[0])
         final = np.where(np.isfinite(system.state_final), system.state_final, system.initial)
         states = Piecewise.through(policy.edges, (0.0, 1.0), np.array([[system.initial, final]]))
@@ -67,12 +68,12 @@ class Starts:
                 end = earliest + (latest - earliest) * generator.uniform(0.05, 0.95)
             shares = generator.beta(0.6, 0.6, (count, system.m))
             edges = np.linspace(system.start, end, count + 1)
-            yield from self._simulated([Piecewise.steps(edges, self._values(shares, spread=True))])
+            yield from self._simulated([Piecewise.steps(edges, self._values(shares))])
 
-    def _values(self, shares: Array, spread: bool = False) -> Array:
+    def _values(self, shares: Array) -> Array:
         """Place each control in its range; an open side gets a range of the control's own size."""
         lower, upper = self.system.lower, self.system.upper
-        free = self.sizes * (4 * (shares - 0.5) if spread else shares * np.cos(7 * shares) / 10)
+        free = 2 * self.sizes * (shares - 0.5)
         with np.errstate(invalid="ignore"):
             bounded = lower + shares * (upper - lower)
         one_sided = np.where(

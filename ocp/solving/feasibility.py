@@ -22,7 +22,9 @@ class LeastViolation:
     proven: bool
 
     def describe(self) -> str:
-        failures = [f"'{v.text}' fails by {v.amount:.3g} at t = {v.time:.6g}" for v in self.broken[:3]]
+        failures = [
+            f"'{v.text}' fails by {v.amount:.3g} at t = {v.time:.6g}" for v in self.broken[:3]
+        ]
         return (
             f"no policy was found that meets the constraints: under the one that comes closest, "
             f"{', and '.join(failures)}. Relax a constraint, or widen the controls' bounds"
@@ -37,7 +39,12 @@ def least_violation(problem: Problem, run: Run, starts: Starts) -> LeastViolatio
     run.report("looking for a policy that meets the constraints")
     scales = measure_scales(system, start.policy, start.states, start.objective)
     relaxed, findings = system_of(_relaxed(problem, scales)), Findings()
-    solve_direct(relaxed, Run(1e-4, run.time_limit, run.verbose, started=run.started), findings, Starts(relaxed))
+    solve_direct(
+        relaxed,
+        Run(1e-4, run.time_limit, run.verbose, started=run.started),
+        findings,
+        Starts(relaxed),
+    )
     if findings.best is None:
         return None
     trajectory = simulate_policy(system, findings.best.extremal.policy)
@@ -60,7 +67,11 @@ def _relaxed(problem: Problem, scales: Scales) -> Problem:
                 document["states"][name] = {"initial": 0, "rate": left}
                 left = name
             excess = f"{1e3 * constraint.orientation / scale:.17g}*(({left}) - ({right}))"
-            square = f"({excess})^2" if relation == "==" else f"(({excess}) + (({excess})^2 + 1e-8)^0.5)^2/4"
+            square = (
+                f"({excess})^2"
+                if relation == "=="
+                else f"(({excess}) + (({excess})^2 + 1e-8)^0.5)^2/4"
+            )
             if kind == "path":
                 squares["running"].append(f"{square}/{system.end - system.start:.17g}")
             else:
@@ -69,4 +80,6 @@ def _relaxed(problem: Problem, scales: Scales) -> Problem:
         for key in ("min", "max", "final"):
             state.pop(key, None)
     document.pop("constraints", None)
-    return from_document(document | {"objective": {k: " + ".join(terms) for k, terms in squares.items()}})
+    return from_document(
+        document | {"objective": {k: " + ".join(terms) for k, terms in squares.items()}}
+    )

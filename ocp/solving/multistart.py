@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ocp.model.system import System
+from ocp.numerics.deadline import OutOfTimeError
 from ocp.numerics.piecewise import Piecewise, gauss_rule
 from ocp.numerics.timeline import instants, merge
 from ocp.search.arcs import describe_arcs, find_arcs
-from ocp.numerics.deadline import OutOfTimeError
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
 from ocp.simulation import Trajectory
@@ -36,7 +36,8 @@ def search_widely(
     count: int,
     seed: int,
 ) -> tuple[LocalOptimum, ...]:
-    """Make `count` more attempts, offer their answers to `findings`, and group the verified ones."""
+    """Make `count` more attempts, offer their answers to `findings`, and group the verified
+    ones."""
     verified = [findings.best] if findings.best and findings.verified else []
     for number, stream in enumerate(np.random.SeedSequence(seed).spawn(count), 2):
         run.report(f"start {number} of {count + 1}")
@@ -58,7 +59,11 @@ def search_widely(
         else:
             groups.append([verdict])
     return tuple(
-        LocalOptimum(best.trajectory.objective, 1 + len(rest), describe_arcs(system, best.extremal.policy, find_arcs(system, best)))
+        LocalOptimum(
+            best.trajectory.objective,
+            1 + len(rest),
+            describe_arcs(system, best.extremal.policy, find_arcs(system, best)),
+        )
         for best, *rest in groups
     )
 

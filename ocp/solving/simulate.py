@@ -35,7 +35,9 @@ def simulate(
     if control_file is not None:
         times, columns = read_policy(control_file, problem)
         if both := [name for name in controls or {} if name in columns]:
-            raise InputError(f"{both[0]} is given both as a constant and in {control_file}. Drop one.")
+            raise InputError(
+                f"{both[0]} is given both as a constant and in {control_file}. Drop one."
+            )
         try:
             policy = _tabulated(system, times, columns, policy.final)
         except InputError as error:
@@ -84,7 +86,9 @@ def _check_bounds(system: System, control: int, values: Array) -> None:
         )
 
 
-def _tabulated(system: System, times: Array, columns: dict[str, Array], constants: Array) -> Piecewise:
+def _tabulated(
+    system: System, times: Array, columns: dict[str, Array], constants: Array
+) -> Piecewise:
     earliest, latest = system.end_range
     slack = 1e-8 * (latest - system.start)
     if times[0] > system.start + slack or times[-1] < max(earliest - slack, system.start + slack):

@@ -16,9 +16,9 @@ from ocp.indirect import solver as sweep
 from ocp.indirect import textbook
 from ocp.model.problem import Problem, system_of
 from ocp.model.system import System
+from ocp.numerics.deadline import limited_to
 from ocp.search.arcs import describe_arcs, find_arcs, sharpen
 from ocp.search.prices import report_constraints
-from ocp.numerics.deadline import limited_to
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
 from ocp.simulation import SimulationError, Trajectory
@@ -65,29 +65,40 @@ def solve(
         if method == "textbook":
             textbook.solve_textbook(system, run, findings, steps or textbook.STEPS)
         else:
-            (direct.solve_direct if method == "direct" else sweep.solve_sweep)(system, run, findings, candidates)
+            (direct.solve_direct if method == "direct" else sweep.solve_sweep)(
+                system, run, findings, candidates
+            )
         if starts > 1:
             optima = search_widely(system, run, findings, candidates, attempt, starts - 1, seed)
         if method == "direct":
             locate_switches(system, run, findings, candidates.sizes)
         if _may_be_infeasible(system, findings):
-            _examine_feasibility(problem, run, findings, candidates, attempt if method == "direct" else None)
+            _examine_feasibility(
+                problem, run, findings, candidates, attempt if method == "direct" else None
+            )
     if not findings.best and candidates.failure:
-        findings.obstacle = "; ".join(filter(None, [f"under a constant policy, {candidates.failure}", findings.obstacle]))
+        findings.obstacle = "; ".join(
+            filter(None, [f"under a constant policy, {candidates.failure}", findings.obstacle])
+        )
     return conclude(problem, method, run, findings, optima)
 
 
 def solvable_system(problem: Problem) -> System:
     system = system_of(problem)
     if not system.m:
-        raise InputError("controls: there is none to optimise. Add one, as u = { min = 0, max = 1 }.")
+        raise InputError(
+            "controls: there is none to optimise. Add one, as u = { min = 0, max = 1 }."
+        )
     if not system.equations.has_objective:
         raise InputError('objective: is missing. Add one, as running = "I + u^2".')
     return system
 
 
 def start_run(
-    tol: float, time_limit: float | None, verbose: bool = False, progress: Callable[[str], None] | None = None
+    tol: float,
+    time_limit: float | None,
+    verbose: bool = False,
+    progress: Callable[[str], None] | None = None,
 ) -> Run:
     if not (isinstance(tol, numbers.Real) and 1e-10 <= tol <= 1e-2):
         raise InputError(f"tol: got {tol!r}. Give a number from 1e-10 to 1e-2.")
@@ -112,7 +123,9 @@ def _check_options(method: str, starts: int, seed: int, steps: int | None) -> No
         if method != "textbook":
             raise InputError("steps: only the textbook method has a fixed grid. Leave it out.")
     if method == "textbook" and starts > 1:
-        raise InputError("starts: the textbook method always starts from the baseline. Leave it out.")
+        raise InputError(
+            "starts: the textbook method always starts from the baseline. Leave it out."
+        )
 
 
 def refusal(system: System, method: str) -> str:
@@ -127,7 +140,7 @@ def refusal(system: System, method: str) -> str:
         parts = [equations.rates, equations.running, equations.integrands, equations.excess("path")]
         features = {
             "a delay": len(system.delays) > 0,
-            "hold": any(map(math.isfinite, system.hold)),
+            "hold": bool(system.held),
             "step()": ca.depends_on(ca.vertcat(*parts), equations.inside),
         }
         if present := [feature for feature, used in features.items() if used]:
@@ -160,16 +173,34 @@ def _examine_feasibility(
 
 
 def conclude(
-    problem: Problem, method: str, run: Run, findings: Findings, optima: tuple[LocalOptimum, ...] = ()
+    problem: Problem,
+    method: str,
+    run: Run,
+    findings: Findings,
+    optima: tuple[LocalOptimum, ...] = (),
 ) -> Solution:
     """Word the findings as a result. This is the only place that says "optimal"."""
     system, verdict, history = system_of(problem), findings.best, tuple(findings.history)
     obstacle = findings.obstacle or "no start could be found"
     if run.seconds_left <= 0 and not findings.infeasible:
         obstacle = f"the time limit of {run.time_limit:g} s passed"
+    if system.equations.kinked and not findings.infeasible:
+        obstacle += (
+            ". The optimum may lie on a kink of abs, min or max, where IPOPT and the minimum "
+            "principle need derivatives; smooth it, or write it as a constraint"
+        )
     status: Status = "infeasible" if findings.infeasible else "failed"
     if verdict is None:
-        return Solution(problem, method, status, obstacle, run.tol, run.seconds, findings.scheme, history=history)
+        return Solution(
+            problem,
+            method,
+            status,
+            obstacle,
+            run.tol,
+            run.seconds,
+            findings.scheme,
+            history=history,
+        )
     if verdict.passed:
         verdict = sharpen(system, verdict, run.tol)
         status, message = "optimal", f"verified local optimum ({findings.scheme})"
@@ -178,7 +209,10 @@ def conclude(
         listed = "; ".join(f"{c.detail}: {c.value:.1e}, allowed {c.limit:.1e}" for c in failed)
         status, message = "inaccurate", f"{obstacle}. Not verified: {listed}"
     arcs = find_arcs(system, verdict)
-    policy, constraints = describe_arcs(system, verdict.extremal.policy, arcs), report_constraints(system, verdict)
+    policy, constraints = (
+        describe_arcs(system, verdict.extremal.policy, arcs),
+        report_constraints(system, verdict),
+    )
     return Solution(
         problem,
         method,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -85,7 +86,7 @@ def benchmark(
         solvable_system(problem)
     runs, references = [], dict[str, tuple[float, float] | None]()
     for name, problem in named.items():
-        report = (lambda text, name=name: progress(f"{name}: {text}")) if progress else lambda text: None
+        report = functools.partial(_report, progress, name)
         report("reference")
         tight = (solve(problem, tol=t, time_limit=time_limit) for t in REFERENCE_TOLERANCES)
         reference = next((solution for solution in tight if solution.status == "optimal"), None)
@@ -94,13 +95,24 @@ def benchmark(
     return Benchmark(tuple(runs), references)
 
 
+def _report(progress: Callable[[str], None] | None, name: str, text: str) -> None:
+    if progress:
+        progress(f"{name}: {text}")
+
+
 def _runs(
-    name: str, problem: Problem, reference: Solution | None, tol: float, repeats: int, time_limit: float | None, report: Callable[[str], None]
+    name: str,
+    problem: Problem,
+    reference: Solution | None,
+    tol: float,
+    repeats: int,
+    time_limit: float | None,
+    report: Callable[[str], None],
 ) -> list[BenchmarkRun]:
-    def attempt(method: str, **options: Any) -> Solution:
+    def attempt(method: str, tol: float = tol, steps: int | None = None) -> Solution:
         report(method)
         fresh = from_document(problem.to_dict())  # nothing compiled by an earlier run is reused
-        return solve(fresh, method=method, time_limit=time_limit, **{"tol": tol} | options)
+        return solve(fresh, method=method, tol=tol, steps=steps, time_limit=time_limit)
 
     def summary(solutions: list[Solution], setting: str, main: bool) -> BenchmarkRun:
         first = solutions[0]
@@ -122,10 +134,18 @@ def _runs(
     for method, solutions in timed.items():
         textbook, first = method == "textbook", solutions[0]
         runs.append(summary(solutions, "1000 steps" if textbook else f"tol {tol:g}", main=True))
-        if first.objective is None or (first.status != "optimal" and first.seconds > _TOO_SLOW_TO_REPEAT):
+        if first.objective is None or (
+            first.status != "optimal" and first.seconds > _TOO_SLOW_TO_REPEAT
+        ):
             continue
         if textbook:
-            runs += [summary([attempt(method, steps=n)], f"{n} steps", main=False) for n in _OTHER_STEPS]
+            runs += [
+                summary([attempt(method, steps=n)], f"{n} steps", main=False) for n in _OTHER_STEPS
+            ]
         else:
-            runs += [summary([attempt(method, tol=t)], f"tol {t:g}", main=False) for t in _OTHER_TOLERANCES if t != tol]
+            runs += [
+                summary([attempt(method, tol=t)], f"tol {t:g}", main=False)
+                for t in _OTHER_TOLERANCES
+                if t != tol
+            ]
     return runs

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """The differences are None unless both methods gave a control; `agree` is None where the
-    sweep does not apply. `control_difference` is the worst control's RMS, as a share of its range."""
+    sweep does not apply. `control_difference` is the worst control's RMS, in ranges."""
 
     direct: Solution
     sweep: Solution
@@ -62,7 +62,10 @@ def compare(
     close = in_objective <= 2 * tol and in_control <= tol**0.5 * (10 if jumps else 1)
     unverified = [s.method for s in (direct, sweep) if s.status != "optimal"]
     if unverified:
-        message = f"agreement is not established: the {' and the '.join(unverified)} result is not verified"
+        message = (
+            "agreement is not established: the "
+            f"{' and the '.join(unverified)} result is not verified"
+        )
     elif close:
         message = "the two methods agree"
     elif in_objective <= 2 * tol:
@@ -76,4 +79,6 @@ def differences(reference: Solution, other: Solution) -> tuple[float, float]:
     """The relative difference in J, and the difference in the controls."""
     system, one, two = system_of(reference.problem), trajectory_of(reference), trajectory_of(other)
     size = measure_scales(system, one.policy, one.states, one.objective).objective
-    return abs(one.objective - two.objective) / size, control_distance(system, one.policy, two.policy)
+    return abs(one.objective - two.objective) / size, control_distance(
+        system, one.policy, two.policy
+    )

@@ -50,7 +50,9 @@ class Scan:
         import pandas as pd
 
         outcome = ["status", "objective", "error_estimate", "message"]
-        rows = [[*p.parameters.values(), *(getattr(p, key) for key in outcome)] for p in self.points]
+        rows = [
+            [*p.parameters.values(), *(getattr(p, key) for key in outcome)] for p in self.points
+        ]
         return pd.DataFrame(rows, columns=[*self.points[0].parameters, *outcome])
 
     def plot(self) -> Figure:
@@ -93,13 +95,24 @@ def scan(
     names, values = design(problem, vary, samples, seed)
     journal = Journal(out, _fingerprint(problem, names, values, tol)) if out is not None else None
     done = journal.finished() if journal else {}
-    tasks = [(i, dict(zip(names, row, strict=True))) for i, row in enumerate(values.tolist()) if i not in done]
+    tasks = [
+        (i, dict(zip(names, row, strict=True)))
+        for i, row in enumerate(values.tolist())
+        if i not in done
+    ]
     report = progress or (lambda *_: None)
     report(len(done), len(values))
     with contextlib.ExitStack() as stack:
-        client = stack.enter_context(scan_workers.connect(scheduler)) if scheduler and tasks else None
+        client = (
+            stack.enter_context(scan_workers.connect(scheduler)) if scheduler and tasks else None
+        )
         if tasks:
-            job = anchored_job(problem, dict(zip(names, np.median(values, axis=0).tolist(), strict=True)), tol, time_limit)
+            job = anchored_job(
+                problem,
+                dict(zip(names, np.median(values, axis=0).tolist(), strict=True)),
+                tol,
+                time_limit,
+            )
             results = stack.enter_context(contextlib.closing(_results(job, tasks, client, jobs)))
             for index, point in results:
                 done[index] = point
@@ -113,18 +126,30 @@ def scan(
     # Differences within the tolerance are noise, and must not pass for a trend.
     outcome = np.array([points[index].objective for index in verified], dtype=float)
     outcome *= len(outcome) and np.ptp(outcome) > 2 * tol * np.abs(outcome).max()
-    return Scan(problem, points, dict(zip(names, partial_rank_correlations(values[verified], outcome), strict=True)))
+    return Scan(
+        problem,
+        points,
+        dict(zip(names, partial_rank_correlations(values[verified], outcome), strict=True)),
+    )
 
 
 def _results(job: Job, tasks: list[scan_workers.Task], client: Any, jobs: int | None) -> Any:
     if client:
         return scan_workers.on_cluster(job, tasks, client)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     jobs = jobs or (cores if len(tasks) >= _FEWEST_FOR_PROCESSES else 1)
-    return scan_workers.in_local_processes(job, tasks, jobs) if jobs > 1 else scan_workers.in_this_process(job, tasks)
+    return (
+        scan_workers.in_local_processes(job, tasks, jobs)
+        if jobs > 1
+        else scan_workers.in_this_process(job, tasks)
+    )
 
 
-def anchored_job(problem: Problem, centre: dict[str, float], tol: float, time_limit: float | None) -> Job:
+def anchored_job(
+    problem: Problem, centre: dict[str, float], tol: float, time_limit: float | None
+) -> Job:
     """Solve at the centre of the scan, for every point to start from."""
     with contextlib.suppress(InputError):
         problem = problem.with_parameters(**centre)
@@ -138,6 +163,16 @@ def anchored_job(problem: Problem, centre: dict[str, float], tol: float, time_li
 
 
 def _fingerprint(problem: Problem, names: list[str], values: Array, tol: float) -> str:
-    sections = ("time", "parameters", "definitions", "states", "controls", "objective", "constraints")
+    sections = (
+        "time",
+        "parameters",
+        "definitions",
+        "states",
+        "controls",
+        "objective",
+        "constraints",
+    )
     model = {key: section for key, section in problem.to_dict().items() if key in sections}
-    return hashlib.sha256(json.dumps([model, names, values.tolist(), tol], sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(
+        json.dumps([model, names, values.tolist(), tol], sort_keys=True).encode()
+    ).hexdigest()

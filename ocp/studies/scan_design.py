@@ -39,7 +39,10 @@ def design(problem: Problem, vary: Vary, samples: int | None, seed: int) -> tupl
 
 def check_size(count: int) -> None:
     if count > limits.SCAN_POINTS:
-        raise InputError(f"vary: {count} points, above the limit of {limits.SCAN_POINTS}. Use fewer, or sample them.")
+        raise InputError(
+            f"vary: {count} points, above the limit of "
+            f"{limits.SCAN_POINTS}. Use fewer, or sample them."
+        )
 
 
 def _axis(name: str, values: Sequence[float] | Array) -> Array:

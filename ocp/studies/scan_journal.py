@@ -23,12 +23,17 @@ class Journal:
             content = self.path.read_bytes()
             *lines, torn = content.split(b"\n")
             first, *rows = map(json.loads, lines)
-            self.points = {row.pop("index"): ScanPoint(**row) for row in rows} if first == header else None
+            self.points = (
+                {row.pop("index"): ScanPoint(**row) for row in rows} if first == header else None
+            )
         except (OSError, ValueError, TypeError, KeyError, AttributeError):
-            raise InputError(f"{self.path}: not a readable record of a scan. Choose another folder.") from None
+            raise InputError(
+                f"{self.path}: not a readable record of a scan. Choose another folder."
+            ) from None
         if self.points is None:
             raise InputError(
-                f"{folder}: holds the results of another scan (a different model, range or tolerance). "
+                f"{folder}: holds the results of another scan (a different "
+                "model, range or tolerance). "
                 "Choose another folder."
             )
         if torn:  # the scan was killed in the middle of a line
@@ -40,8 +45,13 @@ class Journal:
     def add(self, index: int, point: ScanPoint) -> None:
         try:
             with self.path.open("ab") as file:
-                file.write(json.dumps({"index": index, **dataclasses.asdict(point)}).encode() + b"\n")
+                file.write(
+                    json.dumps({"index": index, **dataclasses.asdict(point)}).encode() + b"\n"
+                )
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
-            raise InputError(f"{self.path}: cannot be written ({error.strerror}). Mend that, and run again to resume.") from None
+            raise InputError(
+                f"{self.path}: cannot be written ({error.strerror}). Mend "
+                "that, and run again to resume."
+            ) from None

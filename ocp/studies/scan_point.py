@@ -37,7 +37,9 @@ class Job:
 class PointSolver:
     def __init__(self, job: Job) -> None:
         self.job, self.problem = job, from_document(job.document)
-        self.continuation = job.anchor and Continuation(system_of(self.problem), job.anchor, job.tol)
+        self.continuation = job.anchor and Continuation(
+            system_of(self.problem), job.anchor, job.tol
+        )
 
     def solve(self, parameters: dict[str, float]) -> ScanPoint:
         run, findings = Run(self.job.tol, self.job.time_limit), Findings()
@@ -49,12 +51,22 @@ class PointSolver:
             with limited_to(run.seconds_left):
                 self.continuation.solve(system_of(problem), run, findings)
         if findings.best and findings.verified:
-            objective, error_estimate = findings.best.trajectory.objective, findings.best.error_estimate
+            objective, error_estimate = (
+                findings.best.trajectory.objective,
+                findings.best.error_estimate,
+            )
             return ScanPoint(parameters, "optimal", objective, error_estimate, "", run.seconds)
         left = run.time_limit and max(run.seconds_left, 1e-3)
         solution = solve(problem, tol=run.tol, time_limit=left)
         reason = "" if solution.status == "optimal" else solution.message
-        return ScanPoint(parameters, solution.status, solution.objective, solution.error_estimate, reason, run.seconds)
+        return ScanPoint(
+            parameters,
+            solution.status,
+            solution.objective,
+            solution.error_estimate,
+            reason,
+            run.seconds,
+        )
 
 
 _solvers: dict[str, PointSolver] = {}

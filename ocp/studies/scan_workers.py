@@ -1,8 +1,9 @@
 """Who solves a scan's points: this process, local processes, or a Dask cluster."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, wait
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from ocp.errors import InputError
@@ -28,15 +29,17 @@ def in_local_processes(job: Job, tasks: list[Task], jobs: int) -> Results:
     waiting, alone = dict(tasks), False
     while waiting:
         batch = list(itertools.islice(waiting.items(), 1 if alone else None))
-        pool = loky.ProcessPoolExecutor(min(jobs, len(batch)), timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+        pool = loky.ProcessPoolExecutor(
+            min(jobs, len(batch)), timeout=_IDLE_SECONDS, env=_ONE_THREAD
+        )
         try:
-            for index, future in _as_finished(pool.submit, wait, job, batch, jobs):
+            for index, future in _as_finished(pool.submit, job, batch, jobs):
                 point = future.result()
                 del waiting[index]
                 yield index, point
             alone = False
         except loky.BrokenProcessPool:
-            # A dead worker takes the pool with it. Try one point alone, to see whether it is to blame.
+            # A dead worker takes the pool with it. Try one point alone, to see if it is to blame.
             if alone:
                 yield batch[0][0], _lost(waiting.pop(batch[0][0]))
             alone = not alone
@@ -49,7 +52,8 @@ def connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            'scheduler: Dask is not installed. Install this package with its extra: pip install ".[cluster]".'
+            "scheduler: Dask is not installed. "
+            'Install this package with its extra: pip install ".[cluster]".'
         ) from None
     try:
         return Client(address, timeout=10, set_as_default=False)
@@ -69,7 +73,7 @@ def on_cluster(job: Job, tasks: list[Task], client: Any) -> Results:
 
     parameters = dict(tasks)
     workers = max(len(client.nthreads()), 2)
-    for index, future in _as_finished(submit, distributed.wait, job, tasks, workers):
+    for index, future in _as_finished(submit, job, tasks, workers):
         try:
             yield index, future.result()
         except distributed.KilledWorker:
@@ -82,17 +86,20 @@ def on_cluster(job: Job, tasks: list[Task], client: Any) -> Results:
 
 
 def _as_finished(
-    submit: Callable[..., Any], wait_for: Callable[..., Any], job: Job, tasks: Iterable[Task], workers: int
+    submit: Callable[..., Any], job: Job, tasks: Iterable[Task], workers: int
 ) -> Iterator[tuple[int, Any]]:
     """Keep only a few points in flight, so that memory stays flat however long the scan."""
-    queue, running = iter(tasks), dict[Any, int]()
+    waiting, running, finished = iter(tasks), dict[int, Any](), SimpleQueue[int]()
     while True:
-        for index, parameters in itertools.islice(queue, _QUEUED_PER_WORKER * workers - len(running)):
-            running[submit(solve_point, job, parameters)] = index
+        room = _QUEUED_PER_WORKER * workers - len(running)
+        for index, parameters in itertools.islice(waiting, room):
+            running[index] = submit(solve_point, job, parameters)
+            running[index].add_done_callback(lambda _, index=index: finished.put(index))
         if not running:
             return
-        for future in wait_for(list(running), return_when=FIRST_COMPLETED).done:
-            yield running.pop(future), future
+        with contextlib.suppress(Empty):  # waking now and then lets Ctrl-C through on Windows
+            index = finished.get(timeout=1)
+            yield index, running.pop(index)
 
 
 def _lost(parameters: dict[str, float]) -> ScanPoint:

@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-
 @dataclass(frozen=True, eq=False)
 class Strategy:
     """`cost` and `averted` are measured from the baseline, whose `status` is "baseline".
@@ -96,7 +95,11 @@ def strategies(
         if progress:
             progress(f"strategy {len(rows)} of {len(chosen)}: {' + '.join(subset)}")
         solution = solve(_restricted(problem, subset), tol=tol, time_limit=time_limit)
-        rows.append(Strategy(subset, solution.status, solution.message, solution.objective, _result=solution))
+        rows.append(
+            Strategy(
+                subset, solution.status, solution.message, solution.objective, _result=solution
+            )
+        )
     rows = _ranked([measure.fill(row, baseline) for row in rows])
     rows.sort(key=lambda row: (row.averted is None, row.averted or 0, row.cost or 0))
     return Strategies(problem, tuple(rows), measure.notes)
@@ -106,10 +109,16 @@ def _subsets(problem: Problem, subsets: Sequence[Sequence[str]] | None) -> list[
     names = problem.controls
     count = 2 ** len(names) if subsets is None else len(subsets)
     if count > limits.STRATEGIES:
-        raise InputError(f"strategies: {count} subsets, above the limit of {limits.STRATEGIES}. Name the ones to compare.")
+        raise InputError(
+            f"strategies: {count} subsets, above the limit of "
+            f"{limits.STRATEGIES}. Name the ones to compare."
+        )
     if subsets is None:
         return [c for size in range(1, len(names) + 1) for c in itertools.combinations(names, size)]
-    sets = [{declared_name(n, names, "control") for n in ([s] if isinstance(s, str) else s)} for s in subsets]
+    sets = [
+        {declared_name(n, names, "control") for n in ([s] if isinstance(s, str) else s)}
+        for s in subsets
+    ]
     return list(dict.fromkeys(tuple(n for n in names if n in subset) for subset in sets if subset))
 
 
@@ -134,17 +143,28 @@ class _Measure:
             cost = equations.expression(given["cost"], "strategies.cost")
             notes.append(f"Cost is the integral of {given['cost']}, less that without control.")
         else:
-            lags = [(lag.symbol, s - system.n) for lag, s in zip(equations.lags, equations.lag_sources, strict=True) if s >= system.n]
+            lags = [
+                (lag.symbol, s - system.n)
+                for lag, s in zip(equations.lags, equations.lag_sources, strict=True)
+                if s >= system.n
+            ]
             symbols = column([equations.u, *(symbol for symbol, _ in lags)])
             idle = system.baseline[[*range(system.m), *(control for _, control in lags)]]
-            cost = equations.sign * (equations.running - ca.substitute(equations.running, symbols, ca.SX(idle)))
-            notes.append("Cost is the part of the running cost that the controls add over their baseline.")
+            cost = equations.sign * (
+                equations.running - ca.substitute(equations.running, symbols, ca.SX(idle))
+            )
+            notes.append(
+                "Cost is the part of the running cost that the controls add over their baseline."
+            )
         if "effect" in given:
             burden = equations.expression(given["effect"], "strategies.effect")
             notes.append(f"Effect is the fall in the integral of {given['effect']}.")
         elif infection.new.is_zero():
             burden = ca.SX(np.nan)
-            notes += [*infection.notes, "So there is no effect to rank by; [strategies] effect can define one."]
+            notes += [
+                *infection.notes,
+                "So there is no effect to rank by; [strategies] effect can define one.",
+            ]
         else:
             burden = ca.sum1(infection.new)
             notes += ["Effect is the fall in new infections over the horizon.", *infection.notes]
@@ -178,10 +198,16 @@ def _ranked(rows: list[Strategy]) -> list[Strategy]:
     usable = {
         index: (row.cost, row.averted)
         for index, row in enumerate(rows)
-        if row.status in ("optimal", "baseline") and row.cost is not None and row.averted is not None
+        if row.status in ("optimal", "baseline")
+        and row.cost is not None
+        and row.averted is not None
     }
     ranks = dict(zip(usable, rank(list(usable.values())), strict=True))
     return [
-        dataclasses.replace(row, **ranks[index]._asdict(), dominated=ranks[index].dominance is not None) if index in ranks else row
+        dataclasses.replace(
+            row, **ranks[index]._asdict(), dominated=ranks[index].dominance is not None
+        )
+        if index in ranks
+        else row
         for index, row in enumerate(rows)
     ]

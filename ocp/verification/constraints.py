@@ -63,13 +63,19 @@ def violations(system: System, trajectory: Trajectory, scales: Scales) -> list[V
     if constraints["path"]:
         edges = merge(trajectory.policy.edges, trajectory.states.edges)
         times, excess = path_excess(system, trajectory, edges)
-        excess = np.where(equalities(system, "path"), np.abs(excess), excess).reshape(times.size, -1)
+        excess = np.where(equalities(system, "path"), np.abs(excess), excess).reshape(
+            times.size, -1
+        )
         for index, probe in enumerate(excess.argmax(axis=0)):
             amount = excess[probe, index]
             share = amount / scales.constraints["path"][index]
-            found.append(Violation(constraints["path"][index].text, times.flat[probe], amount, share))
+            found.append(
+                Violation(constraints["path"][index].text, times.flat[probe], amount, share)
+            )
     for kind, excess in end_excess(system, trajectory).items():
-        excess = np.nan_to_num(np.where(equalities(system, kind), np.abs(excess), excess), nan=1e300)
+        excess = np.nan_to_num(
+            np.where(equalities(system, kind), np.abs(excess), excess), nan=1e300
+        )
         for constraint, amount, scale in zip(
             constraints[kind], excess, scales.constraints[kind], strict=True
         ):
@@ -125,7 +131,9 @@ def fit_constraints(
         mass, distance = np.zeros((2, count, path_count))
         np.add.at(mass, cell, widths * (weights @ multipliers.path(*instants(edges, nodes))))
         np.add.at(distance, cell, widths * np.abs(sampled).mean(axis=1))
-        distance = distance / np.diff(cells)[:, None] + _OVERSTAY * _slack_beside(system, trajectory)
+        distance = distance / np.diff(cells)[:, None] + _OVERSTAY * _slack_beside(
+            system, trajectory
+        )
         path_cost = cost("path", mass, distance)
         # An interior-point method leaves a trace of every multiplier; that is not activity.
         weight = np.abs(mass) * scales.constraints["path"] / scales.objective

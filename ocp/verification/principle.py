@@ -16,12 +16,16 @@ from ocp.verification.scales import Scales
 _LARGEST_COUNTED = 1e-2
 # H has no curvature in a linear control, so its slope is measured against its own terms.
 _SOFTEST = 0.05
+# A control whose whole range moves J by less than this share is free to be anything.
+_IMMATERIAL = 1e-11
+_MOST_SWITCHES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class PrincipleFit:
     """Per interval of the policy: the share of J to be gained, and each control's part in its
-    mean squared residual (as a share of its range). At `junctions` the minimiser meets a bound."""
+    mean squared residual (as a share of its range). At `junctions` the minimiser meets a bound
+    or switches."""
 
     gain: Array
     squared_residual: Array
@@ -63,10 +67,13 @@ def fit_principle(
     convex = np.maximum(curvature, 0)
     move = np.clip(-slope / (convex + 1e-300), down, up)
     gain = -slope * move - convex * move**2 / 2
-    gain -= np.minimum(curvature, 0) * np.minimum(-down, up) ** 2 / 2  # a maximum of H is no minimum
+    gain -= (
+        np.minimum(curvature, 0) * np.minimum(-down, up) ** 2 / 2
+    )  # a maximum of H is no minimum
 
-    largest = np.maximum(terms.max(axis=(0, 1)), scales.objective / (cells[-1] - cells[0]) / spans)
-    softest = _SOFTEST * np.where(curvature > 0, terms, largest) / spans
+    whole_cost = scales.objective / (cells[-1] - cells[0]) / spans
+    against = np.where(curvature > 0, terms, np.maximum(terms.max(axis=(0, 1)), whole_cost))
+    softest = np.maximum(_SOFTEST * against, _IMMATERIAL * whole_cost) / spans
     residual = np.clip(-slope / (np.maximum(curvature, softest) + 1e-300), down, up)
     if averaged.any() and extremal.policy.coefficients.shape[1] > 1:
         unresolved = extremal.policy.coefficients[cell, -1:] * averaged[cell, None, None] / 4
@@ -78,20 +85,28 @@ def fit_principle(
     per_cell = np.zeros((count, system.m))
     np.add.at(per_cell, cell, (weights[..., None] * squared).sum(axis=1) / horizon)
     gains = np.bincount(cell, (weights * gain.sum(axis=-1)).sum(axis=1), count) / scales.objective
-    usable = (curvature > 0) & ~averaged[cell, None, None] & np.isnan(system.hold)
-    junctions = _junctions(system, at.times, np.where(usable, u - slope / (convex + 1e-300), np.nan))
+    pointwise = ~averaged[cell, None, None] & np.isnan(system.hold)
+    law = np.where(pointwise & (curvature > 0), u - slope / (convex + 1e-300), np.nan)
+    switches = _switches(at.times, np.where(pointwise & (curvature == 0), slope, np.nan))
+    kinks = [_zeros(at.times, law - bound) for bound in (system.lower, system.upper)]
+    junctions = np.concatenate([*kinks, switches])
     return PrincipleFit(np.nan_to_num(gains, nan=1.0), np.nan_to_num(per_cell, nan=1.0), junctions)
 
 
-def _junctions(system: System, times: Array, unclipped: Array) -> Array:
-    """Where the unclipped control law crosses a bound, between neighbouring samples."""
-    times, unclipped, found = times.ravel(), unclipped.reshape(-1, system.m), []
-    for bound in (system.lower, system.upper):
-        beyond = unclipped - bound
-        sample, control = np.nonzero(beyond[:-1] * beyond[1:] < 0)
-        before, after = beyond[sample, control], beyond[sample + 1, control]
-        found.append(times[sample] + np.diff(times)[sample] * before / (before - after))
-    return np.concatenate(found)
+def _switches(times: Array, slope: Array) -> Array:
+    """Where the slope of a linear control changes sign, unless it only flickers about zero."""
+    found = [_zeros(times, slope[..., [control]]) for control in range(slope.shape[-1])]
+    return np.concatenate(
+        [zeros for zeros in found if len(zeros) <= _MOST_SWITCHES] or [np.empty(0)]
+    )
+
+
+def _zeros(times: Array, values: Array) -> Array:
+    """Sign changes between neighbouring samples of values[interval, node, component]."""
+    times, values = times.ravel(), values.reshape(times.size, -1)
+    sample, component = np.nonzero(values[:-1] * values[1:] < 0)
+    before, after = values[sample, component], values[sample + 1, component]
+    return times[sample] + np.diff(times)[sample] * before / (before - after)
 
 
 def _influenced(system: System, cells: Array, constrained: np.ndarray) -> np.ndarray:
@@ -119,7 +134,9 @@ def end_time_slope(system: System, extremal: Extremal) -> float:
     """
     edges, (nodes, weights) = extremal.states.edges, gauss_rule(7)
     at = instants(edges, nodes)
-    value, by_time = hamiltonian(system.equations).in_time(arguments(system, extremal, at), system.p)
+    value, by_time = hamiltonian(system.equations).in_time(
+        arguments(system, extremal, at), system.p
+    )
     stretching = value[..., 0] + (at.times - system.start) * by_time[..., 0]
     mean = np.diff(edges) @ stretching @ weights / (extremal.end - system.start)
     return float(mean + transversality(system, extremal)[1])

@@ -43,8 +43,15 @@ def control_spans(system: System, policy: Piecewise) -> Array:
     return np.where(spans > 0, spans, 1.0)
 
 
-def measure_scales(system: System, policy: Piecewise, states: Piecewise, objective: float, sizes: Array | None = None) -> Scales:
-    """A solver passes the controls' natural `sizes`: one that is near 0 now may yet need to grow."""
+def measure_scales(
+    system: System,
+    policy: Piecewise,
+    states: Piecewise,
+    objective: float,
+    sizes: Array | None = None,
+) -> Scales:
+    """A solver passes the controls' natural `sizes`: one that is near 0 now may yet need to
+    grow."""
     nodes, weights = gauss_rule(3)
     point = points(system, policy, states, instants(states.edges, nodes))
     weights = np.diff(states.edges)[:, None] * weights
@@ -71,11 +78,17 @@ def measure_scales(system: System, policy: Piecewise, states: Piecewise, objecti
     used = np.maximum(policy.peak, 1e-2 * spans)
     if sizes is not None:
         in_use = np.clip(100 * policy.peak, 1e-4 * sizes, sizes)
-        spans = np.where(np.isfinite(system.upper - system.lower), in_use, np.maximum(policy.peak, sizes))
-    return Scales(size, state_sizes, spans, _constraint_scales(system, point, point_sizes(used), weights))
+        spans = np.where(
+            np.isfinite(system.upper - system.lower), in_use, np.maximum(policy.peak, sizes)
+        )
+    return Scales(
+        size, state_sizes, spans, _constraint_scales(system, point, point_sizes(used), weights)
+    )
 
 
-def _constraint_scales(system: System, point: Array, sizes: Array, weights: Array) -> dict[Kind, Array]:
+def _constraint_scales(
+    system: System, point: Array, sizes: Array, weights: Array
+) -> dict[Kind, Array]:
     """A constraint's right side; where that is 0 or next to it, how far its left side can swing."""
     kinds = system.equations.constraints
     if not any(kinds.values()):

@@ -22,7 +22,8 @@ def state_limit(tol: float) -> float:
 
 
 def control_limit(tol: float) -> float:
-    """J is flat at an optimum, so an error of tol in J goes with one of sqrt(tol) in the control."""
+    """J is flat at an optimum, so an error of tol in J goes with one of sqrt(tol) in the
+    control."""
     return float(np.sqrt(tol)) / 4
 
 
@@ -65,13 +66,15 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
     trajectory = simulate_policy(system, extremal.policy, tolerance, extremal.states.peak)
     scales = measure_scales(system, trajectory.policy, trajectory.states, trajectory.objective)
     try:
-        costates = integrate_costates(system, extremal, 10 * tolerance, 1e-4 * scales.objective / scales.states)
+        costates = integrate_costates(
+            system, extremal, 10 * tolerance, 1e-4 * scales.objective / scales.states
+        )
     except IntegrationError as error:
         name = system.equations.state_names[int(np.argmax(np.abs(error.values)))]
         raise SimulationError(f"the costate of {name} blows up at t = {-error.time:.6g}") from None
     constraints = fit_constraints(system, trajectory, extremal, scales)
     integrated = dataclasses.replace(extremal, costates=costates)
-    principle = fit_principle(system, integrated, scales, constraints.active.any(axis=1))
+    principle = fit_principle(system, integrated, scales, constraints.active.sum(axis=1) > 0)
 
     mismatch = abs(trajectory.objective - extremal.objective) / scales.objective
     estimate = mismatch + principle.gain.sum() + constraints.path_cost.sum() + constraints.end_cost

@@ -1,0 +1,138 @@
+"""Commands that run a model: solve, compare, simulate, sensitivity."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ocp
+from ocp.cli import options, printing
+from ocp.cli.delivery import deliver, prepare
+from ocp.cli.options import (
+    AsJson,
+    Controls,
+    Folder,
+    ProblemName,
+    Scenario,
+    Seed,
+    Settings,
+    TimeLimit,
+    Tolerance,
+)
+from ocp.report import summary
+
+
+def solve(
+    problem: ProblemName,
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="direct|sweep|textbook",
+            help="Collocation, the sweep, or the sweep as papers print it.",
+        ),
+    ] = "direct",
+    tol: Tolerance = 1e-6,
+    settings: Settings = None,
+    scenario: Scenario = None,
+    starts: Annotated[
+        int, typer.Option(metavar="N", help="Try N starts, and list the local optima.")
+    ] = 1,
+    seed: Seed = 0,
+    steps: Annotated[
+        int | None, typer.Option(metavar="N", help="The textbook sweep's grid (default 1000).")
+    ] = None,
+    time_limit: TimeLimit = None,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Show IPOPT's log and every check.")
+    ] = False,
+    out: Folder = None,
+    as_json: AsJson = False,
+) -> int:
+    """Solve a problem and verify the answer."""
+    model = options.load(problem, scenario, settings)
+    prepare(out)
+    with printing.status() as progress:
+        solution = ocp.solve(
+            model,
+            method=method,
+            tol=tol,
+            starts=starts,
+            seed=seed,
+            steps=steps,
+            time_limit=time_limit,
+            verbose=verbose,
+            progress=progress,
+        )
+    checks = summary.of_checks([solution]) if verbose else []
+    baseline = solution.baseline.objective if solution.objective is not None else None
+    deliver(
+        solution,
+        model.title,
+        lambda s: summary.of_solution(s) + checks,
+        as_json,
+        out,
+        baseline_objective=baseline,
+    )
+    return int(solution.status != "optimal")
+
+
+def compare(
+    problem: ProblemName,
+    tol: Tolerance = 1e-6,
+    settings: Settings = None,
+    scenario: Scenario = None,
+    time_limit: TimeLimit = None,
+    out: Folder = None,
+    as_json: AsJson = False,
+) -> int:
+    """Solve by both methods, side by side."""
+    model = options.load(problem, scenario, settings)
+    prepare(out)
+    with printing.status() as progress:
+        comparison = ocp.compare(model, tol=tol, time_limit=time_limit, progress=progress)
+    deliver(comparison, model.title, summary.of_comparison, as_json, out)
+    return int(comparison.agree is False or comparison.direct.status != "optimal")
+
+
+def simulate(
+    problem: ProblemName,
+    controls: Controls = None,
+    control_file: Annotated[
+        Path | None,
+        typer.Option(metavar="F.csv", help="A policy: a column t, and one for each control."),
+    ] = None,
+    settings: Settings = None,
+    scenario: Scenario = None,
+    out: Folder = None,
+    as_json: AsJson = False,
+) -> int:
+    """Run a given policy; by default, no control."""
+    model = options.load(problem, scenario, settings)
+    prepare(out)
+    simulation = ocp.simulate(
+        model,
+        controls=options.assignments("--control", controls, "u=0.5"),
+        control_file=control_file,
+    )
+    deliver(simulation, model.title, summary.of_simulation, as_json, out)
+    return int(simulation.objective is None)
+
+
+def sensitivity(
+    problem: ProblemName,
+    tol: Tolerance = 1e-6,
+    settings: Settings = None,
+    scenario: Scenario = None,
+    time_limit: TimeLimit = None,
+    as_json: AsJson = False,
+) -> int:
+    """Give dJ/dp at the optimum for each parameter."""
+    model = options.load(problem, scenario, settings)
+    with printing.status() as progress:
+        solution = ocp.solve(model, tol=tol, time_limit=time_limit, progress=progress)
+    slopes = ocp.sensitivity(solution) if solution.status == "optimal" else None
+    table = [] if slopes is None else summary.of_sensitivity(solution, slopes)
+    deliver(
+        solution, model.title, lambda s: summary.of_solution(s) + table, as_json, sensitivity=slopes
+    )
+    return int(slopes is None)

@@ -1,0 +1,151 @@
+"""Commands that take many solves: strategies, scan, report, benchmark."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ocp
+from ocp.cli import options, printing
+from ocp.cli.delivery import deliver, prepare
+from ocp.cli.options import (
+    AsJson,
+    Folder,
+    ProblemName,
+    Scenario,
+    Seed,
+    Settings,
+    TimeLimit,
+    Tolerance,
+)
+from ocp.report import summary
+
+
+def strategies(
+    problem: ProblemName,
+    subsets: Annotated[
+        list[str] | None,
+        typer.Option("--subset", metavar="U1,U2", help="Only this subset; repeatable."),
+    ] = None,
+    tol: Tolerance = 1e-6,
+    settings: Settings = None,
+    scenario: Scenario = None,
+    time_limit: TimeLimit = None,
+    out: Folder = None,
+    as_json: AsJson = False,
+) -> int:
+    """Rank every subset of the controls."""
+    model = options.load(problem, scenario, settings)
+    prepare(out)
+    named = (
+        [subset.replace("+", " ").replace(",", " ").split() for subset in subsets]
+        if subsets
+        else None
+    )
+    with printing.status() as progress:
+        study = ocp.strategies(
+            model, subsets=named, tol=tol, time_limit=time_limit, progress=progress
+        )
+    deliver(study, model.title, summary.of_strategies, as_json, out)
+    return int(any(row.status not in ("optimal", "baseline") for row in study.strategies))
+
+
+def scan(
+    problem: ProblemName,
+    vary: Annotated[
+        list[str], typer.Option(metavar="NAME=LO:HI:COUNT", help="A parameter's range; repeatable.")
+    ],
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="Draw a Latin hypercube from ranges NAME=LO:HI.")
+    ] = None,
+    seed: Seed = 0,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes (default: one a core).")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    tol: Tolerance = 1e-6,
+    settings: Settings = None,
+    scenario: Scenario = None,
+    time_limit: TimeLimit = None,
+    out: Folder = None,
+    as_json: AsJson = False,
+) -> int:
+    """Solve over ranges of parameters; resumes from --out."""
+    model, axes = (
+        options.load(problem, scenario, settings),
+        options.ranges(vary, samples is not None),
+    )
+    with printing.progress_bar() as progress:
+        study = ocp.scan(
+            model,
+            axes,
+            samples=samples,
+            seed=seed,
+            jobs=jobs,
+            scheduler=scheduler,
+            out=out,
+            tol=tol,
+            time_limit=time_limit,
+            progress=progress,
+        )
+    deliver(study, model.title, summary.of_scan, as_json, out)
+    return int(any(point.status != "optimal" for point in study.points))
+
+
+def report(
+    problems: Annotated[
+        list[str],
+        typer.Argument(metavar="PROBLEM...", help="Model files, or names from `ocp list`."),
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE.html", help="The page to write.")] = Path(
+        "report.html"
+    ),
+    tol: Tolerance = 1e-6,
+    settings: Settings = None,
+    scenario: Scenario = None,
+    time_limit: TimeLimit = None,
+    as_json: AsJson = False,
+) -> int:
+    """Write one self-contained HTML page."""
+    with printing.status() as progress:
+        verified = ocp.write_report(
+            options.load_many(problems, scenario, settings),
+            out,
+            tol=tol,
+            time_limit=time_limit,
+            progress=progress,
+        )
+    if as_json:
+        printing.print_json({"report": str(out), "verified": verified})
+    else:
+        print(f"Wrote {out}" + ("" if verified else "; not every problem has a verified optimum"))
+    return int(not verified)
+
+
+def benchmark(
+    problems: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[PROBLEM...]", help="Default: the eight paper problems."),
+    ] = None,
+    repeats: Annotated[int, typer.Option(metavar="N", help="Time each method this often.")] = 3,
+    tol: Tolerance = 1e-6,
+    settings: Settings = None,
+    scenario: Scenario = None,
+    time_limit: TimeLimit = 30,
+    out: Folder = None,
+    as_json: AsJson = False,
+) -> int:
+    """Measure direct against indirect: error and time."""
+    names = problems or [entry.name for entry in ocp.catalogue() if entry.group == "papers"]
+    models = options.load_many(names, scenario, settings)
+    prepare(out)
+    with printing.status() as progress:
+        result = ocp.benchmark(
+            models, tol=tol, repeats=repeats, time_limit=time_limit, progress=progress
+        )
+    deliver(result, "", summary.of_benchmark, as_json, out)
+    return int(
+        any(run.main and run.method == "direct" and run.status != "optimal" for run in result.runs)
+    )

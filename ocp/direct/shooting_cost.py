@@ -1,0 +1,119 @@
+"""The cost of a step policy by fixed RK4 steps, as a function with an exact gradient."""
+
+import casadi as ca
+import numpy as np
+
+from ocp.direct.assembly import to_casadi
+from ocp.direct.layout import Triplets
+from ocp.model.compiled import Array, Buffered
+from ocp.model.equations import Equations, per_model
+from ocp.model.system import System
+from ocp.numerics.piecewise import locate
+from ocp.verification.constraints import equalities
+from ocp.verification.scales import Scales
+
+_PENALTY = 100.0
+# A state delay below this share of the horizon is taken as none.
+_NEGLIGIBLE_DELAY = 1 / 300
+
+
+@per_model
+def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
+    """One RK4 step of the states, the cost, the squared path excess and the integrals. The
+    controls and the `kept` delayed values are constant over it."""
+    n, paths = equations.x.numel(), equations.constraints["path"]
+    weights = ca.SX.sym("weight", len(paths))
+    broken = [c.excess if c.equality else ca.fmax(c.excess, 0) for c in paths]
+    penalty = ca.sumsqr(weights * ca.vertcat(*broken)) if paths else 0
+    rates = ca.vertcat(equations.rates, equations.running, penalty, equations.integrands)
+    for index, (lag, source) in enumerate(zip(equations.lags, equations.lag_sources, strict=True)):
+        if index not in kept:
+            rates = ca.substitute(rates, lag.symbol, equations.x[source])
+    given = ca.vertcat(equations.u, *(equations.lags[index].symbol for index in kept))
+    shared = ca.vertcat(equations.p, weights)
+    flow = ca.Function("flow", [equations.t, equations.inside, equations.x, given, shared], [rates])
+
+    y, clock = ca.SX.sym("y", rates.numel()), ca.SX.sym("clock", 2)
+    start, width = clock[0], clock[1]
+    middle = start + width / 2
+    k1 = flow(start, middle, y[:n], given, shared)
+    k2 = flow(middle, middle, y[:n] + width / 2 * k1[:n], given, shared)
+    k3 = flow(middle, middle, y[:n] + width / 2 * k2[:n], given, shared)
+    k4 = flow(start + width, middle, y[:n] + width * k3[:n], given, shared)
+    return ca.Function(
+        "step", [y, given, clock, shared], [y + width / 6 * (k1 + 2 * (k2 + k3) + k4)]
+    )
+
+
+def shooting_cost(system: System, periods: Array, steps: Array, scales: Scales) -> Buffered:
+    """The scaled controls of each period -> the merit and its gradient."""
+    equations, n = system.equations, system.n
+    scaled = ca.MX.sym("controls", system.m * (len(periods) - 1))
+    final = _final_values(system, scaled, periods, steps, scales)
+    ends = [equations.terminal, equations.excess("final"), equations.allowances]
+    at_end = ca.Function("end", [equations.t, equations.x, equations.p], ends)
+    terminal, excess, allowances = at_end(steps[-1], final[:n], system.p)
+    broken = final[n + 1]
+    if allowances.numel() or excess.numel():
+        excess = ca.vertcat(excess, final[n + 2 :, 0] - allowances)
+        equal = np.append(equalities(system, "final"), equalities(system, "integral"))
+        sizes = np.append(scales.constraints["final"], scales.constraints["integral"])
+        broken += ca.sumsqr(ca.fmax(excess, np.where(equal, -np.inf, 0)) / sizes)
+    cost = equations.sign * (final[n] + terminal) / scales.objective + _PENALTY * broken
+    merit = ca.asinh(1e4 * cost)  # costs span decades between a poor policy and a good one
+    return Buffered(ca.Function("shoot", [scaled], [merit, ca.densify(ca.gradient(merit, scaled))]))
+
+
+def _final_values(
+    system: System, scaled: ca.MX, periods: Array, steps: Array, scales: Scales
+) -> ca.MX:
+    """March in runs no longer than the shortest state delay, each looking back on those before."""
+    n, horizon = system.n, steps[-1] - steps[0]
+    lag_sources = np.array(system.equations.lag_sources, dtype=int)
+    kept = np.flatnonzero((lag_sources >= n) | (system.delays > _NEGLIGIBLE_DELAY * horizon))
+    step = _step(system.equations, tuple(kept.tolist()))
+    sources = np.append(n + np.arange(system.m), lag_sources[kept])
+    delays = np.append(np.zeros(system.m), system.delays[kept])
+    then = (steps[:-1] + steps[1:])[:, None] / 2 - delays
+    early, size = then < system.start, step.numel_in(0)
+    history = np.where(early, system.history(then, then)[:, np.arange(len(sources)), sources], 0)
+    controls = np.maximum(sources - n, 0)
+    given = scaled[(locate(periods, then) * system.m + controls).ravel().tolist()]
+    given *= np.where(early | (sources < n), 0, scales.controls[controls]).ravel().tolist()
+    given = ca.reshape(given + history.ravel().tolist(), len(sources), -1)
+    clocks = ca.reshape(
+        ca.DM(np.column_stack([steps[:-1], np.diff(steps)]).ravel().tolist()), 2, -1
+    )
+    shared = ca.DM(np.append(system.p, 1 / (scales.constraints["path"] * np.sqrt(horizon))))
+
+    reach = delays[sources < n].min(initial=np.inf)
+    path, first = ca.MX(ca.DM(np.append(system.initial, np.zeros(size - n)))), 0
+    runs: dict[int, ca.Function] = {}
+    while first < len(then):
+        last = max(
+            first + 1, int(steps.searchsorted(steps[first] + reach * (1 + 1e-9), side="right")) - 1
+        )
+        inputs = given[:, first:last]
+        if first and np.isfinite(reach):
+            weights = (sources < n) & ~early[first:last]
+            back = _look_back(
+                steps[: first + 1], then[first:last], np.minimum(sources, n - 1), weights, size
+            )
+            inputs += ca.reshape(ca.mtimes(back, ca.vec(path)), len(sources), -1)
+        if last - first not in runs:
+            runs[last - first] = step.mapaccum(last - first)
+        path = ca.horzcat(
+            path, runs[last - first](path[:, -1], inputs, clocks[:, first:last], shared)
+        )
+        first = last
+    return path[:, -1]
+
+
+def _look_back(known: Array, then: Array, states: np.ndarray, used: np.ndarray, size: int) -> ca.DM:
+    """Interpolates straight between the values at the `known` times."""
+    piece = locate(known, then)
+    share = np.clip((then - known[piece]) / np.diff(known)[piece], 0, 1)
+    entries, rows = Triplets(), np.arange(then.size).reshape(then.shape)
+    entries.add(rows, piece * size + states, used * (1 - share))
+    entries.add(rows, (piece + 1) * size + states, used * share)
+    return to_casadi(entries.matrix(then.size, len(known) * size))
