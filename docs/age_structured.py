@@ -20,7 +20,9 @@ def age_structured(count: int = 16) -> ocp.Problem:
             # People mix most with their own age, and contacts are reciprocal.
             closeness = 0.4 + 2.5 * math.exp(-abs(i - j))
             parameters[f"c{i}_{j}"] = 10 * closeness * people[j] / sum(people)
-        definitions[f"force{i}"] = "beta*(" + " + ".join(f"c{i}_{j}*I{j}/N{j}" for j in groups) + ")"
+        definitions[f"force{i}"] = (
+            "beta*(" + " + ".join(f"c{i}_{j}*I{j}/N{j}" for j in groups) + ")"
+        )
         states |= {
             f"S{i}": {"initial": f"0.999*N{i}", "rate": f"-force{i}*S{i} - v{i}*S{i}"},
             f"E{i}": {"initial": f"0.0006*N{i}", "rate": f"force{i}*S{i} - sigma*E{i}"},

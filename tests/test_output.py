@@ -1,0 +1,138 @@
+"""Saved solutions, figures, pages and tables."""
+
+import json
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import DATA, case, edited, solved
+
+import ocp
+from ocp.files import write_atomically
+from ocp.report.output import write_table
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("covid-sivr-supply", "direct"), ("minimum-time", "direct"), ("seir-delay", "sweep")],
+)
+def test_a_saved_solution_reloads_whole(name, method, tmp_path):
+    solution = solved(name, method)
+    loaded = ocp.load_solution(ocp.save_solution(solution, tmp_path / "s.json"))
+    assert (loaded.problem, loaded.to_dict()) == (solution.problem, solution.to_dict())
+    assert loaded.constraints == solution.constraints
+    pd.testing.assert_frame_equal(loaded.to_frame(), solution.to_frame())
+    assert ocp.sensitivity(loaded) == pytest.approx(ocp.sensitivity(solution))
+
+
+def test_a_version_1_solution_still_opens():
+    solution = ocp.load_solution(DATA / "solution-version-1.json")
+    assert (solution.status, solution.problem.parameters["A"]) == ("optimal", 200)
+    assert solution.objective == pytest.approx(24.443474, rel=1e-6)
+    assert solution.to_frame().I.max() == pytest.approx(0.3, rel=1e-4)
+    assert solution.constraints[0].shadow_price == pytest.approx(-37.78, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (lambda text: text[:500], "not a complete"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 9'), "Upgrade"),
+    ],
+)
+def test_a_damaged_or_later_solution_is_refused(change, said, tmp_path):
+    (tmp_path / "solution.json").write_text(change((DATA / "solution-version-1.json").read_text()))
+    with pytest.raises(ocp.InputError, match=said):
+        ocp.load_solution(tmp_path)
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
+    target = write_atomically(tmp_path / "a.txt", "old")
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Path, "replace", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        write_atomically(target, "new")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.txt", "old")]
+
+
+def test_an_earlier_trajectory_does_not_pass_for_a_failed_runs(tmp_path):
+    (tmp_path / "trajectory.csv").write_text("earlier")
+    ocp.write_results(ocp.solve(case("goddard"), method="sweep"), tmp_path)
+    assert json.loads((tmp_path / "solution.json").read_text())["status"] == "failed"
+    assert not (tmp_path / "trajectory.csv").exists()
+    assert (tmp_path / "previous-trajectory.csv").read_text() == "earlier"
+
+
+def test_text_cannot_become_a_spreadsheet_formula(tmp_path):
+    path = write_table(
+        pd.DataFrame({"name": ["=1+1", "@x", "plain"], "value": [-1.5, 2, 3]}), tmp_path / "a.csv"
+    )
+    assert path.read_text().splitlines()[1:] == ["'=1+1,-1.5", "'@x,2.0", "plain,3.0"]
+
+
+def test_the_figure_overlays_both_methods_and_uses_a_log_axis_where_needed():
+    panels = {
+        panel.get_title("right"): panel for panel in ocp.compare(case("diphtheria")).plot().axes
+    }
+    assert (panels["Infected (I)"].get_yscale(), panels["Susceptible (S)"].get_yscale()) == (
+        "log",
+        "linear",
+    )
+    labels = [line.get_label() for line in panels["Treatment (u2)"].lines]
+    assert labels == ["without control", "with control, direct", "with control, sweep"]
+
+
+@pytest.mark.parametrize(
+    "vary",
+    [{"A": [100, 200, -1]}, {"A": [100, 200], "mu": [0.02, 0.03]}],
+    ids=["curve", "heat map"],
+)
+def test_the_files_of_a_scan(vary, tmp_path):
+    scan = ocp.scan(case("ebola"), vary, jobs=1)
+    ocp.write_results(scan, tmp_path)
+    assert list(pd.read_csv(tmp_path / "scan.csv").objective) == pytest.approx(
+        [p.objective for p in scan.points]
+    )
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_a_report_opens_with_the_answer_and_keeps_users_text_as_text(tmp_path):
+    hostile = r"<script>alert(1)</script> $\bad{$ & {{ 7*7 }}"
+    model = edited("diphtheria", title=hostile, notes=hostile, states__I__label=hostile)
+    assert ocp.write_report(model, tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert "script" not in page.tags
+    assert hostile in page.text
+    assert "could not be made" not in page.text
+    in_order = ["Answer", "1455.67", "397179630", "methods agree", "Hamiltonian", "Audit", "casadi"]
+    assert re.search(".*".join(in_order), page.text, re.DOTALL)
+    assert "math" in page.tags
+    assert [link[:5] for link in page.links] == ["data:"] * 3
+
+
+def test_a_part_that_fails_is_a_note_in_the_report(tmp_path):
+    refused = edited("ebola", states__R__rate="mu*I*step(I - 0.1)")
+    assert not ocp.write_report([refused, "minimum-time"], tmp_path / "r.html")
+    text = Page(tmp_path / "r.html").text
+    assert "This part could not be made" in text
+    assert "sweep does not apply" in text
+    assert "3.449489" in text
