@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import tempfile
 from pathlib import Path
 
@@ -14,6 +15,12 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Whole words of high bytes mean another code page, and UTF-8 letters among other bytes a damaged
+# file. Either would decode as cp1252, to the wrong letters.
+_NOT_WESTERN = re.compile(
+    rb"[\xc0-\xff]{4}|[\xa1-\xff]{6}"
+    rb"|[\xc3\xce\xcf][\x80-\x9f\xa1-\xbf]|\xe2[\x80-\x88][\x80-\xbf]"
 )
 
 
@@ -35,7 +42,9 @@ def read_text(path: StrPath, limit: int) -> str:
             continue
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: not a text file that can be decoded. Save it as plain UTF-8 text.")
+    raise InputError(
+        f"{path}: not a text file in UTF-8, UTF-16 or cp1252. Save it as plain UTF-8 text."
+    )
 
 
 def _likely_encodings(data: bytes) -> tuple[str, ...]:
@@ -44,7 +53,7 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
             return (encoding,)
     if b"\0" in data:
         return ("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be",)
-    return ("utf-8", "cp1252")
+    return ("utf-8",) if _NOT_WESTERN.search(data) else ("utf-8", "cp1252")
 
 
 def writable_folder(path: StrPath) -> Path:

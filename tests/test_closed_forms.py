@@ -113,6 +113,16 @@ KNOWN = {
         lambda: problem(1, {"x": (0, "(1 + step(t - 0.4))*u", {"final": 1})}, {"u": {}}, "u^2"),
         1 / (0.4 + 4 * 0.6),
     ),
+    # The squared gain adds up to G = 1 + 4*(T - 1), and J = T + 36/G is least at G = 12.
+    "step before a free final time": (
+        lambda: problem(
+            {"min": 2, "max": 9},
+            {"x": (0, "(1 + step(t - 1))*u", {"final": 6})},
+            {"u": {}},
+            "1 + u^2",
+        ),
+        3.75 + 3,
+    ),
     "control delay off any grid": (
         lambda: problem(2, {"x": (1, "u(t - 0.737)")}, {"u": {}}, "u^2", "x^2"),
         1 / (1 + 2 - 0.737),

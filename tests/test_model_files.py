@@ -128,9 +128,10 @@ def test_mistakes_are_named(load, clean, typed, said):
         (b"#" * 3_000_000, "limit of 2 MB"),
         (b"\x89PNG\0\0\0\0\x81", "not a text file"),
         (b"", "time: is missing"),
+        ('title = "Эпидемия"'.encode("cp1251"), "Save it as plain UTF-8"),
         (b"a = " + b"[" * 5000, "nested"),
     ],
-    ids=["huge", "binary", "empty", "deep"],
+    ids=["huge", "binary", "empty", "Cyrillic code page", "deep"],
 )
 def test_files_that_are_no_model(load, content, said):
     with pytest.raises(ocp.InputError, match=said):

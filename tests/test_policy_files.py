@@ -42,6 +42,11 @@ def test_spreadsheet_forms(run, text, encoding):
     assert run(text, encoding) == pytest.approx(4.375)
 
 
+def test_a_column_of_remarks_is_passed_over_aloud(run):
+    with pytest.warns(ocp.ModelWarning, match="Remarks"):
+        assert run("t,u,Remarks\n0,1,all out\n10,1,\n") == pytest.approx(10)
+
+
 def test_two_rows_at_one_time_make_a_jump(run):
     assert run("t,u\n0,1\n3,1\n3,0\n10,0\n") == pytest.approx(3)
 
@@ -61,6 +66,7 @@ def test_rows_of_a_held_control_are_held(run):
         ("t;u\n0;0\n1.000;1\n", "decimal mark or a thousands separator"),
         ("t,u\n0,\n10,1\n", "line 2, column u: the cell is empty"),
         ("t,u\n0,#N/A\n10,1\n", "'#N/A' is not a number"),
+        ("t,u\n0,0\n#REF!,1\n10,1\n", "'#REF!' is not a number"),
         ("t,u\n0,0\n10,1\n5,1\n", "line 4: time goes backward"),
         ("t,u,u\n0,0,0\n10,1,1\n", "two columns for u"),
         ("t,u\n0,0\n10,3\n", "3 is outside its bounds"),

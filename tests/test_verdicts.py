@@ -154,6 +154,11 @@ def test_a_failure_names_the_variable_and_the_time(method, states, control, runn
             "direct",
             "together with a delay",
         ),
+        (
+            {"time__end": {"min": 50, "max": 100}, "states__R__rate": "step(t - 70)"},
+            "direct",
+            "may or may not reach",
+        ),
         ({"states__R__rate": "mu*I*step(I - 0.1)"}, "direct", "states.R.rate: step"),
     ],
 )

@@ -57,6 +57,7 @@ class Analysis:
         return plain(self)
 
 
+@np.errstate(all="ignore")
 def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
     """Analyse the model with each control at its baseline, or at the constant given for it."""
     system, values = system_of(problem), constant_controls(problem, controls)

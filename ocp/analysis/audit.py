@@ -50,6 +50,7 @@ def audit(problem: Problem, *, time_limit: float | None = None) -> Audit:
     return audit_with(problem, solve(problem, time_limit=time_limit) if solvable else None)
 
 
+@np.errstate(all="ignore")
 def audit_with(problem: Problem, solution: Solution | None) -> Audit:
     claims = problem.to_dict().get("claims", {})
     findings = list(_check_formulas(problem, claims))

@@ -121,6 +121,8 @@ class Ipopt:
 
     def solve(self, system: System, start: Iterate) -> Outcome:
         arguments = self.transcription.arguments(system)
+        if not (arguments["lbx"] <= arguments["ubx"]).all():  # the scales have overflowed
+            return Outcome(start, "Invalid_Number_Detected", 0)
         arguments["x0"] = np.clip(start.x, arguments["lbx"], arguments["ubx"])
         arguments["lam_g0"] = (
             np.zeros(len(arguments["lbg"])) if start.lam_g is None else start.lam_g

@@ -4,11 +4,12 @@ import csv
 import io
 import re
 import unicodedata
+import warnings
 
 import numpy as np
 
 from ocp import limits
-from ocp.errors import InputError, excerpt, suggest
+from ocp.errors import InputError, ModelWarning, excerpt, suggest
 from ocp.files import StrPath, read_text
 from ocp.model.compiled import Array
 from ocp.model.expression import NUMBER, plain_signs
@@ -63,7 +64,7 @@ def _table(text: str) -> tuple[Row, list[Row], str]:
                     header = (reader.line_num, cells)
                 elif reader.line_num > 50:
                     break
-            elif any(cells) and not cells[0].startswith("#"):
+            elif any(cells) and not cells[0].startswith("# "):
                 rows.append((reader.line_num, cells))
                 if len(rows) > limits.POLICY_ROWS:
                     raise InputError(f"more than {limits.POLICY_ROWS} rows. Thin them out.")
@@ -87,6 +88,7 @@ def _columns(header: Row, rows: list[Row], problem: Problem) -> dict[str, int]:
                     "of a decimal comma, write decimals with a point, or separate columns by ;"
                 )
     columns: dict[str, int] = {}
+    unknown = []
     for index, label in enumerate(map(_label, cells)):
         folded = [name for name in known if name.lower() == label.lower()]
         name = resolve(label, known)
@@ -97,13 +99,21 @@ def _columns(header: Row, rows: list[Row], problem: Problem) -> dict[str, int]:
         if not label or name in others:
             continue
         if name is None:
+            unknown.append(label)
+            continue
+        if name in columns:
+            raise InputError(f"line {line}: there are two columns for {name or 't'}. Remove one.")
+        columns[name] = index
+    for label in unknown:
+        # It can be passed over only if it cannot be a misspelt control.
+        if len(columns) <= len(problem.controls):
             raise InputError(
                 f"line {line}: unknown column '{excerpt(label)}'. "
                 f"{suggest(label, problem.controls)}"
             )
-        if name in columns:
-            raise InputError(f"line {line}: there are two columns for {name or 't'}. Remove one.")
-        columns[name] = index
+        warnings.warn(
+            f"the policy's column '{excerpt(label)}' is not used.", ModelWarning, stacklevel=2
+        )
     if "" not in columns or len(columns) < 2:
         raise InputError(
             f"line {line}: needs a column t and one for a control ({', '.join(problem.controls)})."

@@ -143,7 +143,7 @@ def _check_controls(system: System) -> None:
         _require(np.isfinite(system.baseline[index]), f"{place}.baseline", "must be a number")
         _require(not hold <= 0, f"{place}.hold", f"is {hold:g}. Give a positive period")
         _require(
-            not horizon > hold * limits.HOLD_PERIODS,
+            not horizon / limits.HOLD_PERIODS > hold,
             f"{place}.hold",
             f"gives more than {limits.HOLD_PERIODS} periods. Lengthen it, or leave it out",
         )

@@ -22,6 +22,7 @@ from ocp.verification.scales import measure_scales
 Controls = Mapping[str, float | str]
 
 
+@np.errstate(all="ignore")
 def simulate(
     problem: Problem, *, controls: Controls | None = None, control_file: StrPath | None = None
 ) -> Simulation:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ocp import limits
 from ocp.direct import solver as direct
@@ -17,6 +18,7 @@ from ocp.indirect import textbook
 from ocp.model.problem import Problem, system_of
 from ocp.model.system import System
 from ocp.numerics.deadline import limited_to
+from ocp.numerics.timeline import model_edges
 from ocp.search.arcs import describe_arcs, find_arcs, sharpen
 from ocp.search.prices import report_constraints
 from ocp.search.run import Findings, Run
@@ -29,6 +31,7 @@ from ocp.solving.multistart import search_widely
 METHODS = ("direct", "sweep", "textbook")
 
 
+@np.errstate(all="ignore")  # overflow is a finding, which the result reports
 def solve(
     problem: Problem,
     *,
@@ -138,10 +141,14 @@ def refusal(system: System, method: str) -> str:
         )
     if equations.free_end:
         parts = [equations.rates, equations.running, equations.integrands, equations.excess("path")]
+        earliest, latest = system.end_range
         features = {
             "a delay": len(system.delays) > 0,
             "hold": bool(system.held),
-            "step()": ca.depends_on(ca.vertcat(*parts), equations.inside),
+            "a step() that it may or may not reach": ca.depends_on(
+                ca.vertcat(*parts), equations.inside
+            )
+            and model_edges(system, latest)[-2] > earliest,
         }
         if present := [feature for feature, used in features.items() if used]:
             return (

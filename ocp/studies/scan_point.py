@@ -4,6 +4,8 @@ import threading
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ocp.direct.continuation import Continuation
 from ocp.errors import InputError
 from ocp.model.problem import from_document, system_of
@@ -41,6 +43,7 @@ class PointSolver:
             system_of(self.problem), job.anchor, job.tol
         )
 
+    @np.errstate(all="ignore")
     def solve(self, parameters: dict[str, float]) -> ScanPoint:
         run, findings = Run(self.job.tol, self.job.time_limit), Findings()
         try:

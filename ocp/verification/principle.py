@@ -7,7 +7,7 @@ import numpy as np
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.numerics.piecewise import gauss_rule, locate
-from ocp.numerics.timeline import hold_edges, instants, merge
+from ocp.numerics.timeline import hold_edges, instants, merge, model_edges
 from ocp.pontryagin import Extremal, arguments, control_derivatives, hamiltonian, transversality
 from ocp.verification.scales import Scales
 
@@ -127,18 +127,21 @@ def _means(values: Array, weights: Array, group: np.ndarray) -> Array:
 
 
 def end_time_slope(system: System, extremal: Extremal) -> float:
-    """The derivative of the minimised cost by the final time, the policy stretching with it.
+    """The derivative of the minimised cost by the final time, the policy since the model's last
+    break stretching with it.
 
     On an exact extremal this is H(T) plus the end function's derivative; as an integral it does
     not hang on the last instant alone.
     """
-    edges, (nodes, weights) = extremal.states.edges, gauss_rule(7)
+    last_break = model_edges(system, extremal.end)[-2]
+    edges = merge(np.array([last_break, extremal.end]), extremal.states.edges)
+    nodes, weights = gauss_rule(7)
     at = instants(edges, nodes)
     value, by_time = hamiltonian(system.equations).in_time(
         arguments(system, extremal, at), system.p
     )
-    stretching = value[..., 0] + (at.times - system.start) * by_time[..., 0]
-    mean = np.diff(edges) @ stretching @ weights / (extremal.end - system.start)
+    stretching = value[..., 0] + (at.times - last_break) * by_time[..., 0]
+    mean = np.diff(edges) @ stretching @ weights / (extremal.end - last_break)
     return float(mean + transversality(system, extremal)[1])
 
 
