@@ -50,6 +50,11 @@ class Extremal:
     def end(self) -> float:
         return float(self.policy.edges[-1])
 
+    @property
+    def grid(self) -> Array:
+        """The solver's own intervals; the states may be stored on shorter pieces."""
+        return self.multipliers.path.edges
+
 
 class Hamiltonian:
     """H and the end function, over `arguments`: the point, the costates, mu and nu."""

@@ -19,7 +19,7 @@ from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
 from ocp.simulation import simulate_policy
 from ocp.solution import extremal_of
-from ocp.solving.solve import conclude
+from ocp.solving.conclusion import conclude
 from ocp.verification.scales import measure_scales
 from ocp.verification.verdict import verify
 

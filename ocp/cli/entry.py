@@ -11,6 +11,7 @@ from typing import Any
 import typer
 
 from ocp.cli.commands import app
+from ocp.cli.model_commands import list_problems
 from ocp.cli.printing import printable
 from ocp.errors import InputError, ModelWarning
 
@@ -30,10 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ModelWarning)
             warnings.showwarning = _show_warning
-            return (
-                typer.main.get_command(app).main(words or ["--help"], "ocp", standalone_mode=False)
-                or 0
-            )
+            return _run(words)
     except InputError as error:
         return _refuse(str(error), words)
     except (KeyboardInterrupt, typer.Abort):
@@ -44,6 +42,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if getattr(error, "exit_code", None) != _BAD_INPUT:
             raise
         return _refuse(f"{error.format_message()} See `ocp --help`.", words)  # type: ignore[attr-defined]
+
+
+def _run(words: list[str]) -> int:
+    if words == ["list"]:  # Typer takes longer to set up its parser than the listing takes
+        list_problems()
+        return 0
+    return typer.main.get_command(app).main(words or ["--help"], "ocp", standalone_mode=False) or 0
 
 
 def _refuse(message: str, words: list[str]) -> int:

@@ -24,7 +24,7 @@ class Continuation:
         self.system, self.sizes = system, Starts(system).sizes
         self._breaks = policy_edges(system, anchor.end)
         scales = measure_scales(system, anchor.policy, anchor.states, anchor.objective, self.sizes)
-        mesh = Mesh(anchor.policy.edges, anchor.multipliers.path.edges)
+        mesh = Mesh(anchor.policy.edges, anchor.grid)
         self._transcription = Transcription(
             system, mesh, radau(DEGREE), scales, choose_coordinates(system, anchor)
         )

@@ -48,7 +48,7 @@ class Convergence:
             scales = measure_scales(
                 system, extremal.policy, extremal.states, extremal.objective, self.sizes
             )
-            edges, pieces = extremal.multipliers.path.edges, extremal.states.edges
+            edges, pieces = extremal.grid, extremal.states.edges
             owners = locate(edges, (pieces[:-1] + pieces[1:]) / 2)
             errors = np.bincount(owners, state_errors(system, extremal, scales), len(edges) - 1)
             resolved = errors.max() < _UNRESOLVED

@@ -10,7 +10,7 @@ from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.numerics.piecewise import locate
 from ocp.numerics.timeline import merge, policy_edges, subdivide, with_shifts
-from ocp.search.arcs import Bang
+from ocp.search.bangs import Bang
 from ocp.search.refinement import resolving_edges
 from ocp.simulation import Trajectory
 

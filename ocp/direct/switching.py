@@ -15,7 +15,8 @@ from ocp.model.system import System
 from ocp.numerics.deadline import check_clock
 from ocp.numerics.piecewise import locate
 from ocp.numerics.timeline import merge, model_edges
-from ocp.search.arcs import Bang, find_arcs, find_bangs, linear_controls
+from ocp.search.arcs import find_arcs, linear_controls
+from ocp.search.bangs import Bang, find_bangs
 from ocp.search.run import Findings, Run
 from ocp.verification.verdict import Verdict
 
@@ -63,7 +64,7 @@ def _pinned(verdict: Verdict, fixed: Array, switches: Array, bangs: list[Bang]) 
 
     return Mesh(
         merge(anchors, cleared(cells), spacing=1e-8),
-        cleared(verdict.extremal.multipliers.path.edges),
+        cleared(verdict.extremal.grid),
         tuple(bangs),
     )
 
@@ -76,4 +77,4 @@ def _closed_in(verdict: Verdict, switches: Array) -> Mesh:
     around = switches[:, None] + widths.max(axis=1)[:, None] * np.array(
         [-1 / 4, -1 / 16, 1 / 16, 1 / 4]
     )
-    return Mesh(merge(cells, around.ravel(), spacing=1e-6), verdict.extremal.multipliers.path.edges)
+    return Mesh(merge(cells, around.ravel(), spacing=1e-6), verdict.extremal.grid)

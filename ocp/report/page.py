@@ -18,7 +18,7 @@ from ocp.report import html, summary
 from ocp.report.html import Part
 from ocp.report.plotting import plot
 from ocp.report.summary import Table, number
-from ocp.solving.solve import start_run
+from ocp.solving.admission import start_run
 from ocp.studies.comparison import Comparison, compare
 from ocp.studies.strategies import strategies
 

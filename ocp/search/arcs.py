@@ -1,34 +1,23 @@
 """The structure of a control: where it rests on a bound, and where it switches."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, gauss_rule, lobatto_nodes
-from ocp.numerics.timeline import instants, merge, subdivide
+from ocp.numerics.piecewise import gauss_rule
+from ocp.numerics.timeline import instants, subdivide
 from ocp.pontryagin import control_derivatives
 from ocp.search.prices import path_spans
-from ocp.simulation import SimulationError, simulate_policy
 from ocp.solution import Arc, ArcKind
-from ocp.verification.verdict import Verdict, verify
+from ocp.verification.verdict import Verdict
 
 _ON_BOUND = 2e-4
 # Shares of the horizon: what is shorter is taken for the blur of a switch, not for an arc.
 _BLUR_OF_LINEAR = 1e-2
 _BLUR = 1e-3
 _BOUNDS = ("minimum", "maximum")
-
-
-class Bang(NamedTuple):
-    """A control pinned to one of its bounds from `start` to `end`."""
-
-    control: int
-    level: float
-    start: float
-    end: float
 
 
 class _Stretch(NamedTuple):
@@ -132,89 +121,3 @@ def _without_blur(
             switch = float(np.clip(near[0].start + surplus / (old - new), before.start, after.end))
         kept += [before._replace(end=switch), after._replace(start=switch)]
     return [*kept[:-1], kept[-1]._replace(end=stretches[-1].end)]
-
-
-def find_bangs(system: System, verdict: Verdict) -> list[Bang]:
-    """The arcs that the freely switching linear controls spend on a bound."""
-    linear = (
-        linear_controls(system, verdict) & np.isnan(system.hold) & (system.lower < system.upper)
-    )
-    arcs = find_arcs(system, verdict) if linear.any() else []
-    levels = {"minimum": system.lower, "maximum": system.upper}
-    return [
-        Bang(control, levels[arc.kind][control], arc.start, arc.end)
-        for control in np.flatnonzero(linear).tolist()
-        for arc in arcs[control]
-        if arc.kind in levels
-    ]
-
-
-def sharpen(system: System, verdict: Verdict, tol: float) -> Verdict:
-    """Make bang-bang controls jump at their switching times, if the result still verifies."""
-    policy, bangs = verdict.extremal.policy, find_bangs(system, verdict)
-    edges = merge(policy.edges, [time for bang in bangs for time in (bang.start, bang.end)])
-    nodes = lobatto_nodes(max(policy.coefficients.shape[1], 2))
-    at = instants(edges, nodes)
-    values = policy(*at)
-    for control, level, start, end in bangs:
-        values[(at.inside > start) & (at.inside < end), control] = level
-    if (np.abs(values - policy(*at)) <= 1e-9 * verdict.scales.controls).all():
-        return verdict
-    sharp = Piecewise.through(edges, nodes, values)
-    try:
-        states = simulate_policy(system, sharp, 1e-10, verdict.scales.states).states
-        sharpened = verify(
-            system, dataclasses.replace(verdict.extremal, policy=sharp, states=states), tol
-        )
-    except SimulationError:
-        return verdict
-    return sharpened if sharpened.passed else verdict
-
-
-def _course(policy: Piecewise, control: int, arc: Arc) -> str:
-    """What a control does between its bounds: "falling from 0.17 to 0"."""
-    edges = merge(np.array([arc.start, arc.end]), policy.edges, spacing=1e-7)
-    values = policy(*instants(edges, lobatto_nodes(9)))[..., control].ravel()
-    low, high, first, last = values.min(), values.max(), values[0], values[-1]
-
-    def shown(value: float) -> str:
-        return f"{value:.3g}" if abs(value) > 1e-3 * np.abs(values).max() else "0"
-
-    if shown(low) == shown(high):
-        return f"at {shown(high)}"
-    slack = 0.02 * (high - low)
-    turns = [f"up to {shown(high)}"] * bool(high > max(first, last) + slack)
-    turns += [f"down to {shown(low)}"] * bool(low < min(first, last) - slack)
-    if not turns:
-        return f"{'rising' if last > first else 'falling'} from {shown(first)} to {shown(last)}"
-    order = 1 if values.argmax() < values.argmin() else -1
-    return f"going from {shown(first)} {' and '.join(turns[::order])} and on to {shown(last)}"
-
-
-def describe_arcs(system: System, policy: Piecewise, arcs: list[list[Arc]]) -> str:
-    """The policy in words: "u at its maximum until t = 9.602, then 0"."""
-    sentences = []
-    for control, own in enumerate(arcs):
-        lower, upper = system.lower[control], system.upper[control]
-        words = {
-            "minimum": "0" if lower == 0 else "at its minimum",
-            "maximum": "at its maximum",
-            "singular": "on a singular arc",
-            "constrained": "following a constraint",
-        }
-        doings = [words.get(arc.kind) or _course(policy, control, arc) for arc in own]
-        # Years such as 2021.35 need more digits than days counted from 0.
-        digits = 4 + int(np.log10(max(abs(own[-1].end) / (own[-1].end - own[0].start), 1)) + 0.5)
-        phrases = [
-            f"{doing} until t = {arc.end:.{digits}g}"
-            for doing, arc in zip(doings, own[:-1], strict=False)
-        ]
-        phrases.append(doings[-1] + " throughout" * (len(own) == 1 and own[0].kind in words))
-        if len(phrases) > 7:
-            phrases[5:-1] = [f"{len(phrases) - 6} more arcs"]
-        text = ", then ".join(phrases)
-        text = f"fixed at {lower:g}" if lower == upper else text
-        if np.isfinite(system.hold[control]):
-            text += f" (changing every {system.hold[control]:g})"
-        sentences.append(f"{own[0].control} {'at ' if text.startswith('0') else ''}{text}")
-    return "; ".join(sentences)

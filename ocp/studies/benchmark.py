@@ -13,7 +13,8 @@ from ocp.model.catalogue import catalogue
 from ocp.model.loading import load_all
 from ocp.model.problem import Problem, from_document
 from ocp.solution import Iteration, Solution, plain
-from ocp.solving.solve import METHODS, check_count, solvable_system, solve, start_run
+from ocp.solving.admission import METHODS, check_count, solvable_system, start_run
+from ocp.solving.solve import solve
 from ocp.studies.comparison import differences
 
 if TYPE_CHECKING:

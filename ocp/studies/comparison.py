@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.model.problem import Problem, system_of
 from ocp.solution import Solution, trajectory_of
+from ocp.solving.admission import refusal
 from ocp.solving.multistart import control_distance
-from ocp.solving.solve import refusal, solve
+from ocp.solving.solve import solve
 from ocp.verification.scales import measure_scales
 
 if TYPE_CHECKING:

@@ -22,7 +22,7 @@ from ocp.numerics.deadline import limited_to
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
 from ocp.solution import plain
-from ocp.solving.solve import check_count, refusal, solvable_system, start_run
+from ocp.solving.admission import check_count, refusal, solvable_system, start_run
 from ocp.studies import scan_workers
 from ocp.studies.scan_design import Vary, design, partial_rank_correlations
 from ocp.studies.scan_journal import Journal

@@ -10,7 +10,7 @@ from ocp import limits
 from ocp.errors import InputError
 from ocp.model.compiled import Array
 from ocp.model.problem import Problem, parameter_name
-from ocp.solving.solve import check_count
+from ocp.solving.admission import check_count
 
 Vary = Mapping[str, Sequence[float] | Array]
 

@@ -21,8 +21,9 @@ from ocp.numerics.piecewise import gauss_rule, lobatto_nodes
 from ocp.numerics.timeline import instants
 from ocp.simulation import Trajectory, points
 from ocp.solution import Simulation, Solution, plain
+from ocp.solving.admission import solvable_system
 from ocp.solving.simulate import simulate
-from ocp.solving.solve import solvable_system, solve
+from ocp.solving.solve import solve
 from ocp.studies.cost_effectiveness import rank
 
 if TYPE_CHECKING:

@@ -1,0 +1,71 @@
+"""From a solver's findings to the result that its user reads."""
+
+from ocp.model.problem import Problem, system_of
+from ocp.search.arcs import find_arcs
+from ocp.search.bangs import sharpen
+from ocp.search.prices import report_constraints
+from ocp.search.run import Findings, Run
+from ocp.solution import LocalOptimum, Solution, Status
+from ocp.solving.policy_words import describe_arcs
+
+
+def conclude(
+    problem: Problem,
+    method: str,
+    run: Run,
+    findings: Findings,
+    optima: tuple[LocalOptimum, ...] = (),
+) -> Solution:
+    """Word the findings as a result. This is the only place that says "optimal"."""
+    system, verdict, history = system_of(problem), findings.best, tuple(findings.history)
+    obstacle = findings.obstacle or "no start could be found"
+    if run.seconds_left <= 0 and not findings.infeasible:
+        obstacle = f"the time limit of {run.time_limit:g} s passed"
+    if system.equations.kinked and not findings.infeasible:
+        obstacle += (
+            ". The optimum may lie on a kink of abs, min or max, where IPOPT and the minimum "
+            "principle need derivatives; smooth it, or write it as a constraint"
+        )
+    status: Status = "infeasible" if findings.infeasible else "failed"
+    if verdict is None:
+        return Solution(
+            problem,
+            method,
+            status,
+            obstacle,
+            run.tol,
+            run.seconds,
+            findings.scheme,
+            history=history,
+        )
+    if verdict.passed:
+        verdict = sharpen(system, verdict, run.tol)
+        status, message = "optimal", f"verified local optimum ({findings.scheme})"
+    else:
+        failed = [check for check in verdict.checks.values() if not check.passed]
+        listed = "; ".join(f"{c.detail}: {c.value:.1e}, allowed {c.limit:.1e}" for c in failed)
+        status, message = "inaccurate", f"{obstacle}. Not verified: {listed}"
+    arcs = find_arcs(system, verdict)
+    policy, constraints = (
+        describe_arcs(system, verdict.extremal.policy, arcs),
+        report_constraints(system, verdict),
+    )
+    return Solution(
+        problem,
+        method,
+        status,
+        message,
+        run.tol,
+        run.seconds,
+        findings.scheme,
+        objective=verdict.trajectory.objective,
+        error_estimate=verdict.error_estimate,
+        policy=policy,
+        arcs=tuple(arc for own in arcs for arc in own),
+        constraints=constraints,
+        checks=tuple(verdict.checks.values()),
+        history=history,
+        local_optima=optima,
+        _trajectory=verdict.trajectory,
+        _extremal=verdict.extremal,
+    )
