@@ -1,0 +1,69 @@
+"""The examples in the README and the manual run, and print what the pages show."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+import ocp
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
+
+
+def examples(page):
+    return re.findall(
+        r"(?ms)^```(toml|console|python)\n(.*?)^```", page.read_text(encoding="utf-8")
+    )
+
+
+def is_shown(line, printed):
+    """The same words, and the same numbers but for the last digits."""
+    pattern = f"({NUMBER})".join(map(re.escape, re.split(NUMBER, " ".join(line.split()))))
+    numbers = [float(text) for text in re.findall(NUMBER, line)]
+    return any(
+        [float(text) for text in found.groups()]
+        == pytest.approx(numbers, rel=1e-2 if "t =" in line else 1e-4)
+        for found in re.finditer(pattern, " ".join(printed.split()))
+    )
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
+def test_examples(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for language, text in examples(page):
+        if language == "toml":
+            Path(text.split()[1]).write_text(text, encoding="utf-8")
+        elif language == "python":
+            exec(text, {})
+        else:
+            for command, *shown in (part.splitlines() for part in text.split("$ ocp ")[1:]):
+                run = cli(*shlex.split(command))
+                assert run.code == int("FAILS" in "".join(shown)), run.out + run.err
+                assert [
+                    line for line in shown if line != "..." and not is_shown(line, run.out)
+                ] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        file = page.parent / target if target else page
+        assert file.exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in file.read_text(encoding="utf-8").lower()
+
+
+def test_every_public_name_loads():
+    assert [getattr(ocp, name).__name__ for name in ocp.__all__] == ocp.__all__
+
+
+def test_the_age_structured_example():
+    model = runpy.run_path(str(ROOT / "docs" / "age_structured.py"))["age_structured"]()
+    assert (len(model.states), len(model.controls)) == (64, 16)
+    assert ocp.compare(model).agree
