@@ -8,6 +8,7 @@ where F acts on each node alone. Its Jacobian and Hessian are block diagonal, so
 are two sparse products away, whatever delays or integrals the constant matrices hold.
 """
 
+import functools
 from dataclasses import dataclass
 
 import casadi as ca
@@ -21,14 +22,21 @@ class Local:
     """`outputs(variables; constants, p)` at one node. The first output is a cost."""
 
     def __init__(self, variables: ca.SX, constants: ca.SX, p: ca.SX, outputs: ca.SX) -> None:
-        inputs, outputs = [variables, constants, p], ca.densify(outputs)
+        self._inputs, self._outputs = [variables, constants, p], ca.densify(outputs)
+        self.values = ca.Function("values", self._inputs, [self._outputs])
+
+    @functools.cached_property
+    def derivatives(self) -> list[ca.Function]:
+        """The cost, its gradient, the Jacobian, and the Hessian of weighted outputs."""
+        inputs, outputs, variables = self._inputs, self._outputs, self._inputs[0]
         weights = ca.SX.sym("weights", outputs.numel())
         hessian = ca.hessian(ca.dot(weights, outputs), variables)[0]
-        self.cost = ca.Function("cost", inputs, [outputs[0]])
-        self.gradient = ca.Function("gradient", inputs, [ca.gradient(outputs[0], variables)])
-        self.values = ca.Function("values", inputs, [outputs])
-        self.jacobian = ca.Function("jacobian", inputs, [ca.jacobian(outputs, variables)])
-        self.hessian = ca.Function("hessian", [*inputs, weights], [hessian])
+        return [
+            ca.Function("cost", inputs, [outputs[0]]),
+            ca.Function("gradient", inputs, [ca.gradient(outputs[0], variables)]),
+            ca.Function("jacobian", inputs, [ca.jacobian(outputs, variables)]),
+            ca.Function("hessian", [*inputs, weights], [hessian]),
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +74,7 @@ def assemble(
     gradient, hessian = ca.MX.zeros(size), ca.MX(size, size)
     for term, offset, constants in zip(terms, given[::2], given[1::2], strict=True):
         local, count = term.local, len(term.weights)
+        cost_at, gradient_at, jacobian_at, hessian_at = local.derivatives
         gather, scatter = to_casadi(term.gather), to_casadi(term.scatter)
         gather, spread, scatter = ca.MX(gather), ca.MX(gather.T), ca.MX(scatter)
         weights = ca.MX(ca.DM(term.weights.tolist()))
@@ -74,16 +83,16 @@ def assemble(
             ca.reshape(constants, local.values.numel_in(1), count),
             p,
         ]
-        objective += ca.mtimes(local.cost.map(count)(*inputs), weights)
+        objective += ca.mtimes(cost_at.map(count)(*inputs), weights)
         gradient += ca.mtimes(
-            spread, ca.vec(ca.mtimes(local.gradient.map(count)(*inputs), ca.diag(weights)))
+            spread, ca.vec(ca.mtimes(gradient_at.map(count)(*inputs), ca.diag(weights)))
         )
         constraints += ca.mtimes(scatter, ca.vec(local.values.map(count)(*inputs)))
-        blocks = _block_diagonal(local.jacobian, count, inputs)
+        blocks = _block_diagonal(jacobian_at, count, inputs)
         jacobian += ca.mtimes(ca.mtimes(scatter, blocks), gather)
         seeds = ca.reshape(ca.densify(ca.mtimes(multipliers.T, scatter)), -1, count)
         seeds = ca.vertcat(factor * weights.T, seeds[1:, :])
-        blocks = _block_diagonal(local.hessian, count, [*inputs, seeds])
+        blocks = _block_diagonal(hessian_at, count, [*inputs, seeds])
         hessian += ca.mtimes(spread, ca.mtimes(blocks, gather))
 
     objective, constraints = ca.densify(objective), ca.densify(constraints)

@@ -5,6 +5,8 @@ iterations. Shooting never leaves them. It is crude on purpose: a step policy, f
 penalties for constraints. Only collocation's answer is ever reported.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
@@ -16,17 +18,23 @@ from ocp.numerics.piecewise import Piecewise
 from ocp.numerics.timeline import merge, model_edges, subdivide, with_shifts
 from ocp.search.refinement import resolving_edges, stable_steps
 from ocp.simulation import SimulationError, Trajectory, simulate_policy
-from ocp.verification.scales import Scales
+from ocp.verification.scales import Scales, measure_scales
 
 _PERIODS = 40
 _MOST_STEPS = 3000
 _EVALUATIONS = 200
 
 
-def improve_start(system: System, start: Trajectory, scales: Scales) -> Trajectory | None:
-    """Return a better start, or None where shooting does not suit the problem."""
+def improve_start(
+    system: System, start: Trajectory, sizes: Array, rivals: Sequence[Piecewise] = ()
+) -> Trajectory | None:
+    """Return a better start, or None where shooting does not suit the problem.
+
+    The descent begins from one of the `rivals` if that is better than the start's own policy.
+    """
     if system.equations.free_end:
         return None
+    scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
     periods = merge(
         model_edges(system, start.end), np.linspace(system.start, start.end, _PERIODS + 1)
     )
@@ -38,7 +46,7 @@ def improve_start(system: System, start: Trajectory, scales: Scales) -> Trajecto
         steps = stable_steps(system, start.policy, start.states, edges, _MOST_STEPS)
         if steps is None:
             break
-        policy, stumbled = _descend(system, start.policy, periods, steps, scales)
+        policy, stumbled = _descend(system, [start.policy, *rivals], periods, steps, scales)
         try:
             start = improved = simulate_policy(system, policy, 1e-7)
         except SimulationError:
@@ -49,11 +57,12 @@ def improve_start(system: System, start: Trajectory, scales: Scales) -> Trajecto
 
 
 def _descend(
-    system: System, policy: Piecewise, periods: Array, steps: Array, scales: Scales
+    system: System, policies: list[Piecewise], periods: Array, steps: Array, scales: Scales
 ) -> tuple[Piecewise, bool]:
     """The best policy met, and whether the descent ended because the steps had become unstable."""
     cost = shooting_cost(system, periods, steps, scales)
-    first = policy((periods[:-1] + periods[1:]) / 2) / scales.controls
+    firsts = [policy((periods[:-1] + periods[1:]) / 2) / scales.controls for policy in policies]
+    first = min(firsts, key=lambda values: np.nan_to_num(cost(values)[0][0, 0], nan=np.inf))
     least, best, overflowed = np.inf, first.ravel(), False
 
     def merit(scaled: Array) -> tuple[float, Array]:

@@ -3,8 +3,6 @@
 import casadi as ca
 import numpy as np
 
-from ocp.direct.assembly import to_casadi
-from ocp.direct.layout import Triplets
 from ocp.model.compiled import Array, Buffered
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
@@ -60,7 +58,7 @@ def shooting_cost(system: System, periods: Array, steps: Array, scales: Scales) 
         sizes = np.append(scales.constraints["final"], scales.constraints["integral"])
         broken += ca.sumsqr(ca.fmax(excess, np.where(equal, -np.inf, 0)) / sizes)
     cost = equations.sign * (final[n] + terminal) / scales.objective + _PENALTY * broken
-    merit = ca.asinh(1e4 * cost)  # costs span decades between a poor policy and a good one
+    merit = ca.asinh(1e6 * cost)  # costs span decades between a poor policy and a good one
     return Buffered(ca.Function("shoot", [scaled], [merit, ca.densify(ca.gradient(merit, scaled))]))
 
 
@@ -113,7 +111,11 @@ def _look_back(known: Array, then: Array, states: np.ndarray, used: np.ndarray, 
     """Interpolates straight between the values at the `known` times."""
     piece = locate(known, then)
     share = np.clip((then - known[piece]) / np.diff(known)[piece], 0, 1)
-    entries, rows = Triplets(), np.arange(then.size).reshape(then.shape)
-    entries.add(rows, piece * size + states, used * (1 - share))
-    entries.add(rows, (piece + 1) * size + states, used * share)
-    return to_casadi(entries.matrix(then.size, len(known) * size))
+    rows, columns = np.flatnonzero(used), (piece * size + states)[used]
+    return ca.DM.triplet(
+        np.tile(rows, 2).tolist(),
+        np.append(columns, columns + size).tolist(),
+        np.append(1 - share[used], share[used]).tolist(),
+        then.size,
+        len(known) * size,
+    )

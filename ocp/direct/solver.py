@@ -25,7 +25,7 @@ _SIMULATED_STARTS = 3
 
 
 class _Plan(NamedTuple):
-    """One attempt: the simulated `origin` gives the mesh, and `start` the first iterate."""
+    """One attempt: `start` gives the mesh and the first iterate, and came from `origin`."""
 
     origin: Trajectory
     start: Trajectory
@@ -50,53 +50,49 @@ def solve_from(
     system: System, run: Run, findings: Findings, sizes: Array, start: Trajectory
 ) -> None:
     """Descend from one given start."""
-    for plan in _plans_from(system, sizes, start, polish=True):
+    for plan in _plans_from(system, start, improve_start(system, start, sizes)):
         if not findings.verified:
             _attempt(system, run, findings, sizes, plan)
 
 
 def _plans(system: System, starts: Starts) -> Iterator[_Plan]:
     """The best start in two ways, then other starts on finer meshes, then flat states."""
-    for number, origin in enumerate(itertools.islice(starts, _SIMULATED_STARTS)):
-        start = starts.with_guess(origin)
-        if number == 0:
-            yield from _plans_from(system, starts.sizes, start, polish=not starts.guessed)
+    improved = None
+    if not starts.guessed and starts.middle:
+        improved = improve_start(system, starts.middle, starts.sizes, starts.rivals)
+        if improved:
+            yield from _plans_from(system, starts.middle, improved)
+    for number, simulated in enumerate(itertools.islice(starts, _SIMULATED_STARTS)):
+        start = starts.with_guess(simulated)
+        if number == 0 and not improved:
+            retried = (
+                None
+                if starts.guessed or simulated is starts.middle
+                else improve_start(system, start, starts.sizes)
+            )
+            yield from _plans_from(system, start, retried)
         else:
             coordinates = (
                 choose_coordinates(system, start, eager=True)
                 if number % 2
                 else plain_coordinates(system)
             )
-            yield _Plan(origin, start, coordinates, 1 + number, "cold")
+            yield _Plan(simulated, start, coordinates, 1 + number, "cold")
     flat = starts.with_guess(starts.flat())
     yield _Plan(flat, flat, plain_coordinates(system), 2, "cold")
 
 
-def _plans_from(
-    system: System, sizes: Array, origin: Trajectory, *, polish: bool
-) -> Iterator[_Plan]:
-    scales = measure_scales(system, origin.policy, origin.states, origin.objective, sizes)
-    improved = improve_start(system, origin, scales) if polish else None
-    if improved:
-        yield _Plan(origin, improved, choose_coordinates(system, improved), 1, "near")
-    else:
-        yield _Plan(origin, origin, plain_coordinates(system), 1, "cold")
+def _plans_from(system: System, origin: Trajectory, improved: Trajectory | None) -> Iterator[_Plan]:
     start = improved or origin
-    yield _Plan(
-        origin,
-        start,
-        choose_coordinates(system, start, eager=True),
-        2,
-        "near" if improved else "cold",
-    )
+    closeness: Start = "near" if improved else "cold"
+    coordinates = choose_coordinates(system, improved) if improved else plain_coordinates(system)
+    yield _Plan(origin, start, coordinates, 1, closeness)
+    yield _Plan(origin, start, choose_coordinates(system, start, eager=True), 2, closeness)
 
 
 def _attempt(system: System, run: Run, findings: Findings, sizes: Array, plan: _Plan) -> None:
     check_clock()
-    start, mesh = (
-        plan.start,
-        first_mesh(system, plan.start if plan.closeness == "near" else plan.origin, plan.density),
-    )
+    start, mesh = plan.start, first_mesh(system, plan.start, plan.density)
     scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
     transcription = Transcription(system, mesh, radau(DEGREE), scales, plan.coordinates)
     guess = transcription.cold_start(start.policy, start.states)

@@ -14,7 +14,7 @@ from ocp.model.compiled import Array
 from ocp.numerics.deadline import check_clock
 from ocp.numerics.flow import BATCHES, NODES, Flow
 from ocp.numerics.piecewise import Piecewise, interpolation_matrix
-from ocp.numerics.timeline import Instants, instants
+from ocp.numerics.timeline import Instants, instants, subdivide
 
 Inputs = Callable[[Instants, Piecewise], Array]
 
@@ -24,6 +24,7 @@ _CUTS_FOR_A_FAILURE = 40
 _LARGEST = 1e100
 _NEGLIGIBLE = 1e-150
 _FEEDBACK_ITERATIONS = 25
+_MOST_DELAY_SPANS = 200
 _SWEEPS = (7, 14, 28)
 # Rate times width that Picard's iteration can cross, and rate times horizon that counts as stiff.
 _REACH = 3.0
@@ -63,6 +64,9 @@ class Integration:
 
     def run(self, edges: Array, initial: Array) -> Piecewise:
         self._edges[0], self._horizon = edges[0], edges[-1] - edges[0]
+        if self._horizon / _MOST_DELAY_SPANS < self.delay < np.inf:
+            # Cheaper than iterating on pieces that look back into themselves.
+            edges = subdivide(edges, np.ceil(np.diff(edges) / self.delay).astype(int))
         pending, value, batch = edges[:0:-1].tolist(), initial, BATCHES[1]
         while pending:
             check_clock()

@@ -1,6 +1,7 @@
 """Starting policies, each with the simulation from which a solver takes its scales and mesh."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import casadi as ca
@@ -15,7 +16,7 @@ from ocp.simulation import SimulationError, Trajectory, constant_policy, points,
 
 _TOLERANCE = 1e-7
 # Shares of the range. None is a half, which on a symmetric problem can be a stationary point.
-_FIRST_LEVELS = (0.45, 0.03, 0.98)
+_MIDDLE, _ENDS = 0.45, (0.03, 0.98)
 _LATER_LEVELS = (0.2, 1e-4, 0.7, 0.9999)
 
 
@@ -32,14 +33,24 @@ class Starts:
     def __iter__(self) -> Iterator[Trajectory]:
         if self._given[self.system.n :].any():
             yield from self._simulated([self._guessed()])
-        first = self._simulated([self.level(share) for share in _FIRST_LEVELS])
-        yield from sorted(first, key=self._rank)
+        others = self._simulated(self.rivals)
+        yield from sorted([*filter(None, [self.middle]), *others], key=self._rank)
         yield from self._simulated([self.level(share) for share in _LATER_LEVELS])
+
+    @functools.cached_property
+    def middle(self) -> Trajectory | None:
+        """The controls near the middle of their ranges, if that can be integrated."""
+        return next(self._simulated([self.level(_MIDDLE)]), None)
+
+    @property
+    def rivals(self) -> list[Piecewise]:
+        """The controls near either end of their ranges."""
+        return [self.level(share) for share in _ENDS]
 
     def flat(self) -> Trajectory:
         """States that stay put or head straight for their final values, for when none
         integrates."""
-        system, policy = self.system, self.level(_FIRST_LEVELS[0])
+        system, policy = self.system, self.level(_MIDDLE)
         final = np.where(np.isfinite(system.state_final), system.state_final, system.initial)
         states = Piecewise.through(policy.edges, (0.0, 1.0), np.array([[system.initial, final]]))
         return Trajectory(policy, states, 0.0, np.empty(0))
@@ -48,7 +59,7 @@ class Starts:
         """Put the user's guess of the states, if any, in place of the simulated ones."""
         if not self._given[: self.system.n].any():
             return start
-        nodes, edges = lobatto_nodes(5), start.states.edges
+        nodes, edges = lobatto_nodes(9), start.states.edges
         edges = merge(edges, np.linspace(edges[0], edges[-1], 11))
         at = instants(edges, nodes)
         values = self.system.guess(at.inside)[..., : self.system.n]
@@ -86,7 +97,7 @@ class Starts:
         system, nodes = self.system, lobatto_nodes(2)
         edges = np.linspace(system.start, system.end, 21)
         values = system.guess(instants(edges, nodes).inside)[..., system.n :]
-        values = np.where(np.isfinite(values), values, self.level(_FIRST_LEVELS[0]).final)
+        values = np.where(np.isfinite(values), values, self.level(_MIDDLE).final)
         return Piecewise.through(edges, nodes, np.clip(values, system.lower, system.upper))
 
     def _simulated(self, policies: list[Piecewise]) -> Iterator[Trajectory]:
