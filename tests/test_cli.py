@@ -61,6 +61,14 @@ def test_the_summary_puts_j_without_control_beside_j_with_it(cli):
     assert "Ipopt" not in run.out + run.err
 
 
+def test_a_comparison_that_is_not_established_exits_with_1(cli, tmp_path):
+    (tmp_path / "a.toml").write_text(
+        edited("ebola", constraints={"final": ["I <= 1e-4"]}).to_toml()
+    )
+    run = cli("compare", tmp_path / "a.toml", "--json")
+    assert (run.code, run.json["agree"], run.json["direct"]["status"]) == (1, False, "infeasible")
+
+
 def test_the_files_of_a_solve(cli, tmp_path):
     assert cli("solve", "ebola", "--out", tmp_path / "new").code == 0
     assert {path.name for path in (tmp_path / "new").iterdir()} == {

@@ -1,6 +1,7 @@
 """Saved solutions, figures, pages and tables."""
 
 import json
+import pickle
 import re
 from html.parser import HTMLParser
 from pathlib import Path
@@ -22,6 +23,7 @@ def test_a_saved_solution_reloads_whole(name, method, tmp_path):
     solution = solved(name, method)
     loaded = ocp.load_solution(ocp.save_solution(solution, tmp_path / "s.json"))
     assert (loaded.problem, loaded.to_dict()) == (solution.problem, solution.to_dict())
+    assert pickle.loads(pickle.dumps(solution)).to_dict() == solution.to_dict()
     assert loaded.constraints == solution.constraints
     pd.testing.assert_frame_equal(loaded.to_frame(), solution.to_frame())
     assert ocp.sensitivity(loaded) == pytest.approx(ocp.sensitivity(solution))

@@ -1,6 +1,7 @@
 """Scans: their results, their record, and their workers."""
 
 import json
+import socket
 import subprocess
 import sys
 import time
@@ -168,6 +169,14 @@ def cluster(tmp_path):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def test_a_scheduler_that_is_not_there_is_bad_input():
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        for address in (f"tcp://127.0.0.1:{reserved.getsockname()[1]}", "127.0.0.1:port"):
+            with pytest.raises(ocp.InputError, match="cannot connect"):
+                ocp.scan(case("ebola"), WEIGHTS, scheduler=address)
 
 
 def test_a_dask_cluster_gives_the_local_results_though_a_worker_is_killed(cluster, local):

@@ -185,6 +185,14 @@ def test_a_time_limit_stops_the_solve():
     assert "time limit" in solution.message
 
 
+def test_the_better_of_suppression_and_mitigation_is_found_without_hints():
+    states = {"S": (0.99, "-0.5*(1 - u)*S*I"), "I": (0.01, "0.5*(1 - u)*S*I - 0.1*I")}
+    model = problem(50, states, {"u": (0, 0.8)}, "I + 0.3*u^1.5")
+    better, worse = ocp.solve(model, starts=6).local_optima
+    assert better.objective < 0.99 * worse.objective
+    assert ocp.solve(model).objective == pytest.approx(better.objective, rel=1e-6)
+
+
 def test_multi_start_lists_both_optima_of_the_stirred_tank():
     # Luus's values for this reactor: 0.133094 and, locally, 0.2444.
     reaction = "(y + 0.5)*exp(25*x/(x + 2))"

@@ -30,7 +30,8 @@ def improve_start(
 ) -> Trajectory | None:
     """Return a better start, or None where shooting does not suit the problem.
 
-    The descent begins from one of the `rivals` if that is better than the start's own policy.
+    The descent is repeated from each of the `rivals`, and the best kept: suppressing an epidemic
+    and merely slowing it are often two local optima.
     """
     if system.equations.free_end:
         return None
@@ -62,7 +63,7 @@ def _descend(
     """The best policy met, and whether the descent ended because the steps had become unstable."""
     cost = shooting_cost(system, periods, steps, scales)
     firsts = [policy((periods[:-1] + periods[1:]) / 2) / scales.controls for policy in policies]
-    first = min(firsts, key=lambda values: np.nan_to_num(cost(values)[0][0, 0], nan=np.inf))
+    first = firsts[0]
     least, best, overflowed = np.inf, first.ravel(), False
 
     def merit(scaled: Array) -> tuple[float, Array]:
@@ -80,7 +81,9 @@ def _descend(
         *(np.tile(bound / scales.controls, len(first)) for bound in (system.lower, system.upper))
     )
     options = {"maxfun": _EVALUATIONS, "maxls": 10, "ftol": 1e-6, "gtol": 1e-9}
-    result = minimize(merit, best, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return Piecewise.steps(
-        periods, best.reshape(first.shape) * scales.controls
-    ), overflowed and not result.success
+    results = [
+        minimize(merit, values.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        for values in firsts
+    ]
+    stumbled = overflowed and not min(results, key=lambda result: result.fun).success
+    return Piecewise.steps(periods, best.reshape(first.shape) * scales.controls), stumbled

@@ -73,7 +73,9 @@ def compare(
         message = "the methods agree on J but not on the control, which may not be unique"
     else:
         message = "the methods disagree: they reached different local optima. Try a multi-start"
-    return Comparison(direct, sweep, in_objective, in_control, close and not unverified, message)
+    return Comparison(
+        direct, sweep, in_objective, in_control, bool(close) and not unverified, message
+    )
 
 
 def differences(reference: Solution, other: Solution) -> tuple[float, float]:

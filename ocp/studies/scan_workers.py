@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import socket
 from collections.abc import Callable, Iterable, Iterator
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -50,14 +51,17 @@ def in_local_processes(job: Job, tasks: list[Task], jobs: int) -> Results:
 def connect(address: str) -> Any:
     try:
         from distributed import Client
+        from distributed.comm.addressing import get_address_host_port
     except ImportError:
         raise InputError(
             "scheduler: Dask is not installed. "
             'Install this package with its extra: pip install ".[cluster]".'
         ) from None
     try:
+        # A Dask client that fails to connect lingers and prints tracebacks, so knock first.
+        socket.create_connection(get_address_host_port(address), timeout=10).close()
         return Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, OverflowError, NotImplementedError) as error:
         raise InputError(
             f"scheduler {address}: cannot connect ({error}). "
             "Check the address, and that `dask scheduler` is running."
