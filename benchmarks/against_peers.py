@@ -23,7 +23,7 @@ from ocp.direct import ipopt
 
 _TARGET = 1e-6
 _SOLVE_LIMIT = 20
-_SEARCH_SECONDS = {"yapss": 60, "Opti": 40, "GEKKO": 20}
+_SEARCH_SECONDS = {"yapss": 100, "Opti": 60, "GEKKO": 10}
 _UNTUNED = {"yapss": Setup(10, 10), "Opti": Setup(60, 3), "GEKKO": Setup(100, 3)}
 _MESHES = {
     "yapss": [

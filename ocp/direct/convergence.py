@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ocp import limits
 from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.ipopt import Ipopt, Outcome, Start
 from ocp.direct.mesh import Mesh
@@ -67,10 +66,8 @@ class Convergence:
                 return
             mesh = transcription.solved_mesh(system, outcome.iterate)
             mesh = self._refined(mesh, transcription.rule.degree, edges, errors, verdict)
-            if len(mesh.states(system)) > limits.MESH_INTERVALS:
-                self.findings.obstacle = (
-                    f"the mesh reached its cap of {limits.MESH_INTERVALS} intervals"
-                )
+            if obstacle := mesh.over_the_cap(system):
+                self.findings.obstacle = obstacle
                 return
             far = verdict is None or verdict.error_estimate > 1e-3
             if far and len(mesh.controls) > _HOPELESS:

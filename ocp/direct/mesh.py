@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp import limits
 from ocp.direct.radau import DEGREE
 from ocp.model.compiled import Array
 from ocp.model.system import System
@@ -34,6 +35,16 @@ class Mesh:
         very function that the cost does, whatever the delays, and the optimiser cannot cheat."""
         edges = with_shifts(with_shifts(self.controls, system.control_delays), system.state_delays)
         return merge(edges, self.extra, spacing=1e-9)
+
+    def over_the_cap(self, system: System) -> str:
+        """Why this mesh is too large to solve on; empty if it is not."""
+        count = len(self.states(system)) - 1
+        if count <= limits.MESH_INTERVALS:
+            return ""
+        return (
+            f"the mesh needs {count} intervals, above the cap of {limits.MESH_INTERVALS}. "
+            "Shorten the horizon, or loosen the tolerance"
+        )
 
     def moved(self, move: Callable[[Array], Array]) -> "Mesh":
         bangs = tuple(Bang(*bang[:2], *move(np.array(bang[2:]))) for bang in self.bangs)

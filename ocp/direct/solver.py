@@ -93,6 +93,9 @@ def _plans_from(system: System, origin: Trajectory, improved: Trajectory | None)
 def _attempt(system: System, run: Run, findings: Findings, sizes: Array, plan: _Plan) -> None:
     check_clock()
     start, mesh = plan.start, first_mesh(system, plan.start, plan.density)
+    if obstacle := mesh.over_the_cap(system):
+        findings.obstacle = obstacle
+        return
     scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
     transcription = Transcription(system, mesh, radau(DEGREE), scales, plan.coordinates)
     guess = transcription.cold_start(start.policy, start.states)

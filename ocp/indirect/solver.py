@@ -69,10 +69,13 @@ def sweep_from(
     multipliers: Multipliers | None = None
     penalty, shortfalls = None, []
     for _ in range(_MOST_ROUNDS):
+        if len(edges) > limits.SWEEP_STEPS:
+            findings.obstacle = f"the grid needs more than the cap of {limits.SWEEP_STEPS} steps"
+            return
         stable = stable_steps(system, guide.policy, guide.states, edges, _MOST_FOR_STABILITY)
         findings.scheme = IMPLICIT if stable is None else EXPLICIT
         edges = edges if stable is None else stable
-        passes = Passes(system, edges, totals_sizes(scales), implicit=stable is None)
+        passes = Passes(system, edges, _marched_sizes(scales), implicit=stable is None)
         lagrangian = Lagrangian(passes, scales, multipliers, penalty)
         extremal = _converge(passes, lagrangian, guide.policy, run, findings)
         if extremal is None:
@@ -97,7 +100,7 @@ def sweep_from(
             if verdict.passed or min(shortfalls[-2:]) > min(shortfalls[:-2], default=np.inf) / 2:
                 return
             edges = _refined(system, verdict, run.tol)
-        if len(edges) > limits.SWEEP_STEPS or _spent(system, findings):
+        if _spent(system, findings):
             return
 
 
@@ -108,7 +111,7 @@ def _runaway(system: System, extremal: Extremal, sizes: Array) -> str:
     return unbounded(name, values[step, control], time)
 
 
-def totals_sizes(scales: Scales) -> Array:
+def _marched_sizes(scales: Scales) -> Array:
     return np.concatenate([scales.states, [scales.objective], scales.constraints["integral"]])
 
 
