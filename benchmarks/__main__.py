@@ -11,10 +11,10 @@ _PARTS = ["peers", "sweep", "scan", "mesh", "large", "commands"]
 def main() -> None:
     # Before NumPy loads: every contestant gets one thread.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
-    import ocp
     from benchmarks import against_peers, numpy_sweep, scaling
+    from ocp.model.catalogue import paper_names
 
-    papers = [entry.name for entry in ocp.catalogue() if entry.group == "papers"]
+    papers = paper_names()
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS)
     parser.add_argument("--problems", nargs="+", choices=papers, default=papers)

@@ -1,7 +1,6 @@
 """What every contestant is given, what it hands back, and how that is judged."""
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,19 +9,11 @@ import numpy as np
 
 import ocp
 from ocp.model.compiled import Array
-from ocp.model.expression import Call, Chain, Name, Node, parse
+from ocp.model.expression import OPERATORS, Call, Chain, Name, Node, parse
 from ocp.model.problem import system_of
 from ocp.numerics.piecewise import Piecewise, lobatto_nodes
 from ocp.numerics.timeline import instants, subdivide
 from ocp.simulation import SimulationError, constant_policy, simulate_policy
-
-_OPERATORS = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-}
 
 
 @dataclass(frozen=True)
@@ -105,7 +96,7 @@ class Task:
                     raise NotImplementedError("has no delays")
                 case Chain(first, rest):
                     return functools.reduce(
-                        lambda total, step: _OPERATORS[step[0]](total, value(step[1])),
+                        lambda total, step: OPERATORS[step[0]](total, value(step[1])),
                         rest,
                         value(first),
                     )

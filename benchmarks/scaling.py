@@ -18,6 +18,7 @@ import ocp
 from benchmarks.table import log, markdown
 from ocp.direct.convergence import Convergence
 from ocp.direct.mesh import Mesh
+from ocp.model.catalogue import paper_names
 from ocp.model.problem import system_of
 from ocp.numerics.timeline import merge, policy_edges
 from ocp.search.run import Findings, Run
@@ -106,7 +107,7 @@ def large_model(_repeats: int) -> str:
 
 
 def commands(repeats: int) -> str:
-    papers = [entry.name for entry in ocp.catalogue() if entry.group == "papers"]
+    papers = paper_names()
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for shown, words, count in (

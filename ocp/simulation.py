@@ -17,10 +17,6 @@ from ocp.numerics.timeline import Instants, merge, model_edges, with_shifts
 class SimulationError(ArithmeticError):
     """The dynamics blew up or became undefined. The message names the variable and the time."""
 
-    def __init__(self, message: str, states: Piecewise | None = None) -> None:
-        super().__init__(message)
-        self.states = states
-
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
@@ -127,7 +123,7 @@ def simulate_policy(
                 with_shifts(edges, system.state_delays), np.append(system.initial, totals)
             )
     except IntegrationError as error:
-        raise SimulationError(_explain(system, error), error.so_far.select(slice(n))) from None
+        raise SimulationError(_explain(system, error)) from None
     final = path.final
     objective = float(final[n] + end_values(system, end, final[:n])[0][0])
     if not np.isfinite(objective):

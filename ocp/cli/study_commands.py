@@ -18,6 +18,7 @@ from ocp.cli.options import (
     TimeLimit,
     Tolerance,
 )
+from ocp.model.catalogue import paper_names
 from ocp.report import summary
 
 
@@ -138,7 +139,7 @@ def benchmark(
     as_json: AsJson = False,
 ) -> int:
     """Measure direct against indirect: error and time."""
-    names = problems or [entry.name for entry in ocp.catalogue() if entry.group == "papers"]
+    names = problems or paper_names()
     models = options.load_many(names, scenario, settings)
     prepare(out)
     with printing.status() as progress:

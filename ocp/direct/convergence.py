@@ -3,7 +3,7 @@
 import numpy as np
 
 from ocp.direct.coordinates import choose_coordinates
-from ocp.direct.ipopt import Ipopt, Outcome, Start
+from ocp.direct.ipopt import Ipopt, Outcome
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import DEGREE, radau
 from ocp.direct.transcription import Transcription
@@ -86,7 +86,7 @@ class Convergence:
                 start = transcription.cold_start(extremal.policy, extremal.states)
                 outcome = Ipopt(transcription, run, "near", self.barrier).solve(system, start)
 
-    def resume(self, mesh: Mesh, extremal: Extremal, start: Start = "warm") -> None:
+    def resume(self, mesh: Mesh, extremal: Extremal) -> None:
         """Begin on this mesh from an answer found on another."""
         system = self.system
         scales = measure_scales(
@@ -95,7 +95,7 @@ class Convergence:
         coordinates = choose_coordinates(system, extremal)
         transcription = Transcription(system, mesh, radau(DEGREE), scales, coordinates)
         guess = transcription.warm_start(system, extremal)
-        self.follow(transcription, Ipopt(transcription, self.run, start).solve(system, guess))
+        self.follow(transcription, Ipopt(transcription, self.run, "warm").solve(system, guess))
 
     def _record(self, transcription: Transcription, outcome: Outcome) -> None:
         objective = self.system.equations.sign * outcome.iterate.f * transcription.scales.objective

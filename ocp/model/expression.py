@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import re
 from dataclasses import dataclass
 from typing import NoReturn
@@ -34,6 +35,13 @@ class Chain:
 
 
 Node = float | Name | Call | Chain
+OPERATORS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+}
 
 _SIGNS = {
     **dict.fromkeys("−–—‐‑‒﹣－", "-"),

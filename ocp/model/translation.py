@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -10,16 +9,9 @@ import casadi as ca
 
 from ocp import limits
 from ocp.errors import InputError, suggest
-from ocp.model.expression import DECIMAL_COMMA, Call, Chain, Name, Node, parse
+from ocp.model.expression import DECIMAL_COMMA, OPERATORS, Call, Chain, Name, Node, parse
 from ocp.model.names import resolve, spelled_out
 
-_OPERATORS = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-}
 _SMOOTH = ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _UNARY: dict[str, Callable[[ca.SX], ca.SX]] = {
     name: getattr(ca, name) for name in [*_SMOOTH, "asin", "acos", "atan"]
@@ -98,7 +90,7 @@ class Translator:
             case Chain(first, rest):
                 value = self._node(first, place, delay)
                 for symbol, operand in rest:
-                    value = _OPERATORS[symbol](value, self._node(operand, place, delay))
+                    value = OPERATORS[symbol](value, self._node(operand, place, delay))
                 return value
         return ca.SX(node)
 

@@ -50,7 +50,7 @@ def panels(
     return figure, axes
 
 
-def shared_legend(figure: Figure, columns: int = 4) -> None:
+def shared_legend(figure: Figure) -> None:
     entries: dict[str, Artist] = {}
     for panel in figure.axes:
         entries |= {
@@ -61,7 +61,7 @@ def shared_legend(figure: Figure, columns: int = 4) -> None:
             entries.values(),
             entries,
             loc="outside lower center",
-            ncols=columns,
+            ncols=4,
             frameon=False,
             fontsize=9,
         )

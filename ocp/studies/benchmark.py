@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ocp.files import StrPath
-from ocp.model.catalogue import catalogue
+from ocp.model.catalogue import paper_names
 from ocp.model.loading import load_all
 from ocp.model.problem import Problem, from_document
 from ocp.solution import Iteration, Solution, plain
@@ -82,7 +82,7 @@ def benchmark(
     """Run each method on each problem (default: the paper problems); `time_limit` is per solve."""
     check_count("repeats", repeats, 1, 1000)
     start_run(tol, time_limit)
-    named = load_all(problems or [entry.name for entry in catalogue() if entry.group == "papers"])
+    named = load_all(problems or paper_names())
     for problem in named.values():
         solvable_system(problem)
     runs, references = [], dict[str, tuple[float, float] | None]()
