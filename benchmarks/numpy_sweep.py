@@ -11,8 +11,8 @@ import sympy as sp
 import ocp
 from benchmarks.contest import Answer, error_of
 from benchmarks.table import log, markdown
-from ocp.analysis.optimality import Optimality
-from ocp.analysis.symbolic import symbol
+from ocp.formulas.optimality import Optimality
+from ocp.formulas.symbolic import symbol
 from ocp.model.compiled import Array
 from ocp.model.problem import system_of
 

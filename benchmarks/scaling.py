@@ -18,12 +18,12 @@ import ocp
 from benchmarks.table import log, markdown
 from ocp.direct.convergence import Convergence
 from ocp.direct.mesh import Mesh
+from ocp.dynamics.timeline import merge, policy_edges
 from ocp.model.catalogue import paper_names
 from ocp.model.problem import system_of
-from ocp.numerics.timeline import merge, policy_edges
+from ocp.results.solution import extremal_of
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
-from ocp.solution import extremal_of
 
 _EXAMPLE = Path(__file__).parent.parent / "docs" / "age_structured.py"
 _SCANNED = {"ebola": "A", "diphtheria": "c1", "tuberculosis": "B", "seir-delay": "B1"}

@@ -9,23 +9,24 @@ from typing import TYPE_CHECKING, Any
 from ocp.errors import InputError, ModelWarning, suggest
 
 if TYPE_CHECKING:
-    from ocp.analysis.analyze import Analysis, analyze
-    from ocp.analysis.audit import Audit, audit
-    from ocp.analysis.derivation import Derivation, derive
-    from ocp.analysis.sensitivity import sensitivity
+    from ocp.epidemic.analyze import Analysis, analyze
+    from ocp.formulas.derivation import Derivation, derive
     from ocp.model.catalogue import catalogue
     from ocp.model.loading import load, model_text
     from ocp.model.problem import Problem
+    from ocp.report.display import plot
     from ocp.report.output import write_results
     from ocp.report.page import write_report
-    from ocp.report.plotting import plot
-    from ocp.solution import Simulation, Solution
-    from ocp.solution_file import load_solution, save_solution
+    from ocp.results.simulation import Simulation
+    from ocp.results.solution import Solution
+    from ocp.results.solution_file import load_solution, save_solution
     from ocp.solving.simulate import simulate
     from ocp.solving.solve import solve
+    from ocp.studies.audit import Audit, audit
     from ocp.studies.benchmark import Benchmark, benchmark
     from ocp.studies.comparison import Comparison, compare
     from ocp.studies.scan import Scan, scan
+    from ocp.studies.sensitivity import sensitivity
     from ocp.studies.strategies import Strategies, strategies
 
 __version__ = "0.1.0"
@@ -63,18 +64,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "analysis.analyze": ("Analysis", "analyze"),
-    "analysis.audit": ("Audit", "audit"),
-    "analysis.derivation": ("Derivation", "derive"),
-    "analysis.sensitivity": ("sensitivity",),
+    "epidemic.analyze": ("Analysis", "analyze"),
+    "studies.audit": ("Audit", "audit"),
+    "formulas.derivation": ("Derivation", "derive"),
+    "studies.sensitivity": ("sensitivity",),
     "model.catalogue": ("catalogue",),
     "model.loading": ("load", "model_text"),
     "model.problem": ("Problem",),
     "report.output": ("write_results",),
     "report.page": ("write_report",),
-    "report.plotting": ("plot",),
-    "solution": ("Simulation", "Solution"),
-    "solution_file": ("load_solution", "save_solution"),
+    "report.display": ("plot",),
+    "results.simulation": ("Simulation",),
+    "results.solution": ("Solution",),
+    "results.solution_file": ("load_solution", "save_solution"),
     "solving.simulate": ("simulate",),
     "solving.solve": ("solve",),
     "studies.benchmark": ("Benchmark", "benchmark"),

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ocp
-from ocp.analysis.stability import routh_column
+from ocp.epidemic.stability import routh_column
 
 SMALL = {"beta1": 2, "beta2": 1, "mu": 1, "mu_c": 2}
 

@@ -9,11 +9,11 @@ import pytest
 from helpers import PAPERS, edited, problem, solved
 
 import ocp
+from ocp.dynamics.hamiltonian import advanced_terms, arguments, control_derivatives, hamiltonian
+from ocp.dynamics.timeline import Instants
 from ocp.model.problem import system_of
 from ocp.model.references import claims_translator
-from ocp.numerics.timeline import Instants
-from ocp.pontryagin import advanced_terms, arguments, control_derivatives, hamiltonian
-from ocp.solution import extremal_of
+from ocp.results.solution import extremal_of
 
 
 def formulas(model, heading):

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ocp
-from ocp.model.expression import parse
+from ocp.language.expression import parse
 from ocp.model.translation import parameter_values
 
 VALUES = {"a": 2.0, "b": 3.0, "beta1": 0.5, "μ": 0.25}

@@ -13,12 +13,12 @@ from ocp.direct.ipopt import Ipopt
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import radau
 from ocp.direct.transcription import Transcription
+from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.trajectory import constant_policy
 from ocp.indirect.passes import Passes
 from ocp.model.problem import system_of
-from ocp.numerics.piecewise import Piecewise
 from ocp.search.run import Run
-from ocp.simulation import constant_policy
-from ocp.verification.scales import measure_scales
 
 
 def collocation_objective(model, degree, intervals):

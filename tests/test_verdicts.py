@@ -13,14 +13,14 @@ from ocp.direct.ipopt import Ipopt
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import radau
 from ocp.direct.transcription import Transcription
+from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.trajectory import simulate_policy
 from ocp.model.problem import system_of
-from ocp.numerics.piecewise import Piecewise
+from ocp.results.solution import extremal_of
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
-from ocp.simulation import simulate_policy
-from ocp.solution import extremal_of
 from ocp.solving.conclusion import conclude
-from ocp.verification.scales import measure_scales
 from ocp.verification.verdict import verify
 
 

@@ -28,7 +28,7 @@ def deliver(
         printing.print_blocks(title, describe(result))
     written = ocp.write_results(result, out) if out is not None else []
     if as_json:
-        from ocp.solution import plain  # NumPy is loaded by now, and need not be before
+        from ocp.results.result import plain
 
         printing.print_json(plain(result.to_dict() | extra))
     elif out is not None:

@@ -76,7 +76,7 @@ def ranges(items: list[str], sampled: bool) -> dict[str, list[float]]:
     """Read --vary NAME=LO:HI:COUNT, or NAME=LO:HI for a Latin hypercube."""
     import numpy as np
 
-    from ocp.model.expression import plain_signs
+    from ocp.language.expression import plain_signs
 
     form = "LO:HI with --samples" if sampled else "LO:HI:COUNT"
     axes = {}

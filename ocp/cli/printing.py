@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ocp.model.names import spelled_out
+from ocp.language.names import spelled_out
 from ocp.report.summary import Block, Table
 
 _QUIET_SECONDS = 3.0

@@ -8,12 +8,12 @@ from ocp.direct.ipopt import Ipopt
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import DEGREE, radau
 from ocp.direct.transcription import Transcription
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.timeline import policy_edges
 from ocp.model.system import System
-from ocp.numerics.timeline import policy_edges
-from ocp.pontryagin import Extremal
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
-from ocp.verification.scales import measure_scales
 
 
 class Continuation:

@@ -7,16 +7,16 @@ from ocp.direct.ipopt import Ipopt, Outcome
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import DEGREE, radau
 from ocp.direct.transcription import Transcription
+from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.piecewise import locate
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.trajectory import SimulationError
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.deadline import check_clock
-from ocp.numerics.piecewise import locate
-from ocp.pontryagin import Extremal
+from ocp.results.solution import Iteration
 from ocp.search.refinement import control_parts, parts_for_largest, state_errors, state_parts
 from ocp.search.run import Findings, Run
-from ocp.simulation import SimulationError
-from ocp.solution import Iteration
-from ocp.verification.scales import measure_scales
 from ocp.verification.verdict import Verdict, state_limit, verify
 
 MOST_ROUNDS = 20

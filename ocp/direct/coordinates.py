@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
+from ocp.dynamics.timeline import instants, subdivide
+from ocp.dynamics.trajectory import Trajectory, points
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, lobatto_nodes
-from ocp.numerics.timeline import instants, subdivide
-from ocp.pontryagin import Extremal
-from ocp.simulation import Trajectory, points
 
 _SPAN = 1e-3
 _EXTINCT = 1e-15

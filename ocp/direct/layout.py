@@ -5,9 +5,7 @@ from scipy import sparse
 
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import Radau
-from ocp.model.compiled import Array
-from ocp.model.system import System
-from ocp.numerics.piecewise import (
+from ocp.dynamics.piecewise import (
     Piecewise,
     bernstein_basis,
     gauss_rule,
@@ -15,7 +13,9 @@ from ocp.numerics.piecewise import (
     lobatto_nodes,
     locate,
 )
-from ocp.numerics.timeline import Instants, hold_edges, instants, merge, model_edges
+from ocp.dynamics.timeline import Instants, hold_edges, instants, merge, model_edges
+from ocp.model.compiled import Array
+from ocp.model.system import System
 
 
 class Triplets:

@@ -7,13 +7,13 @@ import numpy as np
 
 from ocp import limits
 from ocp.direct.radau import DEGREE
+from ocp.dynamics.piecewise import locate
+from ocp.dynamics.timeline import merge, policy_edges, subdivide, with_shifts
+from ocp.dynamics.trajectory import Trajectory
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.piecewise import locate
-from ocp.numerics.timeline import merge, policy_edges, subdivide, with_shifts
 from ocp.search.bangs import Bang
 from ocp.search.refinement import resolving_edges
-from ocp.simulation import Trajectory
 
 _FIRST_INTERVALS = 12
 _FIRST_ERROR = 3e-7

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.piecewise import Nodes, Piecewise, gauss_rule, lagrange_basis
 from ocp.model.compiled import Array
-from ocp.numerics.piecewise import Nodes, Piecewise, gauss_rule, lagrange_basis
 
 DEGREE = 5
 

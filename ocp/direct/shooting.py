@@ -11,14 +11,14 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from ocp.direct.shooting_cost import shooting_cost
+from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.scales import Scales, measure_scales
+from ocp.dynamics.timeline import merge, model_edges, subdivide, with_shifts
+from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.deadline import check_clock
-from ocp.numerics.piecewise import Piecewise
-from ocp.numerics.timeline import merge, model_edges, subdivide, with_shifts
 from ocp.search.refinement import resolving_edges, stable_steps
-from ocp.simulation import SimulationError, Trajectory, simulate_policy
-from ocp.verification.scales import Scales, measure_scales
 
 _PERIODS = 40
 _MOST_STEPS = 3000

@@ -3,12 +3,12 @@
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.piecewise import locate
+from ocp.dynamics.scales import Scales
 from ocp.model.compiled import Array, Buffered
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
-from ocp.numerics.piecewise import locate
 from ocp.verification.constraints import equalities
-from ocp.verification.scales import Scales
 
 _PENALTY = 100.0
 # A state delay below this share of the horizon is taken as none.

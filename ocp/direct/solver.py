@@ -11,14 +11,14 @@ from ocp.direct.mesh import first_mesh
 from ocp.direct.radau import DEGREE, radau
 from ocp.direct.shooting import improve_start
 from ocp.direct.transcription import Transcription
+from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.trajectory import Trajectory
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.deadline import check_clock
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
-from ocp.simulation import Trajectory
 from ocp.verification.constraints import violations
-from ocp.verification.scales import measure_scales
 
 SCHEME = f"Radau collocation of degree {DEGREE}, solved by IPOPT"
 _SIMULATED_STARTS = 3

@@ -10,12 +10,12 @@ import numpy as np
 
 from ocp.direct.convergence import Convergence
 from ocp.direct.mesh import Mesh
+from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.piecewise import locate
+from ocp.dynamics.timeline import merge, model_edges
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.deadline import check_clock
-from ocp.numerics.piecewise import locate
-from ocp.numerics.timeline import merge, model_edges
-from ocp.search.arcs import find_arcs, linear_controls
+from ocp.results.arcs import find_arcs, linear_controls
 from ocp.search.bangs import Bang, find_bangs
 from ocp.search.run import Findings, Run
 from ocp.verification.verdict import Verdict

@@ -13,13 +13,13 @@ from ocp.direct.layout import Layout, Triplets
 from ocp.direct.mesh import Mesh
 from ocp.direct.nodes import general_paths, node_functions
 from ocp.direct.radau import Radau
+from ocp.dynamics.extremal import Extremal, Multipliers
+from ocp.dynamics.piecewise import Piecewise, lagrange_basis
+from ocp.dynamics.scales import Scales
+from ocp.dynamics.timeline import instants
 from ocp.model.compiled import Array, Buffered
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, lagrange_basis
-from ocp.numerics.timeline import instants
-from ocp.pontryagin import Extremal, Multipliers
 from ocp.verification.constraints import equalities
-from ocp.verification.scales import Scales
 
 _LOG_UNIT = 3.0
 

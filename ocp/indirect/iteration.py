@@ -9,14 +9,14 @@ from collections import deque
 
 import numpy as np
 
+from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.extremal import Extremal
 from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import slope_and_curvature, within_bounds
 from ocp.indirect.passes import Forward, Passes
 from ocp.model.compiled import Array
-from ocp.numerics.deadline import check_clock
-from ocp.pontryagin import Extremal
+from ocp.results.solution import Iteration
 from ocp.search.run import Findings, Run
-from ocp.solution import Iteration
 from ocp.verification.verdict import control_limit
 
 _MEMORY = 8

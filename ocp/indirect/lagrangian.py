@@ -8,15 +8,15 @@ not cut the violation enough. For an equality the max is left out.
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.extremal import Multipliers
+from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.scales import Scales
+from ocp.dynamics.trajectory import end_values, right_sides
 from ocp.indirect.passes import Forward, Passes
-from ocp.indirect.stepping import NODES
+from ocp.indirect.stepping import STAGES
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, Kind, per_model
-from ocp.numerics.piecewise import Piecewise
-from ocp.pontryagin import Multipliers
-from ocp.simulation import end_values, right_sides
 from ocp.verification.constraints import equalities
-from ocp.verification.scales import Scales
 
 _FIRST_PENALTY = 10.0
 _LARGEST_PENALTY = 1e7
@@ -97,7 +97,7 @@ class Lagrangian:
     def multipliers(self, forward: Forward) -> Multipliers:
         """The multipliers with which the Hamiltonian's derivatives are those of the merit."""
         raw = {kind: m * self._units[kind] for kind, m in self._estimates(forward).items()}
-        path = Piecewise.through(self.passes.edges, NODES, raw["path"])
+        path = Piecewise.through(self.passes.edges, STAGES, raw["path"])
         return Multipliers(path, np.zeros(raw["path"].shape[-1]), raw["integral"], raw["final"])
 
     def curvature(self, forward: Forward) -> Array | float:

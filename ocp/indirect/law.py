@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.hamiltonian import control_derivatives
+from ocp.dynamics.piecewise import locate
+from ocp.dynamics.timeline import hold_edges
 from ocp.indirect.passes import Passes
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.piecewise import locate
-from ocp.numerics.timeline import hold_edges
-from ocp.pontryagin import Extremal, control_derivatives
 
 _INWARD = 0.2
 

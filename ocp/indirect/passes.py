@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.indirect.stepping import NODES, SIMPSON, Feedback, Stepper, spans
+from ocp.dynamics.costates import transversality
+from ocp.dynamics.extremal import Extremal, Multipliers
+from ocp.dynamics.hamiltonian import arguments, hamiltonian
+from ocp.dynamics.piecewise import Piecewise, lagrange_basis, locate
+from ocp.dynamics.timeline import Instants, instants
+from ocp.dynamics.trajectory import delayed_values, end_values
+from ocp.indirect.stepping import SIMPSON, STAGES, Feedback, Stepper, spans
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, lagrange_basis, locate
-from ocp.numerics.timeline import Instants, instants
-from ocp.pontryagin import Extremal, Multipliers, arguments, hamiltonian, transversality
-from ocp.simulation import delayed_values, end_values
 
 
 class _Steppers:
@@ -82,7 +84,7 @@ class Passes:
         by_halves: bool = False,
     ) -> None:
         self.system, self.edges, self.implicit, self.by_halves = system, edges, implicit, by_halves
-        self.at, self.widths = instants(edges, NODES), np.diff(edges)
+        self.at, self.widths = instants(edges, STAGES), np.diff(edges)
         self.weights = self.widths[:, None] * SIMPSON
         self._steppers = _steppers(system.equations)
         self._sizes = sizes
@@ -105,7 +107,7 @@ class Passes:
             )
 
     def function(self, values: Array) -> Piecewise:
-        return Piecewise.through(self.edges, NODES, values)
+        return Piecewise.through(self.edges, STAGES, values)
 
     def _interpolation(self, direction: int) -> tuple[np.ndarray, Array]:
         """Node numbers and weights [step, node, lag, 3] for the value one delay back or ahead."""
@@ -113,7 +115,7 @@ class Passes:
         then = Instants(*(clock[..., None] + offsets for clock in self.at))
         step = locate(self.edges, then.inside)
         weights = lagrange_basis(
-            NODES, np.clip((then.times - self.edges[step]) / self.widths[step], 0, 1)
+            STAGES, np.clip((then.times - self.edges[step]) / self.widths[step], 0, 1)
         )
         within = (then.inside > self.edges[0]) & (then.inside < self.edges[-1])
         return 3 * step[..., None] + np.arange(3), weights * within[..., None]
@@ -143,7 +145,7 @@ class Passes:
         policy = self.function(forward.controls)
         states = self.function(forward.point[..., system.equations.x_part])
         partial = Extremal(policy, states, self._no_states, multipliers, forward.objective)
-        known, feedback = [forward.point, multipliers.path.at(NODES)], None
+        known, feedback = [forward.point, multipliers.path.at(STAGES)], None
         if self._lags:
             constants, feedback = self._advanced(partial, sum(part.shape[-1] for part in known))
             known.append(constants)

@@ -5,16 +5,18 @@ import itertools
 import numpy as np
 
 from ocp import limits
+from ocp.dynamics.extremal import Extremal, Multipliers
+from ocp.dynamics.piecewise import Piecewise, locate
+from ocp.dynamics.scales import Scales, measure_scales
+from ocp.dynamics.timeline import merge, policy_edges, subdivide
+from ocp.dynamics.trajectory import SimulationError, Trajectory
 from ocp.indirect.iteration import Sweep
 from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import held, within_bounds
 from ocp.indirect.passes import Passes
-from ocp.indirect.stepping import NODES
+from ocp.indirect.stepping import STAGES
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, locate
-from ocp.numerics.timeline import merge, policy_edges, subdivide
-from ocp.pontryagin import Extremal, Multipliers
 from ocp.search.refinement import (
     control_parts,
     resolving_edges,
@@ -24,8 +26,6 @@ from ocp.search.refinement import (
 )
 from ocp.search.run import Findings, Run, unbounded
 from ocp.search.starts import Starts
-from ocp.simulation import SimulationError, Trajectory
-from ocp.verification.scales import Scales, measure_scales
 from ocp.verification.verdict import Verdict, verify
 
 EXPLICIT = "forward-backward sweep with RK4 steps"
@@ -154,7 +154,7 @@ def _refined(system: System, verdict: Verdict, tol: float) -> Array:
     finer = subdivide(edges, np.maximum(for_controls, for_states))
     finer = merge(edges, junctions, finer, spacing=1e-9)
     # A jump of a delayed control reaches the rates later, and needs edges there too.
-    values = verdict.extremal.policy.at(NODES)
+    values = verdict.extremal.policy.at(STAGES)
     swings = np.maximum(np.ptp(values, axis=1), np.abs(values[:, 0] - np.roll(values[:, 2], 1, 0)))
     abrupt = (swings > _JUMP * verdict.scales.controls).any(axis=1)
     jumps = finer[abrupt[locate(edges, finer)] | np.isin(finer, edges[1:][abrupt])]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.model.compiled import Array, Buffered
 
-NODES = (0.0, 0.5, 1.0)
+STAGES = (0.0, 0.5, 1.0)
 SIMPSON = np.array([1, 4, 1]) / 6
 _LOBATTO_IIIC = np.array([[1 / 6, -1 / 3, 1 / 6], [1 / 6, 5 / 12, -1 / 12], [1 / 6, 2 / 3, 1 / 6]])
 _FEEDBACK_ITERATIONS = 15

@@ -3,17 +3,17 @@
 
 import numpy as np
 
+from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.extremal import Multipliers
+from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.timeline import merge, policy_edges
+from ocp.dynamics.trajectory import SimulationError
 from ocp.indirect.law import held, slope_and_curvature
 from ocp.indirect.passes import Passes
 from ocp.indirect.solver import refusal as sweep_refusal
 from ocp.model.system import System
-from ocp.numerics.deadline import check_clock
-from ocp.numerics.piecewise import Piecewise
-from ocp.numerics.timeline import merge, policy_edges
-from ocp.pontryagin import Multipliers
+from ocp.results.solution import Iteration
 from ocp.search.run import Findings, Run
-from ocp.simulation import SimulationError
-from ocp.solution import Iteration
 from ocp.verification.verdict import control_limit, verify
 
 STEPS = 1000

@@ -1,1 +1,1 @@
-"""From text to an immutable problem and its CasADi equations."""
+"""The immutable problem, and its equations in CasADi."""

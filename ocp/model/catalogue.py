@@ -39,7 +39,7 @@ def paper_names() -> list[str]:
     return [name for name, path in _files().items() if path.parent.name == "papers"]
 
 
-def locate(problem: StrPath) -> Path:
+def model_path(problem: StrPath) -> Path:
     """Find a model file: the path if there is such a file, or else the catalogue's entry."""
     path, files = Path(problem), _files()
     try:

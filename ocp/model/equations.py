@@ -9,8 +9,8 @@ from typing import Any, Literal, TypeVar
 import casadi as ca
 
 from ocp.errors import InputError
-from ocp.model.expression import split_relation
-from ocp.model.schema import Document
+from ocp.language.expression import split_relation
+from ocp.language.schema import Document
 from ocp.model.translation import Translator
 
 Kind = Literal["path", "integral", "final"]

@@ -12,11 +12,11 @@ import numpy as np
 import tomli_w
 
 from ocp.errors import InputError, ModelWarning, suggest
-from ocp.model import schema
+from ocp.language import schema
+from ocp.language.names import resolve
+from ocp.language.schema import Document
 from ocp.model.equations import Equations
-from ocp.model.names import resolve
 from ocp.model.references import check_references, unused_names
-from ocp.model.schema import Document
 from ocp.model.system import System, evaluate_system
 from ocp.model.translation import parameter_values
 

@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterable
 import casadi as ca
 
 from ocp.errors import InputError, suggest
+from ocp.language.names import NAME, resolve, spelled_out
+from ocp.language.schema import DECLARING_SECTIONS, Document
 from ocp.model.equations import Equations
-from ocp.model.names import NAME, resolve, spelled_out
-from ocp.model.schema import DECLARING_SECTIONS, Document
 from ocp.model.translation import Translator, parameter_values
 
 

@@ -9,8 +9,8 @@ import casadi as ca
 
 from ocp import limits
 from ocp.errors import InputError, suggest
-from ocp.model.expression import DECIMAL_COMMA, OPERATORS, Call, Chain, Name, Node, parse
-from ocp.model.names import resolve, spelled_out
+from ocp.language.expression import DECIMAL_COMMA, OPERATORS, Call, Chain, Name, Node, parse
+from ocp.language.names import resolve, spelled_out
 
 _SMOOTH = ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _UNARY: dict[str, Callable[[ca.SX], ca.SX]] = {

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from ocp.model.problem import system_of
 from ocp.report import style
-from ocp.solution import Simulation, Solution, trajectory_of
+from ocp.results.simulation import Simulation, trajectory_of
+from ocp.results.solution import Solution
 from ocp.studies.comparison import Comparison
 
 _MOST_PANELS = 24

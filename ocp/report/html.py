@@ -9,7 +9,7 @@ import jinja2
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from ocp.analysis.notation import BREAK
+from ocp.formulas.notation import BREAK
 from ocp.report.style import render
 from ocp.report.summary import Block
 

@@ -8,10 +8,11 @@ from pandas import DataFrame
 
 from ocp.errors import InputError
 from ocp.files import StrPath, writable_folder, write_atomically
-from ocp.report.plotting import plot
+from ocp.report.display import plot
 from ocp.report.style import save_figure
-from ocp.solution import Simulation, Solution
-from ocp.solution_file import save_solution
+from ocp.results.simulation import Simulation
+from ocp.results.solution import Solution
+from ocp.results.solution_file import save_solution
 from ocp.studies.comparison import Comparison
 
 _FIGURE = ("figure.png", "figure.pdf", "figure.svg")

@@ -4,22 +4,22 @@ import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ocp.analysis.analyze import analyze
-from ocp.analysis.audit import audit_with
-from ocp.analysis.derivation import derive, written_sections
-from ocp.analysis.notation import MathML
-from ocp.analysis.sensitivity import sensitivity
-from ocp.analysis.symbolic import Formulas
-from ocp.analysis.typesetting import Typesetter
+from ocp.epidemic.analyze import analyze
 from ocp.files import StrPath, writable_file, write_atomically
+from ocp.formulas.derivation import derive, written_sections
+from ocp.formulas.notation import MathML
+from ocp.formulas.symbolic import Formulas
+from ocp.formulas.typesetting import Typesetter
 from ocp.model.loading import load_all
 from ocp.model.problem import Problem, system_of
 from ocp.report import html, summary
+from ocp.report.display import plot
 from ocp.report.html import Part
-from ocp.report.plotting import plot
 from ocp.report.summary import Table, number
 from ocp.solving.admission import start_run
+from ocp.studies.audit import audit_with
 from ocp.studies.comparison import Comparison, compare
+from ocp.studies.sensitivity import sensitivity
 from ocp.studies.strategies import strategies
 
 _MOST_CONTROLS_FOR_STRATEGIES = 4

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.analysis.analyze import Analysis
-from ocp.analysis.infection import find_infection
+from ocp.epidemic.analyze import Analysis
+from ocp.epidemic.infection import find_infection
 from ocp.errors import InputError
 from ocp.report import style
 from ocp.studies.benchmark import Benchmark

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ocp.analysis.analyze import Analysis
-    from ocp.analysis.audit import Audit
-    from ocp.analysis.stability import Equilibrium
-    from ocp.solution import ConstraintReport, Simulation, Solution
+    from ocp.epidemic.analyze import Analysis
+    from ocp.epidemic.stability import Equilibrium
+    from ocp.results.simulation import Simulation
+    from ocp.results.solution import ConstraintReport, Solution
+    from ocp.studies.audit import Audit
     from ocp.studies.benchmark import Benchmark
     from ocp.studies.comparison import Comparison
     from ocp.studies.scan import Scan

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
+from ocp.dynamics.timeline import instants, merge
+from ocp.dynamics.trajectory import SimulationError, simulate_policy
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, lobatto_nodes
-from ocp.numerics.timeline import instants, merge
-from ocp.search.arcs import find_arcs, linear_controls
-from ocp.simulation import SimulationError, simulate_policy
+from ocp.results.arcs import find_arcs, linear_controls
 from ocp.verification.verdict import Verdict, verify
 
 

@@ -3,14 +3,14 @@
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.piecewise import Piecewise, gauss_rule, locate
+from ocp.dynamics.scales import Scales
+from ocp.dynamics.timeline import instants, merge, subdivide
+from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, gauss_rule, locate
-from ocp.numerics.timeline import instants, merge, subdivide
-from ocp.pontryagin import Extremal
-from ocp.simulation import points
-from ocp.verification.scales import Scales
 from ocp.verification.verdict import Verdict, control_limit
 
 _MOST_PARTS = 6

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ocp.solution import Iteration
+from ocp.results.solution import Iteration
 from ocp.verification.verdict import Verdict
 
 

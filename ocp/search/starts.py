@@ -7,12 +7,18 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
+from ocp.dynamics.timeline import instants, merge
+from ocp.dynamics.trajectory import (
+    SimulationError,
+    Trajectory,
+    constant_policy,
+    points,
+    simulate_policy,
+)
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, lobatto_nodes
-from ocp.numerics.timeline import instants, merge
-from ocp.simulation import SimulationError, Trajectory, constant_policy, points, simulate_policy
 
 _TOLERANCE = 1e-7
 # Shares of the range. None is a half, which on a symmetric problem can be a stationary point.

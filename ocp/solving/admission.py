@@ -8,12 +8,12 @@ from typing import Any
 import casadi as ca
 
 from ocp import limits
+from ocp.dynamics.timeline import model_edges
 from ocp.errors import InputError, suggest
 from ocp.indirect import solver as sweep
 from ocp.indirect import textbook
 from ocp.model.problem import Problem, system_of
 from ocp.model.system import System
-from ocp.numerics.timeline import model_edges
 from ocp.search.run import Run
 
 METHODS = ("direct", "sweep", "textbook")

@@ -1,12 +1,12 @@
 """From a solver's findings to the result that its user reads."""
 
 from ocp.model.problem import Problem, system_of
-from ocp.search.arcs import find_arcs
+from ocp.results.arcs import find_arcs
+from ocp.results.policy_words import describe_arcs
+from ocp.results.prices import report_constraints
+from ocp.results.solution import LocalOptimum, Solution, Status
 from ocp.search.bangs import sharpen
-from ocp.search.prices import report_constraints
 from ocp.search.run import Findings, Run
-from ocp.solution import LocalOptimum, Solution, Status
-from ocp.solving.policy_words import describe_arcs
 
 
 def conclude(

@@ -4,13 +4,13 @@ import itertools
 from dataclasses import dataclass
 
 from ocp.direct.solver import solve_direct
-from ocp.model.expression import split_relation
+from ocp.dynamics.scales import Scales, measure_scales
+from ocp.dynamics.trajectory import Trajectory, simulate_policy
+from ocp.language.expression import split_relation
 from ocp.model.problem import Problem, from_document, system_of
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
-from ocp.simulation import Trajectory, simulate_policy
 from ocp.verification.constraints import Violation, violations
-from ocp.verification.scales import Scales, measure_scales
 
 
 @dataclass(frozen=True, eq=False)

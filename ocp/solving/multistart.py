@@ -4,17 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ocp.dynamics.deadline import OutOfTimeError
+from ocp.dynamics.piecewise import Piecewise, gauss_rule
+from ocp.dynamics.scales import control_spans
+from ocp.dynamics.timeline import instants, merge
+from ocp.dynamics.trajectory import Trajectory
 from ocp.model.system import System
-from ocp.numerics.deadline import OutOfTimeError
-from ocp.numerics.piecewise import Piecewise, gauss_rule
-from ocp.numerics.timeline import instants, merge
-from ocp.search.arcs import find_arcs
+from ocp.results.arcs import find_arcs
+from ocp.results.policy_words import describe_arcs
+from ocp.results.solution import LocalOptimum
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
-from ocp.simulation import Trajectory
-from ocp.solution import LocalOptimum
-from ocp.solving.policy_words import describe_arcs
-from ocp.verification.scales import control_spans
 from ocp.verification.verdict import Verdict
 
 

@@ -5,19 +5,19 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.piecewise import Piecewise, locate
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.timeline import instants, merge
+from ocp.dynamics.trajectory import SimulationError, constant_policy, simulate_policy
 from ocp.errors import InputError
 from ocp.files import StrPath
-from ocp.model import schema
+from ocp.language import schema
 from ocp.model.compiled import Array
 from ocp.model.policy_file import read_policy
 from ocp.model.problem import Problem, declared_name, system_of
 from ocp.model.system import System
-from ocp.numerics.piecewise import Piecewise, locate
-from ocp.numerics.timeline import instants, merge
-from ocp.simulation import SimulationError, constant_policy, simulate_policy
-from ocp.solution import Simulation
+from ocp.results.simulation import Simulation
 from ocp.verification.constraints import violations
-from ocp.verification.scales import measure_scales
 
 Controls = Mapping[str, float | str]
 

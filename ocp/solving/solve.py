@@ -7,15 +7,15 @@ import numpy as np
 
 from ocp.direct import solver as direct
 from ocp.direct.switching import locate_switches
+from ocp.dynamics.deadline import limited_to
+from ocp.dynamics.trajectory import SimulationError, Trajectory
 from ocp.indirect import solver as sweep
 from ocp.indirect import textbook
 from ocp.model.problem import Problem
 from ocp.model.system import System
-from ocp.numerics.deadline import limited_to
+from ocp.results.solution import LocalOptimum, Solution
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
-from ocp.simulation import SimulationError, Trajectory
-from ocp.solution import LocalOptimum, Solution
 from ocp.solving.admission import check_options, refusal, solvable_system, start_run
 from ocp.solving.conclusion import conclude
 from ocp.solving.feasibility import least_violation

@@ -12,13 +12,13 @@ from ocp.files import StrPath
 from ocp.model.catalogue import paper_names
 from ocp.model.loading import load_all
 from ocp.model.problem import Problem, from_document
-from ocp.solution import Iteration, Solution, plain
+from ocp.results.result import Result, plain
+from ocp.results.solution import Iteration, Solution
 from ocp.solving.admission import METHODS, check_count, solvable_system, start_run
 from ocp.solving.solve import solve
 from ocp.studies.comparison import differences
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 REFERENCE_TOLERANCES = (1e-9, 1e-8, 1e-7)
@@ -48,7 +48,7 @@ class BenchmarkRun:
 
 
 @dataclass(frozen=True, eq=False)
-class Benchmark:
+class Benchmark(Result):
     """`references` gives each problem's reference J and its tolerance, or None if none verified."""
 
     runs: tuple[BenchmarkRun, ...]
@@ -58,12 +58,6 @@ class Benchmark:
         import pandas as pd
 
         return pd.DataFrame(self.to_dict()["runs"])
-
-    def plot(self) -> Figure:
-        """Work against precision, for each problem."""
-        from ocp.report.plotting import plot
-
-        return plot(self)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ocp.dynamics.scales import measure_scales
 from ocp.model.problem import Problem, system_of
-from ocp.solution import Solution, trajectory_of
+from ocp.results.result import Result
+from ocp.results.simulation import trajectory_of
+from ocp.results.solution import Solution
 from ocp.solving.admission import refusal
 from ocp.solving.multistart import control_distance
 from ocp.solving.solve import solve
-from ocp.verification.scales import measure_scales
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Result):
     """The differences are None unless both methods gave a control; `agree` is None where the
     sweep does not apply. `control_difference` is the worst control's RMS, in ranges."""
 
@@ -26,11 +25,6 @@ class Comparison:
     control_difference: float | None
     agree: bool | None
     message: str
-
-    def plot(self) -> "Figure":
-        from ocp.report.plotting import plot
-
-        return plot(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The result without its curves, as `--json` prints it."""

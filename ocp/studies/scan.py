@@ -14,14 +14,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocp.direct.solver import solve_direct
+from ocp.dynamics.deadline import limited_to
 from ocp.errors import InputError
 from ocp.files import StrPath
 from ocp.model.compiled import Array
 from ocp.model.problem import Problem, system_of
-from ocp.numerics.deadline import limited_to
+from ocp.results.result import Result, plain
 from ocp.search.run import Findings, Run
 from ocp.search.starts import Starts
-from ocp.solution import plain
 from ocp.solving.admission import check_count, refusal, solvable_system, start_run
 from ocp.studies import scan_workers
 from ocp.studies.scan_design import Vary, design, partial_rank_correlations
@@ -29,7 +29,6 @@ from ocp.studies.scan_journal import Journal
 from ocp.studies.scan_point import Job, ScanPoint
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 # The anchor is solved more tightly, so that its mesh is fine enough for its neighbours too.
@@ -38,7 +37,7 @@ _FEWEST_FOR_PROCESSES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class Scan(Result):
     """`prcc` holds, for a Latin hypercube, each parameter's partial rank correlation with J."""
 
     problem: Problem
@@ -54,12 +53,6 @@ class Scan:
             [*p.parameters.values(), *(getattr(p, key) for key in outcome)] for p in self.points
         ]
         return pd.DataFrame(rows, columns=[*self.points[0].parameters, *outcome])
-
-    def plot(self) -> Figure:
-        """A curve, a heat map, or J against each parameter."""
-        from ocp.report.plotting import plot
-
-        return plot(self)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ocp.direct.continuation import Continuation
+from ocp.dynamics.deadline import limited_to
+from ocp.dynamics.extremal import Extremal
 from ocp.errors import InputError
 from ocp.model.problem import from_document, system_of
-from ocp.numerics.deadline import limited_to
-from ocp.pontryagin import Extremal
 from ocp.search.run import Findings, Run
 from ocp.solving.solve import solve
 

@@ -12,22 +12,23 @@ import casadi as ca
 import numpy as np
 
 from ocp import limits
-from ocp.analysis.infection import find_infection
+from ocp.dynamics.piecewise import gauss_rule, lobatto_nodes
+from ocp.dynamics.timeline import instants
+from ocp.dynamics.trajectory import Trajectory, points
+from ocp.epidemic.infection import find_infection
 from ocp.errors import InputError
 from ocp.model.compiled import Pointwise
 from ocp.model.equations import column
 from ocp.model.problem import Problem, declared_name, from_document, system_of
-from ocp.numerics.piecewise import gauss_rule, lobatto_nodes
-from ocp.numerics.timeline import instants
-from ocp.simulation import Trajectory, points
-from ocp.solution import Simulation, Solution, plain
+from ocp.results.result import Result, plain
+from ocp.results.simulation import Simulation
+from ocp.results.solution import Solution
 from ocp.solving.admission import solvable_system
 from ocp.solving.simulate import simulate
 from ocp.solving.solve import solve
 from ocp.studies.cost_effectiveness import rank
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 
@@ -55,7 +56,7 @@ class Strategy:
 
 
 @dataclass(frozen=True, eq=False)
-class Strategies:
+class Strategies(Result):
     """The strategies in order of effect, with how cost and effect were measured in `notes`."""
 
     problem: Problem
@@ -66,12 +67,6 @@ class Strategies:
         import pandas as pd
 
         return pd.DataFrame([plain(row) | {"controls": row.name} for row in self.strategies])
-
-    def plot(self) -> Figure:
-        """The strategies' epidemics and controls together, and the cost-effectiveness plane."""
-        from ocp.report.plotting import plot
-
-        return plot(self)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.dynamics.extremal import Extremal, final_instant
+from ocp.dynamics.piecewise import gauss_rule, lobatto_nodes, locate
+from ocp.dynamics.scales import Scales
+from ocp.dynamics.timeline import Instants, instants, merge, model_edges
+from ocp.dynamics.trajectory import Trajectory, end_values, points, right_sides
 from ocp.model.compiled import Array
 from ocp.model.equations import Kind
 from ocp.model.system import System
-from ocp.numerics.piecewise import gauss_rule, lobatto_nodes, locate
-from ocp.numerics.timeline import Instants, instants, merge, model_edges
-from ocp.pontryagin import Extremal, final_instant
-from ocp.simulation import Trajectory, end_values, points, right_sides
-from ocp.verification.scales import Scales
 
 _PROBES = lobatto_nodes(33)
 _TOUCHING = 1e-4

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.dynamics.costates import transversality
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.hamiltonian import arguments, control_derivatives, hamiltonian
+from ocp.dynamics.piecewise import gauss_rule, locate
+from ocp.dynamics.scales import Scales
+from ocp.dynamics.timeline import hold_edges, instants, merge, model_edges
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.numerics.piecewise import gauss_rule, locate
-from ocp.numerics.timeline import hold_edges, instants, merge, model_edges
-from ocp.pontryagin import Extremal, arguments, control_derivatives, hamiltonian, transversality
-from ocp.verification.scales import Scales
 
 # A misplaced switch is a residual of the whole range over a sliver of time. J accounts for that;
 # in the residual it counts as this much, or no mesh could place a switch well enough.

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.dynamics.costates import integrate_costates
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.integration import IntegrationError
+from ocp.dynamics.piecewise import lobatto_nodes
+from ocp.dynamics.scales import Scales, measure_scales
+from ocp.dynamics.timeline import instants
+from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.system import System
-from ocp.numerics.integration import IntegrationError
-from ocp.numerics.piecewise import lobatto_nodes
-from ocp.numerics.timeline import instants
-from ocp.pontryagin import Extremal, integrate_costates
-from ocp.simulation import SimulationError, Trajectory, simulate_policy
-from ocp.solution import Check
+from ocp.verification.check import Check
 from ocp.verification.constraints import ConstraintFit, fit_constraints
 from ocp.verification.principle import PrincipleFit, end_time_residual, fit_principle
-from ocp.verification.scales import Scales, measure_scales
 
 
 def state_limit(tol: float) -> float:

@@ -1,1 +1,0 @@
-"""What a paper does by hand: derivation, equilibria, R0; and checks of what it printed."""

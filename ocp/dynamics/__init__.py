@@ -1,0 +1,1 @@
+"""Functions of time; integrating states and costates; the Hamiltonian; scales."""

@@ -1,0 +1,56 @@
+"""Integrating the adjoint system backward along an extremal."""
+
+import numpy as np
+
+from ocp.dynamics.extremal import Extremal, final_instant
+from ocp.dynamics.hamiltonian import advanced_terms, hamiltonian
+from ocp.dynamics.integration import Integration
+from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.timeline import Instants, with_shifts
+from ocp.dynamics.trajectory import points
+from ocp.model.compiled import Array
+from ocp.model.system import System
+
+
+def transversality(system: System, extremal: Extremal) -> tuple[Array, float]:
+    """The costates at the final time, and the end function's derivative by that time."""
+    point = points(system, extremal.policy, extremal.states, final_instant(extremal))
+    weights = np.append(extremal.multipliers.final, extremal.multipliers.path_end)
+    costates, by_time = hamiltonian(system.equations).by_end(point, weights[None], system.p)
+    return costates[0], float(by_time[0, 0])
+
+
+def integrate_costates(
+    system: System, extremal: Extremal, tolerance: float, least: Array
+) -> Piecewise:
+    """Integrate the adjoint system backward along the extremal, without using its costates.
+
+    Costates are resolved relative to their size, taken to be at least `least`.
+    """
+
+    def inputs(mirrored: Instants, so_far: Piecewise) -> Array:
+        at = Instants(-mirrored.times, -mirrored.inside)
+        parts = [
+            points(system, extremal.policy, extremal.states, at),
+            extremal.multipliers.path(*at),
+        ]
+        if system.equations.lags:
+            known = Extremal(
+                extremal.policy, extremal.states, so_far.mirrored(), extremal.multipliers, 0.0
+            )
+            parts.append(advanced_terms(system, known, at))
+        return np.concatenate(parts, axis=-1)
+
+    delays = system.state_delays
+    integration = Integration(
+        hamiltonian(system.equations).backward_flow,
+        np.append(system.p, extremal.multipliers.integral),
+        inputs,
+        typical=np.maximum(extremal.costates.peak, least),
+        tolerance=tolerance,
+        floor=1e-4,
+        delay=delays.min(initial=np.inf),
+    )
+    edges = with_shifts(extremal.states.edges, -delays)
+    with np.errstate(all="ignore"):
+        return integration.run(-edges[::-1], transversality(system, extremal)[0]).mirrored()

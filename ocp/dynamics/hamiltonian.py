@@ -1,0 +1,131 @@
+"""The Hamiltonian and the adjoint system, by differentiation of the model.
+
+Everything here minimises: the cost is multiplied by `Equations.sign`, and
+
+    H = sign*L + lambda.f + mu.g + nu.q
+
+with path constraints g <= 0 and integrands q. A variable that also acts with a delay tau gains
+an advanced term, the derivative of H(t + tau) by the delayed value, for t <= T - tau
+(Goellmann, Kern and Maurer, Optimal Control Appl. Methods 30, 2009).
+"""
+
+import functools
+
+import casadi as ca
+import numpy as np
+
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.flow import Flow
+from ocp.dynamics.timeline import Instants
+from ocp.dynamics.trajectory import points
+from ocp.model.compiled import Array, Pointwise
+from ocp.model.equations import Equations, per_model
+from ocp.model.references import costate_name
+from ocp.model.system import System
+
+
+class Hamiltonian:
+    """H and the end function, over `arguments`: the point, the costates, mu and nu."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        counts = {kind: len(items) for kind, items in equations.constraints.items()}
+        self.costates = ca.vertcat(*(ca.SX.sym(costate_name(n)) for n in equations.state_names))
+        self.mu = ca.SX.sym("mu", counts["path"])
+        self.nu = ca.SX.sym("nu", counts["integral"])
+        self.kappa = ca.SX.sym("kappa", counts["final"])
+        self.arguments = ca.vertcat(equations.point, self.costates, self.mu, self.nu)
+        self._parts = ca.vertcat(
+            equations.sign * equations.running,
+            equations.rates,
+            equations.excess("path"),
+            equations.integrands,
+        )
+        self._weights = ca.vertcat(1, self.costates, self.mu, self.nu)
+        self.value = ca.dot(self._weights, self._parts)
+        self.end_value = equations.sign * equations.terminal
+        self.end_value += ca.dot(self.kappa, equations.excess("final"))
+
+    def by(self, symbols: ca.SX) -> ca.SX:
+        return ca.gradient(self.value, symbols)
+
+    @functools.cached_property
+    def in_time(self) -> Pointwise:
+        """H, and its partial derivative by t."""
+        return Pointwise(
+            [self.arguments, self.equations.p], [self.value, self.by(self.equations.t)]
+        )
+
+    @functools.cached_property
+    def by_delayed(self) -> Pointwise:
+        return Pointwise([self.arguments, self.equations.p], [self.by(self.equations.z)])
+
+    @functools.cached_property
+    def by_controls(self) -> Pointwise:
+        """For each control, then each lag: H's slope, its curvature, and the size of its terms."""
+        variables = ca.vertcat(self.equations.u, self.equations.z)
+        jacobian = ca.jacobian(self._parts, variables)
+        slope = ca.mtimes(jacobian.T, self._weights)
+        terms = ca.mtimes(ca.fabs(jacobian).T, ca.fabs(self._weights))
+        curvature = ca.diag(ca.jacobian(slope, variables))
+        return Pointwise([self.arguments, self.equations.p], [slope, curvature, terms])
+
+    @functools.cached_property
+    def by_end(self) -> Pointwise:
+        """(final point, kappa and mu at the end) -> the costates there, and the slope in T."""
+        equations = self.equations
+        value = self.end_value + ca.dot(self.mu, equations.excess("path"))
+        inputs = [equations.point, ca.vertcat(self.kappa, self.mu), equations.p]
+        return Pointwise(inputs, [ca.gradient(value, equations.x), ca.gradient(value, equations.t)])
+
+    @functools.cached_property
+    def backward_flow(self) -> Flow:
+        equations = self.equations
+        advanced = ca.SX.sym("advanced", equations.x.numel() if equations.lags else 0)
+        rates = self.by(equations.x) + (advanced if equations.lags else 0)
+        inputs = ca.vertcat(equations.point, self.mu, advanced)
+        return Flow(self.costates, inputs, ca.vertcat(equations.p, self.nu), rates)
+
+
+@per_model
+def hamiltonian(equations: Equations) -> Hamiltonian:
+    return Hamiltonian(equations)
+
+
+def arguments(system: System, extremal: Extremal, at: Instants) -> Array:
+    """The Hamiltonian's `arguments` along an extremal."""
+    multipliers = extremal.multipliers
+    nu = np.broadcast_to(multipliers.integral, (*at.times.shape, len(multipliers.integral)))
+    point = points(system, extremal.policy, extremal.states, at)
+    return np.concatenate([point, extremal.costates(*at), multipliers.path(*at), nu], axis=-1)
+
+
+def advanced_terms(system: System, extremal: Extremal, at: Instants) -> Array:
+    """What each state adds to dH/dx through its delayed effects."""
+    total = np.zeros((*at.times.shape, system.n))
+    for delay, lags, sources in system.lag_groups:
+        later, of_states = at.shifted(delay), sources < system.n
+        within = later.inside < extremal.end
+        if of_states.any() and within.any():
+            values = arguments(system, extremal, later)
+            (slopes,) = hamiltonian(system.equations).by_delayed(values, system.p)
+            terms = np.where(within[..., None], slopes[..., lags[of_states]], 0)
+            total += terms @ np.eye(system.n)[sources[of_states]]
+    return total
+
+
+def control_derivatives(system: System, extremal: Extremal, at: Instants) -> Array:
+    """[slope, curvature, size of terms] of H in each control, advanced terms included."""
+
+    def derivatives(when: Instants) -> Array:
+        values = arguments(system, extremal, when)
+        return np.array(hamiltonian(system.equations).by_controls(values, system.p))
+
+    total = derivatives(at)[..., : system.m]
+    for delay, lags, sources in system.lag_groups:
+        later, of_controls = at.shifted(delay), sources >= system.n
+        if of_controls.any():
+            terms = derivatives(later)[..., system.m + lags[of_controls]]
+            terms = np.where((later.inside < extremal.end)[..., None], terms, 0)
+            total += terms @ np.eye(system.m)[sources[of_controls] - system.n]
+    return total

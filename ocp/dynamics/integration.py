@@ -1,0 +1,192 @@
+"""Adaptive integration of y' = f(y, inputs(t)), where the inputs may look back on y.
+
+The span is covered piece by piece, and y is stored as a polynomial on each. A piece on which
+that polynomial is not accurate is cut. Earlier pieces serve the delays (the method of steps); a
+delay shorter than the piece is met by iterating on the piece until it reproduces itself.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.flow import BATCHES, NODES, Flow
+from ocp.dynamics.piecewise import Piecewise, interpolation_matrix
+from ocp.dynamics.timeline import Instants, instants, subdivide
+from ocp.model.compiled import Array
+
+Inputs = Callable[[Instants, Piecewise], Array]
+
+_NARROWEST = 1e-13
+_MOST_CUTS = 20_000
+_CUTS_FOR_A_FAILURE = 40
+_LARGEST = 1e100
+_NEGLIGIBLE = 1e-150
+_FEEDBACK_ITERATIONS = 25
+_MOST_DELAY_SPANS = 200
+_SWEEPS = (7, 14, 28)
+# Rate times width that Picard's iteration can cross, and rate times horizon that counts as stiff.
+_REACH = 3.0
+_STIFF = 400.0
+
+
+class IntegrationError(ArithmeticError):
+    """The integration could not go past `time`, where y and the inputs had these values."""
+
+    def __init__(self, time: float, values: Array, inputs: Array, so_far: Piecewise) -> None:
+        super().__init__(f"integration stopped at t = {time:g}")
+        self.time, self.values, self.inputs, self.so_far = time, values, inputs, so_far
+
+
+class Integration:
+    """One run of a flow across `edges`, at each of which the inputs may jump.
+
+    A component is resolved to `tolerance` relative to its own size, down to `floor` times the
+    largest it has been (or its `typical` size). `delay` is the shortest look-back, if any.
+    """
+
+    def __init__(
+        self,
+        flow: Flow,
+        p: Array,
+        inputs: Inputs,
+        *,
+        typical: Array,
+        tolerance: float,
+        floor: float | Array,
+        delay: float = np.inf,
+    ) -> None:
+        self.flow, self.p, self.inputs, self.delay = flow, p, inputs, delay * (1 + 1e-9)
+        self.tolerance, self.floor, self.peak = tolerance, floor, typical.copy()
+        self._edges, self._coefficients = np.empty(65), np.empty((64, len(NODES), len(typical)))
+        self._count, self._cuts, self._horizon = 0, 0, 0.0
+
+    def run(self, edges: Array, initial: Array) -> Piecewise:
+        self._edges[0], self._horizon = edges[0], edges[-1] - edges[0]
+        if self._horizon / _MOST_DELAY_SPANS < self.delay < np.inf:
+            # Cheaper than iterating on pieces that look back into themselves.
+            edges = subdivide(edges, np.ceil(np.diff(edges) / self.delay).astype(int))
+        pending, value, batch = edges[:0:-1].tolist(), initial, BATCHES[1]
+        while pending:
+            check_clock()
+            span = np.array([self._edges[self._count], *pending[: -batch - 1 : -1]])
+            span = span[: max(2, span.searchsorted(span[0] + self.delay, side="right"))]
+            values, parts = self._cross(span, value)
+            kept, rough = self._keep(span[1:], values)
+            # Long batches pay only while no piece needs cutting, which discards those after it.
+            batch = (
+                BATCHES[2] if kept == batch and len(pending) >= kept + BATCHES[2] else BATCHES[1]
+            )
+            if kept:
+                value = values[kept - 1, -1]
+                del pending[-kept:]
+            if parts := max(parts if kept == len(values) else 0, rough):
+                left, right = span[kept], span[kept + 1]
+                self._cuts += parts
+                if (
+                    right - left < _NARROWEST * max(self._horizon, abs(left))
+                    or self._cuts > _MOST_CUTS
+                ):
+                    so_far = self._with_trial(right, value)
+                    raise IntegrationError(
+                        left, value, self._inputs(span[kept : kept + 2], so_far)[0, -1], so_far
+                    )
+                pending += np.linspace(right, left, parts + 1)[1:-1].tolist()
+        return Piecewise(self._edges[: self._count + 1], self._coefficients[: self._count])
+
+    def _inputs(self, span: Array, past: Piecewise) -> Array:
+        inputs = self.inputs(instants(span, NODES, self._horizon), past)
+        inputs[..., 1] = inputs[:, len(NODES) // 2, None, 1]
+        return inputs
+
+    def _cross(self, span: Array, start: Array) -> tuple[Array, int]:
+        """Values on the first pieces of the span, and the parts to cut the next one into,
+        if any."""
+        widths, trial = np.diff(span), start
+        for _ in range(_FEEDBACK_ITERATIONS):
+            values, parts = self._advance(
+                start, widths, self._inputs(span, self._with_trial(span[1], trial))
+            )
+            if widths[0] <= self.delay or not len(values):
+                return values, parts
+            if (np.abs(values - trial) <= 10 * self.tolerance * self._sizes(values, 1e-3)).all():
+                return values, parts
+            trial = values[0]
+        return values[:0], 2
+
+    def _advance(self, start: Array, widths: Array, inputs: Array) -> tuple[Array, int]:
+        rate = self.flow.fastest_rate(start, inputs[0, 0], self.p)
+        stiff = bool(rate * self._horizon > _STIFF)
+        if rate * widths[0] > 2 * _REACH and not stiff:
+            return np.empty((0, len(NODES), len(start))), int(np.ceil(rate * widths[0] / _REACH))
+        if not rate * widths[0] > 2 * _REACH:
+            values, settled = self._by_iteration(start, widths, inputs, rate)
+            if settled:
+                return values[:settled], 0
+            if widths[0] > self._horizon / 200 and not stiff:
+                return values[:0], 2
+        return self._by_cvodes(start, widths[0], inputs[0], stiff)
+
+    def _by_iteration(
+        self, start: Array, widths: Array, inputs: Array, rate: float
+    ) -> tuple[Array, int]:
+        """Values, and on how many of the first pieces they have settled."""
+        # The error after k sweeps is about (rate*width)^k/k!; the rate is only a lower bound.
+        reach = min(max(rate, 4 / self._horizon) * widths.max(), 10)
+        enough = [reach**k / math.factorial(k) < self.tolerance / 3 for k in _SWEEPS[:-1]]
+        for sweeps in _SWEEPS[[*enough, True].index(True) :]:
+            values, moves = self.flow.iterate(start, widths, inputs, self.p, sweeps)
+            good = (np.abs(moves) <= self.tolerance * self._sizes(values, self.floor)).all(axis=1)
+            settled = int(
+                np.argmin(np.append(good & (np.abs(values).max(axis=(1, 2)) < _LARGEST), False))
+            )
+            if 2 * settled >= len(widths):
+                break
+        return values, settled
+
+    def _by_cvodes(
+        self, start: Array, width: float, inputs: Array, stiff: bool
+    ) -> tuple[Array, int]:
+        peak = np.where(self.peak > _NEGLIGIBLE, self.peak, 1.0)
+        # The last resort is for a component that is only the rounding noise of larger ones.
+        for implicit, floor in ((False, self.floor), (True, self.floor), (True, 1e-3))[stiff:]:
+            scale = np.maximum(np.abs(start), floor * peak)
+            values = self.flow.cvodes(
+                start, width, inputs, self.p, scale=scale, stiff=implicit, tolerance=self.tolerance
+            )
+            if values is not None and np.abs(values).max() < _LARGEST:
+                return values[None], 0
+        self._cuts += _CUTS_FOR_A_FAILURE
+        return np.empty((0, len(NODES), len(start))), 4
+
+    def _sizes(self, values: Array, floor: float | Array) -> Array:
+        return np.maximum(np.abs(values).max(axis=-2), floor * self.peak) + _NEGLIGIBLE
+
+    def _keep(self, rights: Array, values: Array) -> tuple[int, int]:
+        """Store pieces while their last two Chebyshev coefficients, which bound the error, are
+        small. Return how many those are, and the parts to cut the first rough one into."""
+        coefficients, sizes = interpolation_matrix(NODES) @ values, self._sizes(values, 1e-3)
+        excess = (np.abs(coefficients[:, -2:]).max(axis=1) / sizes).max(axis=1) / (
+            1e3 * self.tolerance
+        )
+        kept = int(np.argmax(np.append(excess, 2) > 1))
+        self._store(rights[:kept], coefficients[:kept])
+        self._count += kept
+        self.peak = np.maximum(self.peak, sizes[:kept].max(axis=0, initial=0))
+        return kept, int(np.clip(np.ceil(excess[kept] ** (1 / 8)), 2, 4)) if kept < len(
+            values
+        ) else 0
+
+    def _store(self, rights: Array, coefficients: Array) -> None:
+        first, last = self._count, self._count + len(rights)
+        if last > len(self._coefficients):
+            self._coefficients = np.concatenate([self._coefficients, self._coefficients])
+            self._edges = np.resize(self._edges, len(self._coefficients) + 1)
+        self._edges[first + 1 : last + 1], self._coefficients[first:last] = rights, coefficients
+
+    def _with_trial(self, right: float, values: Array) -> Piecewise:
+        """The solution so far, continued to `right` by these values at the nodes, or a constant."""
+        at_nodes = values if values.ndim > 1 else values[None].repeat(len(NODES), axis=0)
+        self._store(np.array([right]), (interpolation_matrix(NODES) @ at_nodes)[None])
+        return Piecewise(self._edges[: self._count + 2], self._coefficients[: self._count + 1])

@@ -1,0 +1,170 @@
+"""Integration of a given policy, independent of either solver's discretisation."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp.dynamics.flow import Flow
+from ocp.dynamics.integration import Integration, IntegrationError
+from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.timeline import Instants, merge, model_edges, with_shifts
+from ocp.model.compiled import Array, Pointwise
+from ocp.model.equations import Equations, per_model
+from ocp.model.system import System
+
+
+class SimulationError(ArithmeticError):
+    """The dynamics blew up or became undefined. The message names the variable and the time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A policy and what it leads to. `integrals` are those of `Equations.integrands`."""
+
+    policy: Piecewise
+    states: Piecewise
+    objective: float
+    integrals: Array
+
+    @property
+    def end(self) -> float:
+        return float(self.policy.edges[-1])
+
+
+def constant_policy(system: System, values: Array, end: float | None = None) -> Piecewise:
+    return Piecewise.steps(
+        np.array([system.start, system.end if end is None else end]), values[None]
+    )
+
+
+def controls_at(system: System, policy: Piecewise, at: Instants) -> Array:
+    """Clipped, since a rounding error below zero would make sqrt(u) undefined."""
+    return np.minimum(np.maximum(policy(*at), system.lower), system.upper)
+
+
+def points(system: System, policy: Piecewise, states: Piecewise, at: Instants) -> Array:
+    """The equations' `point` at each instant: clocks, states, controls and delayed values."""
+    clocks = [at.times[..., None], at.inside[..., None]]
+    parts = [*clocks, states(*at)[..., : system.n], controls_at(system, policy, at)]
+    return np.concatenate([*parts, delayed_values(system, policy, states, at)], axis=-1)
+
+
+def delayed_values(system: System, policy: Piecewise, states: Piecewise, at: Instants) -> Array:
+    values = np.empty((*at.times.shape, len(system.delays)))
+    for delay, lags, sources in system.lag_groups:
+        then = at.shifted(-delay)
+        past = np.concatenate(
+            [states(*then)[..., : system.n], controls_at(system, policy, then)], axis=-1
+        )
+        if (early := then.inside < system.start).any():
+            past[early] = system.history(then.times[early], then.inside[early])
+        values[..., lags] = past[..., sources]
+    return values
+
+
+@per_model
+def right_sides(equations: Equations) -> Pointwise:
+    """point -> rates, running cost, integrands, path excess."""
+    outputs = [equations.rates, equations.running, equations.integrands, equations.excess("path")]
+    return Pointwise([equations.point, equations.p], outputs)
+
+
+@per_model
+def _end_function(equations: Equations) -> Pointwise:
+    outputs = [equations.terminal, equations.excess("final"), equations.allowances]
+    return Pointwise([equations.t, equations.x, equations.p], outputs)
+
+
+def end_values(system: System, end: float, final: Array) -> list[Array]:
+    """Terminal cost, excess of the final constraints, allowances of the integral constraints."""
+    return _end_function(system.equations)(np.array([end]), final, system.p)
+
+
+@per_model
+def _flow(equations: Equations) -> Flow:
+    totals = ca.SX.sym("total", 1 + equations.integrands.numel())
+    inputs = ca.vertcat(equations.t, equations.inside, equations.u, equations.z)
+    rates = ca.vertcat(equations.rates, equations.running, equations.integrands)
+    return Flow(ca.vertcat(equations.x, totals), inputs, equations.p, rates)
+
+
+def simulate_policy(
+    system: System, policy: Piecewise, tolerance: float = 1e-10, typical: Array | None = None
+) -> Trajectory:
+    """Integrate the states, the cost and the integral constraints under the policy.
+
+    `typical` gives the sizes of the states, where they are known.
+    """
+
+    def inputs(at: Instants, past: Piecewise) -> Array:
+        clocks = [at.times[..., None], at.inside[..., None]]
+        return np.concatenate(
+            [*clocks, controls_at(system, policy, at), delayed_values(system, policy, past, at)], -1
+        )
+
+    end, n = policy.edges[-1], system.n
+    edges = merge(with_shifts(policy.edges, system.control_delays), model_edges(system, end))
+    totals = np.zeros(1 + len(system.equations.constraints["integral"]))
+    typical = np.abs(system.initial) if typical is None else typical
+    integration = Integration(
+        _flow(system.equations),
+        system.p,
+        inputs,
+        typical=np.append(typical, _least_totals(system, policy, typical)),
+        tolerance=tolerance,
+        # A compartment may all but vanish beside the others, and grow back.
+        floor=np.append(np.full(n, 1e-16), totals + 1e-3),
+        delay=system.state_delays.min(initial=np.inf),
+    )
+    try:
+        with np.errstate(all="ignore"):
+            path = integration.run(
+                with_shifts(edges, system.state_delays), np.append(system.initial, totals)
+            )
+    except IntegrationError as error:
+        raise SimulationError(_explain(system, error)) from None
+    final = path.final
+    objective = float(final[n] + end_values(system, end, final[:n])[0][0])
+    if not np.isfinite(objective):
+        raise SimulationError(f"the terminal cost is undefined ({objective}) at t = {end:.6g}")
+    return Trajectory(policy, path.select(slice(n)), objective, final[n + 1 :])
+
+
+def _least_totals(system: System, policy: Piecewise, typical: Array) -> Array:
+    """Sizes below which the cost and the integrals are rounding noise, and not worth resolving."""
+    variables = np.append(system.initial + np.where(typical > 0, typical, 1), 2 * policy.peak)
+    clocks = policy.edges[[0, 0]]
+    point = np.concatenate([clocks, variables, variables[system.equations.lag_sources]])
+    sizes = np.abs(np.concatenate(right_sides(system.equations)(point, system.p)[1:3]))
+    return 1e-9 * np.nan_to_num(sizes, posinf=0) * (policy.edges[-1] - policy.edges[0])
+
+
+def _explain(system: System, error: IntegrationError) -> str:
+    """Name the variable that stopped the integration."""
+    equations, n = system.equations, system.n
+    names = [*equations.state_names, "the running cost"]
+    names += [f"the integral in '{c.text}'" for c in equations.constraints["integral"]]
+    when = f"t = {error.time:.6g}"
+
+    def rates_at(states: Array, lead: float = 0.0) -> Array:
+        point = np.concatenate([error.inputs[:2] + lead, states, error.inputs[2:]])
+        return np.concatenate(right_sides(equations)(point, system.p)[:3])
+
+    with np.errstate(all="ignore"):
+        states = error.values[:n]
+        rates = rates_at(states)
+        lead = 1e-7 * (system.end - system.start)
+        ahead = rates_at(states + lead * np.nan_to_num(rates[:n]), lead)
+        sizes = np.maximum(np.abs(error.values), 1e-9 * error.so_far.peak + 1e-300)
+        fastest = int(np.argmax(np.nan_to_num(np.abs(rates) / sizes, nan=0)))
+    for sample in (rates, ahead):
+        if np.isnan(sample).any():
+            index = int(np.argmax(np.isnan(sample)))
+            subject = f"the rate of {names[index]}" if index < n else names[index]
+            return f"{subject} becomes undefined (NaN) at {when}"
+    if abs(error.values[fastest]) > 1e6 * abs(error.so_far.coefficients[0, 0, fastest]):
+        return (
+            f"{names[fastest]} blows up at {when}, where it has reached {error.values[fastest]:.3g}"
+        )
+    return f"{names[fastest]} blows up or changes too abruptly to integrate at {when}"

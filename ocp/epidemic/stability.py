@@ -1,0 +1,84 @@
+"""Local stability of an equilibrium: eigenvalues, and the Routh-Hurwitz test beside them."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ocp.epidemic.equilibria import Field
+from ocp.model.compiled import Array
+
+_LARGEST_FOR_ROUTH = 16
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """`stable` is None where the linearisation cannot decide; `verdict` says why.
+
+    `polynomial` is the characteristic polynomial, highest power first, and `routh` the first
+    column of its Routh array: all roots have negative real parts exactly if it is all positive.
+    """
+
+    kind: str
+    state: dict[str, float]
+    negative: tuple[str, ...]
+    stable: bool | None
+    verdict: str
+    eigenvalues: tuple[complex, ...] = ()
+    polynomial: tuple[float, ...] = ()
+    routh: tuple[float, ...] = ()
+    routh_hurwitz: bool | None = None
+
+
+def classify(field: Field, states: Array, kind: str) -> Equilibrium:
+    names = field.system.equations.state_names
+    state = dict(zip(names, states.tolist(), strict=True))
+    negative = tuple(name for name, value in state.items() if value < 0)
+    if field.delay_matters(states):
+        verdict = "no verdict: a delay enters the linearisation, so the eigenvalue test is invalid"
+        return Equilibrium(kind, state, negative, None, verdict)
+    values = np.linalg.eigvals(field(states)[1]).astype(complex)
+    zero = 1e-11 * np.abs(values).max()
+    values = np.sort_complex(np.where(np.abs(values) <= zero, 0, values))[::-1]
+    # A conserved total, or a mere counter, adds a zero eigenvalue that says nothing.
+    idle = int(field.counters.sum()) + len(field.conserved(~field.counters))
+    deciding = np.delete(values, np.flatnonzero(values == 0)[:idle])
+    if (deciding.real > zero).any():
+        stable, verdict = False, "unstable"
+    elif (deciding.real < -zero).all():
+        stable, verdict = True, "locally asymptotically stable"
+        verdict += ", leaving aside the zero eigenvalues of conserved totals and counters" * bool(
+            idle
+        )
+    else:
+        stable, verdict = None, "no verdict: an eigenvalue has real part zero"
+    if len(values) > _LARGEST_FOR_ROUTH:
+        return Equilibrium(kind, state, negative, stable, verdict, tuple(values.tolist()))
+    polynomial = tuple(np.poly(values).real.tolist())
+    routh = routh_column(polynomial)
+    return Equilibrium(
+        kind,
+        state,
+        negative,
+        stable,
+        verdict,
+        tuple(values.tolist()),
+        polynomial,
+        routh,
+        min(routh) > 0,
+    )
+
+
+def routh_column(polynomial: tuple[float, ...]) -> tuple[float, ...]:
+    """The Routh array's first column, in exact arithmetic, up to its first zero."""
+    exact = [Fraction(coefficient) for coefficient in polynomial]
+    above, row, column = exact[::2], exact[1::2], exact[:1]
+    while row and column[-1]:
+        column.append(row[0])
+        if row[0]:
+            padded = [*row[1:], Fraction(0)]
+            above, row = (
+                row,
+                [a - above[0] * b / row[0] for a, b in zip(above[1:], padded, strict=False)],
+            )
+    return tuple(map(float, column))

@@ -1,0 +1,1 @@
+"""The model in SymPy: derivation, typesetting, and claimed formulas."""

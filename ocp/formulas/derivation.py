@@ -1,0 +1,282 @@
+"""`derive`: the optimality system of a model, set out as a paper would."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ocp.formulas.notation import BREAK, Latex, Text, tex_text
+from ocp.formulas.optimality import Optimality
+from ocp.formulas.symbolic import TIME, Formulas, TooLargeError, product, symbol, value_at
+from ocp.formulas.typesetting import (
+    Relation,
+    Typesetter,
+    derivative,
+    greatest,
+    integral,
+    least,
+    optimal,
+    ordered,
+)
+from ocp.model.problem import Problem, system_of
+from ocp.model.references import costate_name
+
+_TEXT_WIDTH = 92
+_LATEX_WIDTH = 62
+_ZERO = sp.Integer(0)
+
+
+@dataclass(frozen=True)
+class Section:
+    heading: str
+    relations: list[Relation]
+    note: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Derivation:
+    """The Hamiltonian, the adjoint system, the transversality conditions and the control law."""
+
+    problem: Problem
+    _sections: list[Section] = field(repr=False)
+
+    def to_text(self) -> str:
+        """The formulas in the model file's syntax."""
+        lines = [self.problem.title]
+        for heading, note, relations in written_sections(self, Text()):
+            lines += [
+                "",
+                heading,
+                *_wrapped(note.replace(" ", f"{BREAK} "), _TEXT_WIDTH, "  ", " "),
+            ]
+            for left, right in relations:
+                lines += _wrapped(left + right, _TEXT_WIDTH, "  ", "     ")
+        return "\n".join(lines) + "\n"
+
+    def to_latex(self) -> str:
+        """A complete document; it needs only amsmath and geometry."""
+        lines = [
+            r"\documentclass{article}",
+            r"\usepackage{amsmath}",
+            r"\usepackage[margin=2.5cm]{geometry}",
+            r"\allowdisplaybreaks",
+            r"\setlength{\parindent}{0pt}",
+            r"\begin{document}",
+            rf"\section*{{{tex_text(self.problem.title)}}}",
+        ]
+        for heading, note, relations in written_sections(self, Latex()):
+            lines += ["", rf"\subsection*{{{heading}}}", *[tex_text(note)] * bool(note)]
+            rows = [
+                row
+                for left, right in relations
+                for row in _wrapped(f"{left} &{right}", _LATEX_WIDTH, "  ", r"  &\quad {}", _ink)
+            ]
+            lines += [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"] * bool(rows)
+        return "\n".join([*lines, "", r"\end{document}", ""])
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints: each section with its formulas as text, and the LaTeX document."""
+        sections = [
+            {
+                "heading": heading,
+                "note": note,
+                "formulas": ["".join(r).replace(BREAK, "") for r in relations],
+            }
+            for heading, note, relations in written_sections(self, Text())
+        ]
+        return {"sections": sections, "latex": self.to_latex()}
+
+    def __str__(self) -> str:
+        return self.to_text()
+
+
+def written_sections(
+    derivation: Derivation, notation: Text
+) -> list[tuple[str, str, list[tuple[str, str]]]]:
+    """Each section's heading, note, and relations as (left side, sign and right side)."""
+    write = Typesetter(Formulas(system_of(derivation.problem).equations), notation).write
+    return [
+        (
+            s.heading,
+            s.note,
+            [
+                (write(r.left).replace(BREAK, ""), notation.operator(r.sign) + write(r.right))
+                for r in s.relations
+            ],
+        )
+        for s in derivation._sections
+    ]
+
+
+def derive(problem: Problem) -> Derivation:
+    """Derive Pontryagin's conditions from the model, with H = L + lambda.f for either sense."""
+    try:
+        system = Optimality(problem)
+        parts = (_model, _hamiltonian, _adjoints, _transversality, _laws, _complementarity)
+        return Derivation(
+            problem, [section for part in parts if (section := part(system)).relations]
+        )
+    except TooLargeError:
+        note = (
+            "This model is too large to write out. With H = L + lambda.f, each costate obeys "
+            "lambda' = -dH/dx; `ocp solve` derives these for any size and returns their values."
+        )
+        return Derivation(problem, [Section("Optimality system", [], note)])
+
+
+def _wrapped(text: str, width: int, first: str, rest: str, measure: Any = len) -> list[str]:
+    lines: list[str] = []
+    for piece in filter(None, text.split(BREAK)):
+        if lines and measure(lines[-1] + piece) <= width:
+            lines[-1] += piece
+        else:
+            lines.append((rest if lines else first) + piece)
+    return lines
+
+
+def _ink(latex: str) -> int:
+    """Roughly how many letters wide the LaTeX is when set."""
+    letters = re.sub(
+        r"\\[a-zA-Z]+", "x", re.sub(r"\\(left|right|frac|textit|operatorname)", "", latex)
+    )
+    return len(re.sub(r"[{}_^ ]", "", letters)) + sum(map(latex.count, "+-="))
+
+
+def _model(system: Optimality) -> Section:
+    equations, convert = system.equations, system.formulas.convert
+    parts = [
+        system.at_end(system.terminal),
+        integral(system.start, system.final_time, system.running),
+    ]
+    objective = ordered(
+        *(
+            part
+            for part, given in zip(parts, (system.terminal, system.running), strict=True)
+            if given != 0
+        )
+    )
+    relations = [Relation(sp.Symbol("@J"), objective)]
+    relations += [
+        Relation(derivative(symbol(n)), f)
+        for n, f in zip(equations.state_names, system.rates, strict=True)
+    ]
+    for kind, constraints in equations.constraints.items():
+        for constraint in constraints:
+            left, right = convert(constraint.left), convert(constraint.right)
+            if kind == "integral":
+                left = integral(system.start, system.final_time, left)
+            elif kind == "final":
+                left, right = system.at_end(left), system.at_end(right)
+            relations.append(Relation(left, right, constraint.relation.replace("==", "=")))
+    earliest, latest = system.system.end_range
+    horizon = f"free, from {earliest:g} to {latest:g}" if equations.free_end else f"{latest:g}"
+    return Section(
+        "Problem",
+        relations,
+        f"{'Minimise' if equations.sign > 0 else 'Maximise'} J. The final time is {horizon}.",
+    )
+
+
+def _hamiltonian(system: Optimality) -> Section:
+    terms = [product(weight, part) for weight, part in system.parts if part != 0]
+    note = f"The optimal control {'minimises' if system.equations.sign > 0 else 'maximises'} H."
+    return Section("Hamiltonian", [Relation(sp.Symbol("@H"), ordered(*terms))], note)
+
+
+def _adjoints(system: Optimality) -> Section:
+    relations = [
+        Relation(derivative(symbol(costate_name(name))), ordered(*system.adjoint(name)))
+        for name in system.equations.state_names
+    ]
+    note = "A term from a delayed effect counts only while that effect falls within the horizon."
+    if system.equations.state_switches:
+        note = "The costates also jump where a step of a state switches; that is not derived."
+    return Section(
+        "Adjoint system",
+        relations,
+        note * bool(system.equations.lags or system.equations.state_switches),
+    )
+
+
+def _transversality(system: Optimality) -> Section:
+    relations = [Relation(*system.final_costate(name)) for name in system.equations.state_names]
+    note = ""
+    if system.equations.free_end:
+        relations.append(
+            Relation(
+                value_at("H", system.final_time), system.at_end(-system.end_function.diff(TIME))
+            )
+        )
+        note = "The condition on H holds while the final time is strictly between its bounds."
+    return Section("Transversality conditions", relations, note)
+
+
+def _laws(system: Optimality) -> Section:
+    equations, numbers, relations, notes = system.equations, system.system, [], []
+    for index, name in enumerate(equations.control_names):
+        law = system.law(name)
+        if law.formula is not None and not _points_the_wrong_way(system, name, law.slope):
+            value = law.formula
+            for key, clip in (("lower", greatest), ("upper", least)):
+                if np.isfinite(getattr(numbers, key)[index]):
+                    value = clip(system.formulas.convert(equations.settings[key][index]), value)
+            relations.append(Relation(optimal(symbol(name)), value))
+        elif law.kind == "linear":
+            relations.append(Relation(symbol(f"Phi_{name}"), ordered(*law.slope)))
+            low, high = ("positive", "negative")[:: int(equations.sign)]
+            notes.append(
+                f"H is linear in {name}: it is at its minimum where its switching function is "
+                f"{low}, at its maximum where that is {high}, and singular where it stays zero."
+            )
+        else:
+            relations.append(Relation(_ZERO, ordered(*law.slope)))
+            notes.append(
+                f"H is not quadratic in {name}: between its bounds, {name} "
+                f"solves dH/d{name} = 0 as below."
+                if law.kind == "general"
+                else (
+                    f"The root of dH/d{name} = 0 below is the worst {name}, not the "
+                    "best: the optimum is at a bound."
+                )
+            )
+        if np.isfinite(numbers.hold[index]):
+            notes.append(
+                f"{name} is held, so its condition applies to dH/d{name} "
+                "integrated over each period."
+            )
+    return Section("Control law", relations, " ".join(notes))
+
+
+def _points_the_wrong_way(system: Optimality, control: str, slope: list[sp.Expr]) -> bool:
+    """Whether H curves the wrong way in the control, whatever the states."""
+    values = dict(zip(map(symbol, system.equations.parameter_names), system.system.p, strict=True))
+    curvature = sp.sympify(sp.Add(*slope).diff(symbol(control)).xreplace(values))
+    return bool(curvature.is_Number and system.equations.sign * curvature < 0)
+
+
+def _complementarity(system: Optimality) -> Section:
+    relations = []
+    for kind, constraints in system.equations.constraints.items():
+        for constraint, (multiplier, excess) in zip(
+            constraints, system.constraint_pairs(kind), strict=True
+        ):
+            if kind == "integral":
+                left, right = (
+                    system.formulas.convert(side) for side in (constraint.left, constraint.right)
+                )
+                excess = int(constraint.orientation) * (
+                    integral(system.start, system.final_time, left) - right
+                )
+            if not constraint.equality:
+                excess = system.at_end(excess) if kind == "final" else excess
+                relations += [
+                    Relation(multiplier, _ZERO, ">="),
+                    Relation(product(multiplier, excess), _ZERO),
+                ]
+    note = (
+        "A path multiplier varies in time; that of a pure state bound may hold impulses, at "
+        "which the costates jump. The others are constants."
+    )
+    return Section("Complementary slackness", relations, note * bool(system.multipliers["path"]))

@@ -1,0 +1,1 @@
+"""Text and tables to a checked document of scalars. Nothing here uses CasADi."""

@@ -1,1 +1,0 @@
-"""Functions of time, the grids they live on, and their adaptive integration."""

@@ -1,0 +1,1 @@
+"""What a user holds, with its file and its wording."""

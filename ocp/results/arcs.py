@@ -1,0 +1,123 @@
+"""The structure of a control: where it rests on a bound, and where it switches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.dynamics.hamiltonian import control_derivatives
+from ocp.dynamics.piecewise import gauss_rule
+from ocp.dynamics.timeline import instants, subdivide
+from ocp.model.compiled import Array
+from ocp.model.system import System
+from ocp.results.prices import path_spans
+from ocp.results.solution import Arc, ArcKind
+from ocp.verification.verdict import Verdict
+
+_ON_BOUND = 2e-4
+# Shares of the horizon: what is shorter is taken for the blur of a switch, not for an arc.
+_BLUR_OF_LINEAR = 1e-2
+_BLUR = 1e-3
+_BOUNDS = ("minimum", "maximum")
+
+
+class _Stretch(NamedTuple):
+    kind: ArcKind
+    start: float
+    end: float
+    area: float
+
+
+def linear_controls(system: System, verdict: Verdict) -> np.ndarray:
+    at = instants(verdict.extremal.policy.edges, (0.5,))
+    return (control_derivatives(system, verdict.extremal, at)[1] == 0).all(axis=(0, 1))
+
+
+def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
+    """The arcs of each control, in order of time."""
+    policy, names = verdict.extremal.policy, system.equations.control_names
+    cells, (nodes, weights) = policy.edges, gauss_rule(2)
+    horizon = cells[-1] - cells[0]
+    slices = subdivide(cells, np.ceil(np.diff(cells) / horizon * 2000).astype(int).clip(1))
+    at = instants(slices, nodes)
+    means, middles = weights @ policy(*at), at.times.mean(axis=1)
+    spans = list(
+        zip(system.equations.constraints["path"], path_spans(system, verdict), strict=True)
+    )
+    arcs, margins = [], np.transpose(_margins(system, verdict))
+    for control, linear in enumerate(linear_controls(system, verdict)):
+        held = np.isfinite(system.hold[control])
+        values, lower, upper = means[:, control], system.lower[control], system.upper[control]
+        margin, unnoticed = margins[control]
+        constrained = np.zeros(len(values), dtype=bool)
+        for constraint, own in spans:
+            # A compartment that merely dwindles to 0 is not steering the control.
+            if not held and (
+                linear or constraint.bounded_state is None or not constraint.right.is_zero()
+            ):
+                for start, end in own:
+                    constrained |= (middles > start) & (middles < end)
+        kinds = np.select(
+            [
+                _resting(values - lower, margin, np.inf if linear else unnoticed),
+                _resting(upper - values, margin, np.inf if linear else unnoticed),
+                constrained,
+            ],
+            ["minimum", "maximum", "constrained"],
+            "singular" if linear and not held else "interior",
+        )
+        first = np.flatnonzero(np.append(True, kinds[1:] != kinds[:-1]))
+        areas = np.add.reduceat(values * np.diff(slices), first)
+        times = np.append(slices[first], slices[-1]).tolist()
+        stretches = list(map(_Stretch, kinds[first].tolist(), times, times[1:], areas.tolist()))
+        if not held:
+            blur = (_BLUR_OF_LINEAR if linear else _BLUR) * horizon
+            stretches = _without_blur(stretches, blur, {"minimum": lower, "maximum": upper})
+        arcs.append([Arc(names[control], kind, start, end) for kind, start, end, _ in stretches])
+    return arcs
+
+
+def _margins(system: System, verdict: Verdict) -> tuple[Array, Array]:
+    """How close to a bound counts as on it: a small share of the control's size; and how
+    little J cannot tell from nothing."""
+    policy, spans = verdict.extremal.policy, verdict.scales.controls
+    curvature = np.abs(
+        control_derivatives(system, verdict.extremal, instants(policy.edges, (0.5,)))[1]
+    )
+    cost = np.diff(policy.edges) @ curvature[:, 0] / verdict.scales.objective
+    unnoticed = np.minimum(np.sqrt(1e-10 / (cost + 1e-300)), _ON_BOUND * spans)
+    return np.maximum(_ON_BOUND * np.minimum(spans, policy.peak), unnoticed), unnoticed
+
+
+def _resting(distance: Array, margin: float, unnoticed: float) -> np.ndarray:
+    """Where a control lies on a bound, as opposed to passing close to it or fading toward it."""
+    near = distance <= margin
+    flips = np.flatnonzero(np.diff(np.concatenate([[0], near, [0]])))
+    for first, last in zip(flips[::2], flips[1::2], strict=True):
+        near[first:last] = np.median(distance[first:last]) <= max(margin / 20, unnoticed)
+    return near
+
+
+def _without_blur(
+    stretches: list[_Stretch], blur: float, levels: dict[str, float]
+) -> list[_Stretch]:
+    """Give brief stretches to their neighbours. A switch from bound to bound goes where it leaves
+    the area under the control unchanged, which is far more exact than the width of the blur."""
+
+    def is_real(stretch: _Stretch) -> bool:
+        return stretch.end - stretch.start > (blur / 10 if stretch.kind in _BOUNDS else blur)
+
+    real = [stretch for stretch in stretches if is_real(stretch)] or stretches
+    kept = [real[0]._replace(start=stretches[0].start)]
+    for after in real[1:]:
+        before = kept.pop()
+        if before.kind == after.kind:
+            kept.append(before._replace(end=after.end))
+            continue
+        switch = before.end if before.kind in _BOUNDS else after.start
+        if before.kind in _BOUNDS and after.kind in _BOUNDS:
+            near = [s for s in stretches if s.end >= before.end and s.start <= after.start]
+            old, new = levels[before.kind], levels[after.kind]
+            surplus = sum(s.area - new * (s.end - s.start) for s in near)
+            switch = float(np.clip(near[0].start + surplus / (old - new), before.start, after.end))
+        kept += [before._replace(end=switch), after._replace(start=switch)]
+    return [*kept[:-1], kept[-1]._replace(end=stretches[-1].end)]

@@ -1,0 +1,77 @@
+"""Where each constraint is active, and what it costs."""
+
+import numpy as np
+
+from ocp.dynamics.piecewise import gauss_rule
+from ocp.dynamics.timeline import merge
+from ocp.model.system import System
+from ocp.results.solution import ConstraintReport
+from ocp.verification.constraints import end_excess, path_excess
+from ocp.verification.verdict import Verdict
+
+Spans = tuple[tuple[float, float], ...]
+
+
+def report_constraints(system: System, verdict: Verdict) -> tuple[ConstraintReport, ...]:
+    """A shadow price is the constraint's whole multiplier, so the mesh does not enter it."""
+    equations, multipliers, end = (
+        system.equations,
+        verdict.extremal.multipliers,
+        verdict.trajectory.end,
+    )
+    nodes, weights = gauss_rule(5)
+    masses = np.diff(multipliers.path.edges) @ (weights @ multipliers.path.at(nodes))
+    totals = {
+        "path": masses + multipliers.path_end,
+        "integral": multipliers.integral,
+        "final": multipliers.final,
+    }
+    excess, on_path = end_excess(system, verdict.trajectory), path_spans(system, verdict)
+    reports = []
+    for kind, constraints in equations.constraints.items():
+        for index, constraint in enumerate(constraints):
+            if kind == "path":
+                active = on_path[index]
+            else:
+                tight = excess[kind][index] > -1e-5 * verdict.scales.constraints[kind][index]
+                active = ((system.start if kind == "integral" else end, end),) if tight else ()
+            price = (
+                -equations.sign * constraint.orientation * totals[kind][index] if active else 0.0
+            )
+            reports.append(ConstraintReport(constraint.text, kind, active, float(price)))
+    return tuple(reports)
+
+
+def path_spans(system: System, verdict: Verdict) -> list[Spans]:
+    """The stretches on which a path constraint is at its limit and has a multiplier to show."""
+    constraints, trajectory = system.equations.constraints["path"], verdict.trajectory
+    if not constraints:
+        return []
+    cells, horizon = trajectory.policy.edges, trajectory.end - system.start
+    times, excess = path_excess(system, trajectory, merge(cells, trajectory.states.edges))
+    times, found = times.ravel(), []
+    for index, constraint in enumerate(constraints):
+        scale = verdict.scales.constraints["path"][index]
+        tight = excess[..., index].ravel() > -10 * verdict.checks["constraints"].limit * scale
+        flips = np.flatnonzero(np.diff(np.concatenate([[0], tight, [0]])))
+        spans: list[tuple[float, float]] = []
+        for start, end in zip(
+            times[flips[::2]].tolist(), times[flips[1::2] - 1].tolist(), strict=True
+        ):
+            if spans and start - spans[-1][1] < 2e-3 * horizon:
+                start = spans.pop()[0]
+            spans.append((start, end))
+        pressed = verdict.constraints.active[:, index]
+        atom = (
+            verdict.extremal.multipliers.path_end[index] * scale > 1e-6 * verdict.scales.objective
+        )
+        found.append(
+            tuple(
+                (start, end)
+                for start, end in spans
+                if constraint.equality
+                or (atom and end == times[-1])
+                or pressed[(cells[1:] >= start) & (cells[:-1] <= end)].any()
+            )
+        )
+    return found

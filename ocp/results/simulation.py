@@ -1,0 +1,44 @@
+"""The result of running a given policy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from ocp.dynamics.trajectory import Trajectory
+from ocp.errors import InputError
+from ocp.model.compiled import Array
+from ocp.model.problem import Problem
+from ocp.results.frames import frame_of
+from ocp.results.result import Result
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from ocp.results.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Result):
+    """What a given policy leads to. `violations` describes the constraints that it breaks."""
+
+    problem: Problem
+    objective: float | None
+    message: str = ""
+    violations: tuple[str, ...] = ()
+    _trajectory: Trajectory | None = field(default=None, repr=False)
+
+    def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
+        """Columns t, the states and the controls."""
+        return frame_of(self.problem, trajectory_of(self), None, times)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result without its curves, as `--json` prints it."""
+        return {"objective": self.objective, "message": self.message, "violations": self.violations}
+
+
+def trajectory_of(result: Solution | Simulation) -> Trajectory:
+    if result._trajectory is None:
+        raise InputError(f"this result holds no trajectory: {result.message}")
+    return result._trajectory

@@ -1,0 +1,124 @@
+"""Results, as plain immutable data."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.trajectory import SimulationError, Trajectory, constant_policy, simulate_policy
+from ocp.errors import InputError
+from ocp.model.compiled import Array
+from ocp.model.problem import Problem, system_of
+from ocp.results.frames import frame_of
+from ocp.results.result import Result, plain
+from ocp.results.simulation import Simulation, trajectory_of
+from ocp.verification.check import Check
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Status = Literal["optimal", "inaccurate", "infeasible", "failed"]
+ArcKind = Literal["minimum", "maximum", "interior", "singular", "constrained"]
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One IPOPT run, with the relative `change` of J; or one sweep, with that of the control."""
+
+    intervals: int
+    iterations: int
+    objective: float
+    change: float
+
+
+@dataclass(frozen=True)
+class Arc:
+    """A stretch of time on which a control does one kind of thing."""
+
+    control: str
+    kind: ArcKind
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class ConstraintReport:
+    """`shadow_price` is dJ/db, where b is added to the right side (at all times, on a path)."""
+
+    constraint: str
+    kind: str
+    active: tuple[tuple[float, float], ...]
+    shadow_price: float
+
+
+@dataclass(frozen=True)
+class LocalOptimum:
+    """A verified optimum, and how many starts of a multi-start led to it."""
+
+    objective: float
+    starts: int
+    policy: str
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Result):
+    """A solver's result. `objective` and the states come from integrating the returned control."""
+
+    problem: Problem
+    method: str
+    status: Status
+    message: str
+    tol: float
+    seconds: float
+    scheme: str = ""
+    objective: float | None = None
+    error_estimate: float | None = None
+    policy: str = ""
+    arcs: tuple[Arc, ...] = field(default=(), repr=False)
+    constraints: tuple[ConstraintReport, ...] = field(default=(), repr=False)
+    checks: tuple[Check, ...] = field(default=(), repr=False)
+    history: tuple[Iteration, ...] = field(default=(), repr=False)
+    local_optima: tuple[LocalOptimum, ...] = field(default=(), repr=False)
+    _trajectory: Trajectory | None = field(default=None, repr=False)
+    _extremal: Extremal | None = field(default=None, repr=False)
+
+    @property
+    def final_time(self) -> float | None:
+        return self._trajectory.end if self._trajectory else None
+
+    @property
+    def iterations(self) -> int:
+        return sum(entry.iterations for entry in self.history)
+
+    @functools.cached_property
+    def baseline(self) -> Simulation:
+        """The same horizon without control: every control at its baseline."""
+        system = system_of(self.problem)
+        try:
+            path = simulate_policy(
+                system, constant_policy(system, system.baseline, self.final_time)
+            )
+        except SimulationError as error:
+            return Simulation(self.problem, None, str(error))
+        return Simulation(self.problem, path.objective, _trajectory=path)
+
+    def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
+        """Columns t, the states, the controls and lambda_<state>, with H = L + lambda.f."""
+        return frame_of(self.problem, trajectory_of(self), self._extremal, times)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result without its curves, as `--json` prints it."""
+        skipped = ("problem", "_trajectory", "_extremal")
+        names = [item.name for item in dataclasses.fields(self) if item.name not in skipped]
+        data = {name: plain(getattr(self, name)) for name in names}
+        return data | {"final_time": self.final_time, "iterations": self.iterations}
+
+
+def extremal_of(solution: Solution) -> Extremal:
+    if solution._extremal is None:
+        raise InputError(f"this result holds no trajectory: {solution.message}")
+    return solution._extremal
