@@ -10,7 +10,7 @@ from helpers import PAPERS, edited, problem, solved
 
 import ocp
 from ocp.dynamics.hamiltonian import advanced_terms, arguments, control_derivatives, hamiltonian
-from ocp.dynamics.timeline import Instants
+from ocp.model.point import Instants
 from ocp.model.problem import system_of
 from ocp.model.references import claims_translator
 from ocp.results.solution import extremal_of
@@ -63,7 +63,7 @@ def test_printed_formulas_equal_those_that_the_sweep_integrates(name):
         integrated = -equations.sign * (gradient + advanced_terms(system, extremal, at)[0])
         printed = [along(solution, adjoints[f"lambda_{state}'"], time) for state in model.states]
         assert printed == pytest.approx(integrated, rel=1e-7, abs=1e-9 * abs(integrated).max())
-        slope, curvature, _ = control_derivatives(system, extremal, at)[:, 0]
+        (slope,), (curvature,), _ = control_derivatives(system, extremal, at)
         law = np.clip(extremal.policy(*at)[0] - slope / curvature, system.lower, system.upper)
         assert [along(solution, laws[f"{u}*"], time) for u in model.controls] == pytest.approx(
             law, abs=1e-9

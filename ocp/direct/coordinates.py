@@ -88,11 +88,11 @@ def choose_coordinates(
     equations = system.equations
     at = instants(start.states.edges, (0.0, 0.5, 1.0))
     point = points(system, start.policy, start.states, at)
-    x = point[..., equations.x_part].reshape(-1, system.n)
+    x = point[..., system.layout.states].reshape(-1, system.n)
     peak = x.max(axis=0)
     chosen = (x.min(axis=0) >= -1e-9 * peak) & (peak > 0) & ~(system.state_final <= 0)
     from_zero = system.initial < 1e-20 * peak
-    for slot, source in enumerate(equations.lag_sources, equations.z_part.start):
+    for slot, source in enumerate(equations.lag_sources, system.layout.delayed.start):
         if source < system.n:
             from_zero[source] |= point[0, 0, slot] <= 0
     falls = (x < _SPAN * np.maximum.accumulate(x) - 1e-9 * peak).any(axis=0)
@@ -100,7 +100,7 @@ def choose_coordinates(
     # Logarithms do not conserve the population exactly, a price not worth paying for a state
     # that dies out for good.
     chosen &= eager | (x[-1] > _EXTINCT * peak)
-    point[..., equations.x_part] = np.maximum(point[..., equations.x_part], 0)
+    point[..., system.layout.states] = np.maximum(point[..., system.layout.states], 0)
     if chosen.any():
         chosen &= _stays_positive(system, point)
     kinds = np.where(chosen, np.where(from_zero, SINH, EXP), PLAIN)
@@ -110,12 +110,12 @@ def choose_coordinates(
 def _stays_positive(system: System, point: Array) -> np.ndarray:
     """Which states have no outflow once empty, with any one control at either of its bounds."""
     equations = system.equations
-    sources = np.array([-1, -1, *range(system.n + system.m), *equations.lag_sources]) - system.n
+    sources = system.layout.sources - system.n
     trials = []
     for control in range(system.m):
         for bound in (max(system.lower[control], -1e9), min(system.upper[control], 1e9)):
             trials.append(np.where(sources == control, bound, point))
-    rates = _rates_when_empty(equations)(np.array(trials), system.p)[0]
+    rates = _rates_when_empty(equations)(np.array(trials), system.p).rates
     return np.count_nonzero(rates < 0, axis=(0, 1, 2)) == 0
 
 
@@ -123,4 +123,4 @@ def _stays_positive(system: System, point: Array) -> np.ndarray:
 def _rates_when_empty(equations: Equations) -> Pointwise:
     pairs = zip(equations.x.elements(), equations.rates.elements(), strict=True)
     emptied = [ca.substitute(rate, state, ca.SX(0)) for state, rate in pairs]
-    return Pointwise([equations.point, equations.p], [ca.vertcat(*emptied)])
+    return Pointwise([equations.point, equations.p], rates=ca.vertcat(*emptied))

@@ -13,8 +13,9 @@ from ocp.dynamics.piecewise import (
     lobatto_nodes,
     locate,
 )
-from ocp.dynamics.timeline import Instants, hold_edges, instants, merge, model_edges
+from ocp.dynamics.timeline import hold_edges, instants, merge, model_edges
 from ocp.model.compiled import Array
+from ocp.model.point import Instants
 from ocp.model.system import System
 
 

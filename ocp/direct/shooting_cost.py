@@ -31,8 +31,8 @@ def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
     shared = ca.vertcat(equations.p, weights)
     flow = ca.Function("flow", [equations.t, equations.inside, equations.x, given, shared], [rates])
 
-    y, clock = ca.SX.sym("y", rates.numel()), ca.SX.sym("clock", 2)
-    start, width = clock[0], clock[1]
+    y, start, width = ca.SX.sym("y", rates.numel()), ca.SX.sym("start"), ca.SX.sym("width")
+    clock = ca.vertcat(start, width)
     middle = start + width / 2
     k1 = flow(start, middle, y[:n], given, shared)
     k2 = flow(middle, middle, y[:n] + width / 2 * k1[:n], given, shared)
@@ -67,7 +67,7 @@ def _final_values(
 ) -> ca.MX:
     """March in runs no longer than the shortest state delay, each looking back on those before."""
     n, horizon = system.n, steps[-1] - steps[0]
-    lag_sources = np.array(system.equations.lag_sources, dtype=int)
+    lag_sources = system.layout.lag_sources
     kept = np.flatnonzero((lag_sources >= n) | (system.delays > _NEGLIGIBLE_DELAY * horizon))
     step = _step(system.equations, tuple(kept.tolist()))
     sources = np.append(n + np.arange(system.m), lag_sources[kept])

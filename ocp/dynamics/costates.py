@@ -1,23 +1,32 @@
 """Integrating the adjoint system backward along an extremal."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ocp.dynamics.extremal import Extremal, final_instant
 from ocp.dynamics.hamiltonian import advanced_terms, hamiltonian
 from ocp.dynamics.integration import Integration
 from ocp.dynamics.piecewise import Piecewise
-from ocp.dynamics.timeline import Instants, with_shifts
+from ocp.dynamics.timeline import with_shifts
 from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array
+from ocp.model.point import Instants
 from ocp.model.system import System
 
 
-def transversality(system: System, extremal: Extremal) -> tuple[Array, float]:
+class Transversality(NamedTuple):
     """The costates at the final time, and the end function's derivative by that time."""
+
+    costates: Array
+    slope: float
+
+
+def transversality(system: System, extremal: Extremal) -> Transversality:
     point = points(system, extremal.policy, extremal.states, final_instant(extremal))
     weights = np.append(extremal.multipliers.final, extremal.multipliers.path_end)
-    costates, by_time = hamiltonian(system.equations).by_end(point, weights[None], system.p)
-    return costates[0], float(by_time[0, 0])
+    end = hamiltonian(system.equations).by_end(point, weights[None], system.p)
+    return Transversality(end.costates.ravel(), end.slope.item())
 
 
 def integrate_costates(
@@ -53,4 +62,4 @@ def integrate_costates(
     )
     edges = with_shifts(extremal.states.edges, -delays)
     with np.errstate(all="ignore"):
-        return integration.run(-edges[::-1], transversality(system, extremal)[0]).mirrored()
+        return integration.run(-edges[::-1], transversality(system, extremal).costates).mirrored()

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from ocp.dynamics.piecewise import Piecewise
-from ocp.dynamics.timeline import Instants
 from ocp.model.compiled import Array
+from ocp.model.point import Instants
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev
 
 from ocp.dynamics.piecewise import interpolation_matrix, lobatto_nodes
 from ocp.model.compiled import Array, Buffered
+from ocp.model.point import PointLayout
 
 NODES = lobatto_nodes(11)
 BATCHES = (1, 6, 24)
@@ -28,8 +29,8 @@ def _antiderivative() -> ca.DM:
 
 
 class Flow:
-    """A compiled right-hand side. The second input is the clock for switches, which is constant
-    on a piece and must not be interpolated."""
+    """A compiled right-hand side. The inputs begin with a point's clocks; that for switches is
+    constant on a piece and must not be interpolated."""
 
     def __init__(self, y: ca.SX, inputs: ca.SX, p: ca.SX, rates: ca.SX) -> None:
         self._symbols, self._expression = [y, inputs, p], ca.densify(rates)
@@ -78,7 +79,8 @@ class Flow:
         return Buffered(ca.Function("diagonal", self._symbols, [diagonal]))
 
     def fastest_rate(self, y: Array, inputs: Array, p: Array) -> float:
-        return float(np.abs(self._diagonal(y, inputs, p)[0]).max())
+        (diagonal,) = self._diagonal(y, inputs, p)
+        return float(np.abs(diagonal).max())
 
     @functools.cached_property
     def _scaled_equation(self) -> dict[str, ca.SX]:
@@ -89,7 +91,7 @@ class Flow:
         while len(basis) < len(NODES):
             basis.append(2 * basis[1] * basis[-1] - basis[-2])
         given = ca.mtimes(series, ca.vertcat(*basis))
-        given[1] = series[1, 0]
+        given[PointLayout.INSIDE] = series[PointLayout.INSIDE, 0]
         rates = width * self._rates(y * scale, given, p) / scale
         return {
             "t": clock,

@@ -10,16 +10,17 @@ an advanced term, the derivative of H(t + tau) by the delayed value, for t <= T 
 """
 
 import functools
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.flow import Flow
-from ocp.dynamics.timeline import Instants
 from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
+from ocp.model.point import Instants
 from ocp.model.references import costate_name
 from ocp.model.system import System
 
@@ -53,12 +54,12 @@ class Hamiltonian:
     def in_time(self) -> Pointwise:
         """H, and its partial derivative by t."""
         return Pointwise(
-            [self.arguments, self.equations.p], [self.value, self.by(self.equations.t)]
+            [self.arguments, self.equations.p], value=self.value, slope=self.by(self.equations.t)
         )
 
     @functools.cached_property
     def by_delayed(self) -> Pointwise:
-        return Pointwise([self.arguments, self.equations.p], [self.by(self.equations.z)])
+        return Pointwise([self.arguments, self.equations.p], slope=self.by(self.equations.z))
 
     @functools.cached_property
     def by_controls(self) -> Pointwise:
@@ -68,7 +69,9 @@ class Hamiltonian:
         slope = ca.mtimes(jacobian.T, self._weights)
         terms = ca.mtimes(ca.fabs(jacobian).T, ca.fabs(self._weights))
         curvature = ca.diag(ca.jacobian(slope, variables))
-        return Pointwise([self.arguments, self.equations.p], [slope, curvature, terms])
+        return Pointwise(
+            [self.arguments, self.equations.p], slope=slope, curvature=curvature, terms=terms
+        )
 
     @functools.cached_property
     def by_end(self) -> Pointwise:
@@ -76,7 +79,9 @@ class Hamiltonian:
         equations = self.equations
         value = self.end_value + ca.dot(self.mu, equations.excess("path"))
         inputs = [equations.point, ca.vertcat(self.kappa, self.mu), equations.p]
-        return Pointwise(inputs, [ca.gradient(value, equations.x), ca.gradient(value, equations.t)])
+        return Pointwise(
+            inputs, costates=ca.gradient(value, equations.x), slope=ca.gradient(value, equations.t)
+        )
 
     @functools.cached_property
     def backward_flow(self) -> Flow:
@@ -108,18 +113,27 @@ def advanced_terms(system: System, extremal: Extremal, at: Instants) -> Array:
         within = later.inside < extremal.end
         if of_states.any() and within.any():
             values = arguments(system, extremal, later)
-            (slopes,) = hamiltonian(system.equations).by_delayed(values, system.p)
+            slopes = hamiltonian(system.equations).by_delayed(values, system.p).slope
             terms = np.where(within[..., None], slopes[..., lags[of_states]], 0)
             total += terms @ np.eye(system.n)[sources[of_states]]
     return total
 
 
-def control_derivatives(system: System, extremal: Extremal, at: Instants) -> Array:
-    """[slope, curvature, size of terms] of H in each control, advanced terms included."""
+class ControlDerivatives(NamedTuple):
+    """H's `slope` and `curvature` in each control, and the size of the slope's `terms`."""
+
+    slope: Array
+    curvature: Array
+    terms: Array
+
+
+def control_derivatives(system: System, extremal: Extremal, at: Instants) -> ControlDerivatives:
+    """H's derivatives along an extremal, advanced terms included."""
 
     def derivatives(when: Instants) -> Array:
         values = arguments(system, extremal, when)
-        return np.array(hamiltonian(system.equations).by_controls(values, system.p))
+        found = hamiltonian(system.equations).by_controls(values, system.p)
+        return np.array([found.slope, found.curvature, found.terms])
 
     total = derivatives(at)[..., : system.m]
     for delay, lags, sources in system.lag_groups:
@@ -128,4 +142,4 @@ def control_derivatives(system: System, extremal: Extremal, at: Instants) -> Arr
             terms = derivatives(later)[..., system.m + lags[of_controls]]
             terms = np.where((later.inside < extremal.end)[..., None], terms, 0)
             total += terms @ np.eye(system.m)[sources[of_controls] - system.n]
-    return total
+    return ControlDerivatives(*total)

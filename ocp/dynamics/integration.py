@@ -13,8 +13,9 @@ import numpy as np
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.flow import BATCHES, NODES, Flow
 from ocp.dynamics.piecewise import Piecewise, interpolation_matrix
-from ocp.dynamics.timeline import Instants, instants, subdivide
+from ocp.dynamics.timeline import instants, subdivide
 from ocp.model.compiled import Array
+from ocp.model.point import Instants, PointLayout
 
 Inputs = Callable[[Instants, Piecewise], Array]
 
@@ -97,7 +98,7 @@ class Integration:
 
     def _inputs(self, span: Array, past: Piecewise) -> Array:
         inputs = self.inputs(instants(span, NODES, self._horizon), past)
-        inputs[..., 1] = inputs[:, len(NODES) // 2, None, 1]
+        inputs[..., PointLayout.INSIDE] = inputs[:, len(NODES) // 2, None, PointLayout.INSIDE]
         return inputs
 
     def _cross(self, span: Array, start: Array) -> tuple[Array, int]:

@@ -29,11 +29,12 @@ class Scales:
 def _sensitivities(equations: Equations) -> Pointwise:
     """(point, sizes of its entries) -> for each kind, the constraints' swing and right side."""
     sizes = ca.SX.sym("size", equations.point.numel())
-    outputs = []
+    outputs = {}
     for kind, constraints in equations.constraints.items():
         slopes = ca.jacobian(equations.excess(kind), equations.point)
-        outputs += [ca.mtimes(ca.fabs(slopes), sizes), column([c.right for c in constraints])]
-    return Pointwise([equations.point, sizes, equations.p], outputs)
+        outputs[f"{kind}_swing"] = ca.mtimes(ca.fabs(slopes), sizes)
+        outputs[f"{kind}_right"] = column([c.right for c in constraints])
+    return Pointwise([equations.point, sizes, equations.p], **outputs)
 
 
 def control_spans(system: System, policy: Piecewise) -> Array:
@@ -60,19 +61,17 @@ def measure_scales(
     spans = control_spans(system, policy)
 
     def point_sizes(controls: Array) -> Array:
-        variables = np.append(state_sizes, controls)
-        lagged = variables[system.equations.lag_sources]
-        return np.concatenate([[states.edges[-1] - states.edges[0], 0], variables, lagged])
+        return system.layout.steady(0.0, state_sizes, controls)
 
     def total_cost(point: Array, final: Array) -> float:
-        running = right_sides(system.equations)(point, system.p)[1][..., 0]
-        terminal = end_values(system, states.edges[-1], final)[0][0]
+        running = right_sides(system, point).running.squeeze(-1)
+        terminal = end_values(system, states.edges[-1], final).terminal.item()
         return float(np.nansum(np.abs(running) * weights) + np.nan_to_num(abs(terminal)))
 
     size = max(abs(objective), 1e-3 * total_cost(point, states.final))
     if size < _ZERO:
         # No relative error can be had of an optimum of 0, but tiny units must not pass for one.
-        far_off = point + point_sizes(spans) * (np.arange(point.shape[-1]) >= 2)
+        far_off = point + point_sizes(spans)
         reference = min(1.0, total_cost(far_off, states.final + state_sizes)) or 1.0
         size = size if size > _ZERO * reference else 1e-3 * reference
     used = np.maximum(policy.peak, 1e-2 * spans)
@@ -81,9 +80,9 @@ def measure_scales(
         spans = np.where(
             np.isfinite(system.upper - system.lower), in_use, np.maximum(policy.peak, sizes)
         )
-    return Scales(
-        size, state_sizes, spans, _constraint_scales(system, point, point_sizes(used), weights)
-    )
+    swings = point_sizes(used)
+    swings[system.layout.TIME] = states.edges[-1] - states.edges[0]
+    return Scales(size, state_sizes, spans, _constraint_scales(system, point, swings, weights))
 
 
 def _constraint_scales(
@@ -95,7 +94,8 @@ def _constraint_scales(
         return dict.fromkeys(kinds, np.empty(0))
     outputs = _sensitivities(system.equations)(point, np.broadcast_to(sizes, point.shape), system.p)
     scales = {}
-    for kind, swings, rights in zip(kinds, outputs[::2], outputs[1::2], strict=True):
+    for kind in kinds:
+        swings, rights = getattr(outputs, f"{kind}_swing"), getattr(outputs, f"{kind}_right")
         swings = np.nan_to_num(swings, posinf=0)
         swing = swings[-1, -1] if kind == "final" else swings.max(axis=(0, 1))
         if kind == "integral":

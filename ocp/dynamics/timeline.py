@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ocp.dynamics.piecewise import Nodes, locate
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
+from ocp.model.point import Instants
 from ocp.model.system import System
 
 # Shares of the horizon. Instants closer than _SAME are one; _NUDGE must exceed it, so that a
@@ -17,16 +17,6 @@ from ocp.model.system import System
 _SAME = 1e-11
 _NUDGE = 1e-10
 _EVENT_SAMPLES = 4001
-
-
-class Instants(NamedTuple):
-    """Times, each with a twin just `inside` its interval that settles the side of a jump."""
-
-    times: Array
-    inside: Array
-
-    def shifted(self, offset: float) -> "Instants":
-        return Instants(self.times + offset, self.inside + offset)
 
 
 def instants(edges: Array, nodes: Nodes, horizon: float | None = None) -> Instants:
@@ -89,14 +79,14 @@ def policy_edges(system: System, end: float) -> Array:
 
 @per_model
 def _crossings(equations: Equations) -> Pointwise:
-    return Pointwise([equations.t, equations.p], [ca.SX(equations.events)])
+    return Pointwise([equations.t, equations.p], values=ca.SX(equations.events))
 
 
 def _event_times(system: System, start: float, end: float) -> Array:
     """Zeros of the arguments of step, abs, min and max, by sampling and bisection."""
 
     def is_on(times: Array) -> np.ndarray:
-        return _crossings(system.equations)(times[:, None], system.p)[0] >= 0
+        return _crossings(system.equations)(times[:, None], system.p).values >= 0
 
     samples = np.linspace(start, end, _EVENT_SAMPLES)
     sampled = is_on(samples)

@@ -1,6 +1,7 @@
 """Integration of a given policy, independent of either solver's discretisation."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from ocp.dynamics.flow import Flow
 from ocp.dynamics.integration import Integration, IntegrationError
 from ocp.dynamics.piecewise import Piecewise
-from ocp.dynamics.timeline import Instants, merge, model_edges, with_shifts
+from ocp.dynamics.timeline import merge, model_edges, with_shifts
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
+from ocp.model.point import Instants
 from ocp.model.system import System
 
 
@@ -44,10 +46,9 @@ def controls_at(system: System, policy: Piecewise, at: Instants) -> Array:
 
 
 def points(system: System, policy: Piecewise, states: Piecewise, at: Instants) -> Array:
-    """The equations' `point` at each instant: clocks, states, controls and delayed values."""
-    clocks = [at.times[..., None], at.inside[..., None]]
-    parts = [*clocks, states(*at)[..., : system.n], controls_at(system, policy, at)]
-    return np.concatenate([*parts, delayed_values(system, policy, states, at)], axis=-1)
+    """The equations' `point` at each instant."""
+    controls, delayed = controls_at(system, policy, at), delayed_values(system, policy, states, at)
+    return system.layout.join(at, states(*at)[..., : system.n], controls, delayed)
 
 
 def delayed_values(system: System, policy: Piecewise, states: Piecewise, at: Instants) -> Array:
@@ -64,29 +65,41 @@ def delayed_values(system: System, policy: Piecewise, states: Piecewise, at: Ins
 
 
 @per_model
-def right_sides(equations: Equations) -> Pointwise:
-    """point -> rates, running cost, integrands, path excess."""
-    outputs = [equations.rates, equations.running, equations.integrands, equations.excess("path")]
-    return Pointwise([equations.point, equations.p], outputs)
+def _right_sides(equations: Equations) -> Pointwise:
+    return Pointwise(
+        [equations.point, equations.p],
+        rates=equations.rates,
+        running=equations.running,
+        integrands=equations.integrands,
+        excess=equations.excess("path"),
+    )
+
+
+def right_sides(system: System, point: Array) -> SimpleNamespace:
+    """The `rates`, the `running` cost, the `integrands` and the path constraints' `excess`."""
+    return _right_sides(system.equations)(point, system.p)
 
 
 @per_model
 def _end_function(equations: Equations) -> Pointwise:
-    outputs = [equations.terminal, equations.excess("final"), equations.allowances]
-    return Pointwise([equations.t, equations.x, equations.p], outputs)
+    return Pointwise(
+        [equations.t, equations.x, equations.p],
+        terminal=equations.terminal,
+        excess=equations.excess("final"),
+        allowances=equations.allowances,
+    )
 
 
-def end_values(system: System, end: float, final: Array) -> list[Array]:
-    """Terminal cost, excess of the final constraints, allowances of the integral constraints."""
+def end_values(system: System, end: float, final: Array) -> SimpleNamespace:
+    """The `terminal` cost, the final constraints' `excess`, the integral ones' `allowances`."""
     return _end_function(system.equations)(np.array([end]), final, system.p)
 
 
 @per_model
 def _flow(equations: Equations) -> Flow:
     totals = ca.SX.sym("total", 1 + equations.integrands.numel())
-    inputs = ca.vertcat(equations.t, equations.inside, equations.u, equations.z)
     rates = ca.vertcat(equations.rates, equations.running, equations.integrands)
-    return Flow(ca.vertcat(equations.x, totals), inputs, equations.p, rates)
+    return Flow(ca.vertcat(equations.x, totals), equations.inputs, equations.p, rates)
 
 
 def simulate_policy(
@@ -98,10 +111,8 @@ def simulate_policy(
     """
 
     def inputs(at: Instants, past: Piecewise) -> Array:
-        clocks = [at.times[..., None], at.inside[..., None]]
-        return np.concatenate(
-            [*clocks, controls_at(system, policy, at), delayed_values(system, policy, past, at)], -1
-        )
+        delayed = delayed_values(system, policy, past, at)
+        return system.layout.join_inputs(at, controls_at(system, policy, at), delayed)
 
     end, n = policy.edges[-1], system.n
     edges = merge(with_shifts(policy.edges, system.control_delays), model_edges(system, end))
@@ -125,7 +136,7 @@ def simulate_policy(
     except IntegrationError as error:
         raise SimulationError(_explain(system, error)) from None
     final = path.final
-    objective = float(final[n] + end_values(system, end, final[:n])[0][0])
+    objective = float(final[n] + end_values(system, end, final[:n]).terminal.item())
     if not np.isfinite(objective):
         raise SimulationError(f"the terminal cost is undefined ({objective}) at t = {end:.6g}")
     return Trajectory(policy, path.select(slice(n)), objective, final[n + 1 :])
@@ -133,10 +144,9 @@ def simulate_policy(
 
 def _least_totals(system: System, policy: Piecewise, typical: Array) -> Array:
     """Sizes below which the cost and the integrals are rounding noise, and not worth resolving."""
-    variables = np.append(system.initial + np.where(typical > 0, typical, 1), 2 * policy.peak)
-    clocks = policy.edges[[0, 0]]
-    point = np.concatenate([clocks, variables, variables[system.equations.lag_sources]])
-    sizes = np.abs(np.concatenate(right_sides(system.equations)(point, system.p)[1:3]))
+    states = system.initial + np.where(typical > 0, typical, 1)
+    sides = right_sides(system, system.layout.steady(policy.edges[0], states, 2 * policy.peak))
+    sizes = np.abs(np.append(sides.running, sides.integrands))
     return 1e-9 * np.nan_to_num(sizes, posinf=0) * (policy.edges[-1] - policy.edges[0])
 
 
@@ -148,8 +158,10 @@ def _explain(system: System, error: IntegrationError) -> str:
     when = f"t = {error.time:.6g}"
 
     def rates_at(states: Array, lead: float = 0.0) -> Array:
-        point = np.concatenate([error.inputs[:2] + lead, states, error.inputs[2:]])
-        return np.concatenate(right_sides(equations)(point, system.p)[:3])
+        point = system.layout.with_states(error.inputs, states)
+        point[system.layout.clocks] += lead
+        sides = right_sides(system, point)
+        return np.concatenate([sides.rates, sides.running, sides.integrands])
 
     with np.errstate(all="ignore"):
         states = error.values[:n]

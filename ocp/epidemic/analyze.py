@@ -59,9 +59,7 @@ def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
     if generation and not infection.new.is_zero():
         found["R_initial"] = generation.number(flow, system.initial)
 
-    if ca.depends_on(
-        system.equations.rates, ca.vertcat(system.equations.t, system.equations.inside)
-    ):
+    if ca.depends_on(system.equations.rates, system.equations.clocks):
         notes.append(
             "The rates depend explicitly on time, so equilibria, the "
             "eigenvalue test and R0 do not apply."

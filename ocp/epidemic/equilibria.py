@@ -1,6 +1,7 @@
 """Steady states under constant controls, by Newton's method from many seeded starts."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -31,14 +32,21 @@ def _field(equations: Equations) -> Pointwise:
     ]
     by_delayed = steady(equations, ca.jacobian(equations.rates, ca.vertcat(ca.SX(0, 1), *delayed)))
     inputs = [equations.x, ca.vertcat(equations.t, equations.u, equations.p)]
-    return Pointwise(inputs, [rates, ca.jacobian(rates, equations.x).T, by_delayed])
+    return Pointwise(
+        inputs, rates=rates, jacobian=ca.jacobian(rates, equations.x).T, by_delayed=by_delayed
+    )
+
+
+class Linearisation(NamedTuple):
+    rates: Array
+    jacobian: Array
 
 
 class Field:
     """The rates as a function of the states alone."""
 
     def __init__(self, system: System, controls: Array) -> None:
-        self.system, self.n = system, system.n
+        self.system, self.n, self.controls = system, system.n, controls
         self.fixed = np.concatenate([[system.start], controls, system.p])
         self.size = float(np.abs(system.initial).max()) or 1.0
         pattern = ca.jacobian(
@@ -48,12 +56,12 @@ class Field:
             np.diff(pattern.colind()) == 0
         )  # such as deaths to date: nothing depends on them
 
-    def __call__(self, states: Array) -> tuple[Array, Array]:
-        rates, jacobian, _ = _field(self.system.equations)(states, self.fixed)
-        return rates, jacobian.reshape(self.n, self.n)
+    def __call__(self, states: Array) -> Linearisation:
+        local = _field(self.system.equations)(states, self.fixed)
+        return Linearisation(local.rates, local.jacobian.reshape(self.n, self.n))
 
     def delay_matters(self, states: Array) -> bool:
-        return bool(_field(self.system.equations)(states, self.fixed)[2].any())
+        return bool(_field(self.system.equations)(states, self.fixed).by_delayed.any())
 
     def at_rest(self, states: Array, rows: np.ndarray) -> bool:
         rates, jacobian = self(states)
@@ -66,7 +74,7 @@ class Field:
     def conserved(self, rows: np.ndarray) -> Array:
         """Rows w with w.f = 0 everywhere, such as the total of a closed population."""
         probes = self.size * np.random.default_rng(0).uniform(0.1, 1, (2 * self.n + 2, self.n))
-        rates = np.nan_to_num(np.array([self(probe)[0][rows] for probe in probes]))
+        rates = np.nan_to_num(np.array([self(probe).rates[rows] for probe in probes]))
         sizes = np.abs(rates).max(axis=0, initial=0)
         sizes[sizes == 0] = 1
         return null_space(rates / sizes, rcond=1e-13).T / sizes

@@ -57,9 +57,7 @@ def _evaluate(system: System, expressions: ca.SX, states: Array) -> Array:
     """At a steady state, with the controls a third of the way into their ranges."""
     ranges = np.nan_to_num(system.upper - system.lower, posinf=0)
     controls = np.where(ranges > 0, system.lower + ranges / 3, system.baseline)
-    variables = np.append(states, controls)
-    middle = [(system.start + system.end) / 2] * 2
-    point = np.concatenate([middle, variables, variables[system.equations.lag_sources]])
+    point = system.layout.steady((system.start + system.end) / 2, states, controls)
     function = ca.Function(
         "probe", [system.equations.point, system.equations.p], [ca.densify(expressions)]
     )

@@ -40,12 +40,11 @@ class NextGeneration:
         self.infected = np.isin(np.arange(len(problem.states)), infection.infected)
         self.new = steady(equations, infection.new)
         self.moves = self.new - steady(equations, equations.rates)[infection.infected]
-        matrices = [
-            ca.jacobian(flows, equations.x[infection.infected]).T
-            for flows in (self.new, self.moves)
-        ]
+        infected = equations.x[infection.infected]
         self._matrices = Pointwise(
-            [equations.x, ca.vertcat(equations.t, equations.u, equations.p)], matrices
+            [equations.x, ca.vertcat(equations.t, equations.u, equations.p)],
+            new=ca.jacobian(self.new, infected).T,
+            moves=ca.jacobian(self.moves, infected).T,
         )
 
     def field(self, problem: Problem) -> Field:
@@ -84,8 +83,8 @@ class NextGeneration:
 
     def matrices(self, field: Field, states: Array) -> tuple[Array, Array]:
         size = len(self.infection.infected)
-        new, moves = (matrix.reshape(size, size) for matrix in self._matrices(states, field.fixed))
-        return new, moves
+        found = self._matrices(states, field.fixed)
+        return found.new.reshape(size, size), found.moves.reshape(size, size)
 
     def number(self, field: Field, states: Array) -> float | None:
         """The spectral radius of F/V; None unless the infected, left alone, would die out."""
@@ -142,7 +141,11 @@ class NextGeneration:
             candidates.append(small.trace() / 2 + sp.sqrt(spread**2 + cross))
         known = [*names, *self.equations.control_names, *self.equations.parameter_names]
         values = dict(
-            zip(map(symbol, known), np.append(state.states, field.fixed[1:]).tolist(), strict=True)
+            zip(
+                map(symbol, known),
+                np.concatenate([state.states, field.controls, field.system.p]).tolist(),
+                strict=True,
+            )
         )
         matching = [
             c

@@ -37,7 +37,7 @@ def classify(field: Field, states: Array, kind: str) -> Equilibrium:
     if field.delay_matters(states):
         verdict = "no verdict: a delay enters the linearisation, so the eigenvalue test is invalid"
         return Equilibrium(kind, state, negative, None, verdict)
-    values = np.linalg.eigvals(field(states)[1]).astype(complex)
+    values = np.linalg.eigvals(field(states).jacobian).astype(complex)
     zero = 1e-11 * np.abs(values).max()
     values = np.sort_complex(np.where(np.abs(values) <= zero, 0, values))[::-1]
     # A conserved total, or a mere counter, adds a zero eigenvalue that says nothing.

@@ -37,7 +37,7 @@ class Optimality:
             spelled_out(name).rstrip("0123456789_") for name in equations.translator.declared
         }
         self.final_time = symbol(final_time_name(equations.translator.declared))
-        self.start = self.formulas.convert(equations.settings["times"][0])
+        self.start = self.formulas.convert(equations.start)
         self.rates = [self._convert(rate) for rate in equations.rates.elements()]
         self.running, self.terminal = (
             self._convert(equations.running),

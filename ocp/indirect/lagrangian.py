@@ -25,7 +25,7 @@ _LARGEST_PENALTY = 1e7
 @per_model
 def _path_slopes(equations: Equations) -> Pointwise:
     return Pointwise(
-        [equations.point, equations.p], [ca.jacobian(equations.excess("path"), equations.u)]
+        [equations.point, equations.p], slopes=ca.jacobian(equations.excess("path"), equations.u)
     )
 
 
@@ -73,10 +73,13 @@ class Lagrangian:
         if not self.kinds:
             return self.m
         system = self.system
-        final = forward.point[-1, -1, system.equations.x_part]
-        _, at_end, allowances = end_values(system, self.passes.edges[-1], final)
-        excess: dict[Kind, Array] = {"final": at_end, "integral": forward.integrals - allowances}
-        excess["path"] = right_sides(system.equations)(forward.point, system.p)[3]
+        final = forward.point[-1, -1, system.layout.states]
+        end = end_values(system, self.passes.edges[-1], final)
+        excess: dict[Kind, Array] = {
+            "final": end.excess,
+            "integral": forward.integrals - end.allowances,
+        }
+        excess["path"] = right_sides(system, forward.point).excess
         steps = {
             kind: self.penalty[kind] * excess[kind] / self.scales.constraints[kind]
             for kind in self.m
@@ -104,7 +107,7 @@ class Lagrangian:
         """What the penalty on active mixed constraints adds to H's curvature in each control."""
         if "path" not in self.kinds:
             return 0.0
-        (slopes,) = _path_slopes(self.system.equations)(forward.point, self.system.p)
+        slopes = _path_slopes(self.system.equations)(forward.point, self.system.p).slopes
         active = self._estimates(forward)["path"] != 0
         stiffness = (
             active * self.penalty["path"] * self._units["path"] / self.scales.constraints["path"]

@@ -10,11 +10,12 @@ from ocp.dynamics.costates import transversality
 from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.hamiltonian import arguments, hamiltonian
 from ocp.dynamics.piecewise import Piecewise, lagrange_basis, locate
-from ocp.dynamics.timeline import Instants, instants
+from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import delayed_values, end_values
 from ocp.indirect.stepping import SIMPSON, STAGES, Feedback, Stepper, spans
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
+from ocp.model.point import Instants
 from ocp.model.system import System
 
 
@@ -31,10 +32,9 @@ class _Steppers:
     def _forward(self, implicit: bool) -> Stepper:
         equations = self.equations
         totals = ca.SX.sym("total", 1 + equations.integrands.numel())
-        inputs = ca.vertcat(equations.t, equations.inside, equations.u, equations.z)
         rates = ca.vertcat(equations.rates, equations.running, equations.integrands)
         return Stepper(
-            ca.vertcat(equations.x, totals), inputs, equations.p, rates, implicit=implicit
+            ca.vertcat(equations.x, totals), equations.inputs, equations.p, rates, implicit=implicit
         )
 
     def _backward(self, implicit: bool) -> Stepper:
@@ -52,7 +52,9 @@ class _Steppers:
         h, z = self.hamiltonian, self.equations.z
         constant = ca.substitute(h.by(z), h.costates, ca.SX.zeros(h.costates.shape))
         return Pointwise(
-            [h.arguments, self.equations.p], [constant, ca.jacobian(self.equations.rates, z)]
+            [h.arguments, self.equations.p],
+            constant=constant,
+            factors=ca.jacobian(self.equations.rates, z),
         )
 
 
@@ -89,17 +91,14 @@ class Passes:
         self._steppers = _steppers(system.equations)
         self._sizes = sizes
         self._costate_sizes = np.full(system.n, sizes[system.n]) / sizes[: system.n]
-        self._clocks = np.stack(self.at, axis=-1)
         self._no_states = Piecewise.steps(edges[[0, -1]], np.zeros((1, system.n)))
         self._lags = self._steppers.state_lags
-        self._sources = np.array(system.equations.lag_sources, dtype=int)[self._lags]
+        self._sources = system.layout.lag_sources[self._lags]
         if self._lags:
             index, weights = self._interpolation(-1)
             runs = spans(np.where(weights != 0, index // 3, -1).max(axis=(1, 2, 3)))
             index = index * len(sizes) + self._sources[:, None]
-            self._delayed = Feedback(
-                [2 + system.m + lag for lag in self._lags], index, weights, runs
-            )
+            self._delayed = Feedback(system.layout.delayed_inputs(self._lags), index, weights, runs)
             index, weights = self._ahead = self._interpolation(+1)
             mirrored = len(self.widths) - 1 - index // 3
             self._backward_runs = spans(
@@ -122,10 +121,11 @@ class Passes:
 
     def forward(self, controls: Array) -> Forward:
         system, n = self.system, self.system.n
-        known = [self._clocks, controls]
+        delayed = np.empty((*controls.shape[:-1], 0))
         if len(system.delays):
-            known.append(delayed_values(system, self.function(controls), self._no_states, self.at))
-        inputs, feedback = np.concatenate(known, axis=-1), self._delayed if self._lags else None
+            delayed = delayed_values(system, self.function(controls), self._no_states, self.at)
+        inputs = system.layout.join_inputs(self.at, controls, delayed)
+        feedback = self._delayed if self._lags else None
         initial = np.append(system.initial, np.zeros(len(self._sizes) - n))
         stepper = self._steppers.forward(self.implicit)
         values = stepper.march(initial, self.widths, inputs, system.p, self._sizes, feedback)
@@ -135,22 +135,22 @@ class Passes:
             inputs[..., feedback.slots] += (feedback.weights * values.ravel()[feedback.index]).sum(
                 -1
             )
-        point = np.concatenate([self._clocks, values[..., :n], inputs[..., 2:]], axis=-1)
+        point = system.layout.with_states(inputs, values[..., :n])
         final = values[-1, -1]
-        objective = final[n] + end_values(system, self.edges[-1], final[:n])[0][0]
+        objective = final[n] + end_values(system, self.edges[-1], final[:n]).terminal.item()
         return Forward(controls, point, float(objective), final[n + 1 :])
 
     def backward(self, forward: Forward, multipliers: Multipliers) -> Extremal:
         system = self.system
         policy = self.function(forward.controls)
-        states = self.function(forward.point[..., system.equations.x_part])
+        states = self.function(forward.point[..., system.layout.states])
         partial = Extremal(policy, states, self._no_states, multipliers, forward.objective)
         known, feedback = [forward.point, multipliers.path.at(STAGES)], None
         if self._lags:
             constants, feedback = self._advanced(partial, sum(part.shape[-1] for part in known))
             known.append(constants)
         costates = self._steppers.backward(self.implicit).march(
-            transversality(system, partial)[0],
+            transversality(system, partial).costates,
             self.widths[::-1],
             np.concatenate(known, axis=-1)[::-1, ::-1],
             np.append(system.p, multipliers.integral),
@@ -167,10 +167,10 @@ class Passes:
         constants, factors = np.empty(index.shape[:-1]), np.empty((*index.shape[:-1], n))
         for slot, lag in enumerate(self._lags):
             later = arguments(system, partial, self.at.shifted(system.delays[lag]))
-            constant, jacobian = self._steppers.advanced_parts(later, system.p)
+            parts = self._steppers.advanced_parts(later, system.p)
             constants[..., slot], factors[..., slot, :] = (
-                constant[..., lag],
-                jacobian[..., lag * n : (lag + 1) * n],
+                parts.constant[..., lag],
+                parts.factors[..., lag * n : (lag + 1) * n],
             )
         shape = (*index.shape[:-1], 3 * n)
         mirrored = (self.weights.size - 1 - index)[..., None] * n + np.arange(n)

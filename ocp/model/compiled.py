@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
@@ -47,17 +48,19 @@ class Buffered:
 
 
 class Pointwise:
-    """Expressions evaluated at any number of points; the last input, the parameters, is shared."""
+    """Named expressions, evaluated at any number of points. The last input, the parameters, is
+    shared."""
 
     _SIZES_KEPT = 24
 
-    def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
-        dense = [ca.vec(ca.densify(output)) for output in outputs]
+    def __init__(self, inputs: Sequence[ca.SX], /, **outputs: ca.SX) -> None:
+        dense = [ca.vec(ca.densify(output)) for output in outputs.values()]
+        self._names = list(outputs)
         self.function = ca.Function("pointwise", list(inputs), dense)
         self._mapped: dict[int, Buffered] = {}
 
-    def __call__(self, *arguments: Array) -> list[Array]:
-        """Take arrays of shape (..., size) and return one such array for each output."""
+    def __call__(self, *arguments: Array) -> SimpleNamespace:
+        """Take arrays of shape (..., size) and return one such array for each output, by name."""
         leading = arguments[0].shape[:-1]
         count = math.prod(leading)
         if count not in self._mapped:
@@ -67,4 +70,5 @@ class Pointwise:
             self._mapped[count] = Buffered(mapped)
         shared = arguments[-1][None].repeat(count, axis=0)
         results = self._mapped[count](*arguments[:-1], shared)
-        return [result.reshape(*leading, result.size // count) for result in results]
+        shaped = (result.reshape(*leading, result.size // count) for result in results)
+        return SimpleNamespace(**dict(zip(self._names, shaped, strict=True)))

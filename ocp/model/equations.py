@@ -11,6 +11,7 @@ import casadi as ca
 from ocp.errors import InputError
 from ocp.language.expression import split_relation
 from ocp.language.schema import Document
+from ocp.model.point import PointLayout
 from ocp.model.translation import Translator
 
 Kind = Literal["path", "integral", "final"]
@@ -46,7 +47,7 @@ def column(items: list[ca.SX]) -> ca.SX:
 
 
 class Equations:
-    """Rates, costs and constraints at one `point`: (t, inside, states, controls, delayed values).
+    """Rates, costs and constraints at one `point`, which `layout` describes.
 
     `vanishing` names the delays that are zero, which are then no delays at all.
     """
@@ -86,10 +87,10 @@ class Equations:
         self.state_switches = list(self.translator.state_switches)
         self.kinked = self.translator.kinked
         self.used = set(self.translator.used)
-        self.point = ca.vertcat(self.t, self.inside, self.x, self.u, self.z)
-        n, m = len(states), len(controls)
-        self.x_part, self.u_part = slice(2, 2 + n), slice(2 + n, 2 + n + m)
-        self.z_part = slice(2 + n + m, self.point.numel())
+        self.layout = PointLayout(len(states), len(controls), self.lag_sources)
+        self.point = self.layout.symbols(self.t, self.inside, self.x, self.u, self.z)
+        self.inputs = self.point[self.layout.inputs.tolist()]
+        self.clocks = self.point[self.layout.clocks]
 
     def excess(self, kind: Kind) -> ca.SX:
         return column([constraint.excess for constraint in self.constraints[kind]])
@@ -177,8 +178,9 @@ class Equations:
             ends = [self.constant(time["end"].get(k, math.nan), f"time.end.{k}") for k in keys]
         else:
             ends = [self.constant(time["end"], "time.end")] * 3
+        self.start = self.constant(time.get("start", 0), "time.start")
         self.settings = {
-            "times": column([self.constant(time.get("start", 0), "time.start"), *ends]),
+            "times": column([self.start, *ends]),
             "initial": each("states", "initial", 0),
             "state_min": each("states", "min", -math.inf),
             "state_max": each("states", "max", math.inf),

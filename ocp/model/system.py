@@ -10,6 +10,7 @@ from ocp import limits
 from ocp.errors import InputError
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
+from ocp.model.point import PointLayout
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,10 @@ class System:
         return len(self.lower)
 
     @property
+    def layout(self) -> PointLayout:
+        return self.equations.layout
+
+    @property
     def held(self) -> list[int]:
         return np.flatnonzero(np.isfinite(self.hold)).tolist()
 
@@ -54,33 +59,33 @@ class System:
     @functools.cached_property
     def lag_groups(self) -> list[tuple[float, np.ndarray, np.ndarray]]:
         """For each delay: its length, its lags, and their variables among (states, controls)."""
-        sources = np.array(self.equations.lag_sources, dtype=int)
+        sources = self.layout.lag_sources
         lags = [(delay, np.flatnonzero(self.delays == delay)) for delay in sorted(set(self.delays))]
         return [(delay, members, sources[members]) for delay, members in lags]
 
     def history(self, times: Array, inside: Array) -> Array:
         """States and controls before the start."""
-        return _given_in_time(self.equations)(np.stack([times, inside], axis=-1), self.p)[0]
+        return _given_in_time(self.equations)(np.stack([times, inside], axis=-1), self.p).history
 
     def guess(self, times: Array) -> Array:
         """The user's guess of states and controls; NaN where there is none."""
-        return _given_in_time(self.equations)(np.stack([times, times], axis=-1), self.p)[1]
+        return _given_in_time(self.equations)(np.stack([times, times], axis=-1), self.p).guess
 
 
 @per_model
 def _given_in_time(equations: Equations) -> Pointwise:
-    clock = ca.vertcat(equations.t, equations.inside)
-    return Pointwise([clock, equations.p], [equations.history, equations.guess])
+    inputs = [equations.clocks, equations.p]
+    return Pointwise(inputs, history=equations.history, guess=equations.guess)
 
 
 @per_model
 def _settings(equations: Equations) -> Pointwise:
-    return Pointwise([ca.SX.sym("unused"), equations.p], list(equations.settings.values()))
+    return Pointwise([ca.SX.sym("unused"), equations.p], **equations.settings)
 
 
 def evaluate_system(equations: Equations, p: Array) -> System:
     """Put the parameter values in, and check that the resulting numbers make sense."""
-    values = dict(zip(equations.settings, _settings(equations)(np.zeros(1), p), strict=True))
+    values = vars(_settings(equations)(np.zeros(1), p))
     start, earliest, latest, end = (float(time) for time in values.pop("times"))
     if np.isnan(end):
         end = (earliest + latest) / 2

@@ -29,7 +29,7 @@ class _Stretch(NamedTuple):
 
 def linear_controls(system: System, verdict: Verdict) -> np.ndarray:
     at = instants(verdict.extremal.policy.edges, (0.5,))
-    return (control_derivatives(system, verdict.extremal, at)[1] == 0).all(axis=(0, 1))
+    return (control_derivatives(system, verdict.extremal, at).curvature == 0).all(axis=(0, 1))
 
 
 def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
@@ -81,7 +81,7 @@ def _margins(system: System, verdict: Verdict) -> tuple[Array, Array]:
     little J cannot tell from nothing."""
     policy, spans = verdict.extremal.policy, verdict.scales.controls
     curvature = np.abs(
-        control_derivatives(system, verdict.extremal, instants(policy.edges, (0.5,)))[1]
+        control_derivatives(system, verdict.extremal, instants(policy.edges, (0.5,))).curvature
     )
     cost = np.diff(policy.edges) @ curvature[:, 0] / verdict.scales.objective
     unnoticed = np.minimum(np.sqrt(1e-10 / (cost + 1e-300)), _ON_BOUND * spans)

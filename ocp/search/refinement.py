@@ -21,8 +21,10 @@ _ROUGH_ORDER = 2.5
 @per_model
 def _rates_and_damping(equations: Equations) -> Pointwise:
     damping = ca.fmax(0, -ca.diag(ca.jacobian(equations.rates, equations.x)))
-    outputs = [equations.rates, damping, ca.vertcat(equations.running, equations.integrands)]
-    return Pointwise([equations.point, equations.p], outputs)
+    integrands = ca.vertcat(equations.running, equations.integrands)
+    return Pointwise(
+        [equations.point, equations.p], rates=equations.rates, damping=damping, totals=integrands
+    )
 
 
 def state_errors(system: System, extremal: Extremal, scales: Scales) -> Array:
@@ -34,14 +36,14 @@ def state_errors(system: System, extremal: Extremal, scales: Scales) -> Array:
     states, (nodes, weights) = extremal.states, gauss_rule(7)
     widths, at = np.diff(states.edges)[:, None], instants(states.edges, nodes)
     point = points(system, extremal.policy, states, at)
-    rates, damping, integrands = _rates_and_damping(system.equations)(point, system.p)
-    miss = widths * (weights @ np.abs(states.derivative().at(nodes) - rates))
-    miss /= 4 + widths * damping.min(axis=1)
+    local = _rates_and_damping(system.equations)(point, system.p)
+    miss = widths * (weights @ np.abs(states.derivative().at(nodes) - local.rates))
+    miss /= 4 + widths * local.damping.min(axis=1)
     influence = np.abs(extremal.costates(*at)).max(axis=1) / scales.objective
     errors = (miss * np.maximum(1 / scales.states, influence)).max(axis=1)
     # The integrands have no polynomial of their own, so their roughness is read off directly.
     roughness = np.abs(
-        (weights * np.polynomial.Legendre.basis(6, (0, 1))(np.array(nodes))) @ integrands
+        (weights * np.polynomial.Legendre.basis(6, (0, 1))(np.array(nodes))) @ local.totals
     )
     totals = np.append(scales.objective, scales.constraints["integral"])
     return np.nan_to_num(np.maximum(errors, (widths * roughness / totals).max(axis=1)), nan=1.0)
@@ -68,10 +70,10 @@ def stable_steps(
     """Cut `edges` so that RK4 is stable at either end of the controls' ranges; None if that
     would add more than `most` steps."""
     point = points(system, policy, states, instants(edges, (0.0, 1.0)))
-    fastest, current = np.zeros(len(edges) - 1), point[..., system.equations.u_part].copy()
+    fastest, current = np.zeros(len(edges) - 1), point[..., system.layout.controls].copy()
     for bound in (system.lower, system.upper):
-        point[..., system.equations.u_part] = np.where(np.isfinite(bound), bound, current)
-        damping = _rates_and_damping(system.equations)(point, system.p)[1]
+        point[..., system.layout.controls] = np.where(np.isfinite(bound), bound, current)
+        damping = _rates_and_damping(system.equations)(point, system.p).damping
         fastest = np.fmax(fastest, damping.max(axis=(1, 2)))
     parts = np.ceil(np.diff(edges) * fastest / 1.5).clip(1)
     return subdivide(edges, parts.astype(int)) if (parts - 1).sum() <= most else None

@@ -125,9 +125,10 @@ class Starts:
         policy = constant_policy(system, system.baseline)
         states = Piecewise.steps(policy.edges, system.initial[None])
         point = points(system, policy, states, instants(policy.edges, (0.1, 0.5, 1.0)))
+        local = _control_effects(system.equations)(point, system.p)
         rates, effects = (
             np.nan_to_num(np.abs(values), posinf=0).max(axis=(0, 1))
-            for values in _control_effects(system.equations)(point, system.p)
+            for values in (local.rates, local.effects)
         )
         extent = np.fmax(np.abs(system.initial), np.abs(system.state_final))
         drift = np.maximum(rates, extent / (system.end - system.start))
@@ -143,4 +144,4 @@ def _control_effects(equations: Equations) -> Pointwise:
     for lag, source in zip(equations.lags, equations.lag_sources, strict=True):
         if source >= n:
             effects[:, source - n] += ca.jacobian(equations.rates, lag.symbol)
-    return Pointwise([equations.point, equations.p], [equations.rates, effects])
+    return Pointwise([equations.point, equations.p], rates=equations.rates, effects=effects)

@@ -155,8 +155,8 @@ def _rewarded(problem: Problem, trajectory: Trajectory) -> Iterator[str]:
         high = system.upper[index] if np.isfinite(system.upper[index]) else low + 1
         costs = []
         for value in (low, high):
-            point[..., equations.u_part.start + index] = value
-            costs.append(equations.sign * right_sides(equations)(point, system.p)[1])
+            point[..., system.layout.controls.start + index] = value
+            costs.append(equations.sign * right_sides(system, point).running)
         if (costs[1] < costs[0]).all():
             yield (
                 f"the objective rewards spending on {name}: with the states "

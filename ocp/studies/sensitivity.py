@@ -14,11 +14,12 @@ from ocp.dynamics.extremal import Extremal, final_instant
 from ocp.dynamics.hamiltonian import arguments, control_derivatives, hamiltonian
 from ocp.dynamics.piecewise import gauss_rule
 from ocp.dynamics.scales import control_spans
-from ocp.dynamics.timeline import Instants, instants, model_edges, with_shifts
+from ocp.dynamics.timeline import instants, model_edges, with_shifts
 from ocp.dynamics.trajectory import points
 from ocp.errors import InputError
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, column, per_model
+from ocp.model.point import Instants
 from ocp.model.problem import Problem, system_of
 from ocp.model.system import System
 from ocp.results.solution import Solution, extremal_of
@@ -54,59 +55,64 @@ def sensitivity(solution: Solution) -> dict[str, float]:
     }
 
 
-@per_model
-def _derivatives(equations: Equations) -> tuple[Pointwise, Pointwise, Pointwise]:
-    """By the parameters: H; the end function and the settings; the histories and the events."""
-    h, p, settings = hamiltonian(equations), equations.p, equations.settings
-    ends = h.end_value + ca.dot(h.mu, equations.excess("path")) - ca.dot(h.nu, equations.allowances)
-    by_setting = [ca.jacobian(settings[key], p).T for key in ("initial", "lower", "upper")]
-    clocks = ca.vertcat(equations.t, equations.inside)
-    events = [
-        equations.events,
-        ca.jacobian(equations.events, equations.t),
-        ca.jacobian(equations.events, p).T,
-    ]
-    return (
-        Pointwise([h.arguments, p], [h.by(p)]),
-        Pointwise(
+class _ByParameters:
+    """Derivatives by the parameters: along the path, at its ends, and of what is given in time."""
+
+    def __init__(self, equations: Equations) -> None:
+        h, p, settings = hamiltonian(equations), equations.p, equations.settings
+        ends = h.end_value + ca.dot(h.mu, equations.excess("path"))
+        ends -= ca.dot(h.nu, equations.allowances)
+        self.along = Pointwise([h.arguments, p], hamiltonian=h.by(p))
+        self.at_ends = Pointwise(
             [equations.point, ca.vertcat(h.kappa, h.mu, h.nu), p],
-            [ca.gradient(ends, p), *by_setting],
-        ),
-        Pointwise([clocks, p], [ca.jacobian(equations.history, p).T, *events]),
-    )
+            end=ca.gradient(ends, p),
+            **{key: ca.jacobian(settings[key], p).T for key in ("initial", "lower", "upper")},
+        )
+        self.in_time = Pointwise(
+            [equations.clocks, p],
+            history=ca.jacobian(equations.history, p).T,
+            events=equations.events,
+            events_by_time=ca.jacobian(equations.events, equations.t),
+            events_by_parameter=ca.jacobian(equations.events, p).T,
+        )
 
 
-def _end_derivatives(system: System, extremal: Extremal) -> list[Array]:
+@per_model
+def _derivatives(equations: Equations) -> _ByParameters:
+    return _ByParameters(equations)
+
+
+def _end_derivatives(system: System, extremal: Extremal) -> dict[str, Array]:
     multipliers = extremal.multipliers
     weights = np.concatenate([multipliers.final, multipliers.path_end, multipliers.integral])
     point = points(system, extremal.policy, extremal.states, final_instant(extremal))
-    values = _derivatives(system.equations)[1](point, weights[None], system.p)
-    return [value.reshape(-1, len(system.p)) for value in values]
+    values = _derivatives(system.equations).at_ends(point, weights[None], system.p)
+    return {name: value.reshape(-1, len(system.p)) for name, value in vars(values).items()}
 
 
 def _at_ends(system: System, extremal: Extremal) -> Array:
-    at_end, initial, _, _ = _end_derivatives(system, extremal)
-    return at_end[0] + extremal.costates.at((0.0,))[0, 0] @ initial
+    by = _end_derivatives(system, extremal)
+    return by["end"].ravel() + extremal.costates(np.array(system.start)) @ by["initial"]
 
 
 def _along_path(system: System, extremal: Extremal) -> Array:
     edges, (nodes, weights) = with_shifts(extremal.states.edges, system.delays), gauss_rule(7)
     at, weights = instants(edges, nodes), np.diff(edges)[:, None] * weights
-    of_hamiltonian, _, in_time = _derivatives(system.equations)
+    derivatives, of_ends = _derivatives(system.equations), _end_derivatives(system, extremal)
     values = arguments(system, extremal, at)
-    total = np.einsum("ik,ikp->p", weights, of_hamiltonian(values, system.p)[0])
+    total = np.einsum("ik,ikp->p", weights, derivatives.along(values, system.p).hamiltonian)
 
-    slope, u = control_derivatives(system, extremal, at)[0], extremal.policy(*at)
+    slope, u = control_derivatives(system, extremal, at).slope, extremal.policy(*at)
     margin = 1e-5 * control_spans(system, extremal.policy)
     at_lower, at_upper = u <= system.lower + margin, u >= system.upper - margin
     pressed = (at_lower & (~at_upper | (slope > 0)), at_upper & (~at_lower | (slope < 0)))
-    for on_bound, moves in zip(pressed, _end_derivatives(system, extremal)[2:], strict=True):
+    for on_bound, moves in zip(pressed, (of_ends["lower"], of_ends["upper"]), strict=True):
         total += np.einsum("ik,ikc->c", weights, slope * on_bound) @ moves
 
     for delay, lags, sources in system.lag_groups:
         then = at.shifted(-delay)
-        effect = hamiltonian(system.equations).by_delayed(values, system.p)[0][..., lags]
-        moves = in_time(np.stack(then, axis=-1), system.p)[0].reshape(
+        effect = hamiltonian(system.equations).by_delayed(values, system.p).slope[..., lags]
+        moves = derivatives.in_time(np.stack(then, axis=-1), system.p).history.reshape(
             *weights.shape, -1, len(system.p)
         )
         moves = np.where((then.inside < system.start)[..., None, None], moves[:, :, sources], 0)
@@ -120,20 +126,21 @@ def _at_switches(system: System, extremal: Extremal) -> Array:
     if not system.equations.events.numel():
         return total
     for time in model_edges(system, extremal.end)[1:-1]:
-        _, values, by_time, by_parameter = _derivatives(system.equations)[2](
-            np.full(2, time), system.p
-        )
+        local = _derivatives(system.equations).in_time(np.full(2, time), system.p)
+        values, by_time = local.events, local.events_by_time
         crossing = np.flatnonzero(
             (np.abs(values) <= 1e-9 * horizon * np.abs(by_time)) & (by_time != 0)
         )
         if len(crossing):
             sides = Instants(np.full(2, time), time + 1e-10 * horizon * np.array([-1, 1]))
-            before, after = hamiltonian(system.equations).in_time(
-                arguments(system, extremal, sides), system.p
-            )[0][:, 0]
+            before, after = (
+                hamiltonian(system.equations)
+                .in_time(arguments(system, extremal, sides), system.p)
+                .value.ravel()
+            )
             total -= (
                 (before - after)
-                * by_parameter.reshape(len(values), -1)[crossing[0]]
+                * local.events_by_parameter.reshape(len(values), -1)[crossing[0]]
                 / by_time[crossing[0]]
             )
     return total

@@ -165,12 +165,14 @@ class _Measure:
             burden = ca.sum1(infection.new)
             notes += ["Effect is the fall in new infections over the horizon.", *infection.notes]
         self.notes = tuple(notes)
-        self._integrands = Pointwise([equations.point, equations.p], [ca.vertcat(cost, burden)])
+        self._integrands = Pointwise(
+            [equations.point, equations.p], values=ca.vertcat(cost, burden)
+        )
 
     def _totals(self, trajectory: Trajectory) -> np.ndarray:
         edges, (nodes, weights) = trajectory.states.edges, gauss_rule(10)
         point = points(self.system, trajectory.policy, trajectory.states, instants(edges, nodes))
-        return np.diff(edges) @ (weights @ self._integrands(point, self.system.p)[0])
+        return np.diff(edges) @ (weights @ self._integrands(point, self.system.p).values)
 
     def fill(self, row: Strategy, baseline: Simulation) -> Strategy:
         trajectory = row._result._trajectory if row._result else None

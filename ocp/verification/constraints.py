@@ -7,10 +7,11 @@ import numpy as np
 from ocp.dynamics.extremal import Extremal, final_instant
 from ocp.dynamics.piecewise import gauss_rule, lobatto_nodes, locate
 from ocp.dynamics.scales import Scales
-from ocp.dynamics.timeline import Instants, instants, merge, model_edges
+from ocp.dynamics.timeline import instants, merge, model_edges
 from ocp.dynamics.trajectory import Trajectory, end_values, points, right_sides
 from ocp.model.compiled import Array
 from ocp.model.equations import Kind
+from ocp.model.point import Instants
 from ocp.model.system import System
 
 _PROBES = lobatto_nodes(33)
@@ -46,15 +47,15 @@ def equalities(system: System, kind: Kind) -> np.ndarray:
 
 
 def end_excess(system: System, trajectory: Trajectory) -> dict[Kind, Array]:
-    _, final, allowances = end_values(system, trajectory.end, trajectory.states.final)
-    return {"integral": trajectory.integrals - allowances, "final": final}
+    end = end_values(system, trajectory.end, trajectory.states.final)
+    return {"integral": trajectory.integrals - end.allowances, "final": end.excess}
 
 
 def path_excess(system: System, trajectory: Trajectory, edges: Array) -> tuple[Array, Array]:
     """Densely sampled times[interval, probe] and excess[interval, probe, constraint]."""
     at = instants(edges, _PROBES)
     point = points(system, trajectory.policy, trajectory.states, at)
-    return at.times, np.nan_to_num(right_sides(system.equations)(point, system.p)[3], nan=1e300)
+    return at.times, np.nan_to_num(right_sides(system, point).excess, nan=1e300)
 
 
 def violations(system: System, trajectory: Trajectory, scales: Scales) -> list[Violation]:
@@ -92,7 +93,7 @@ def _slack_beside(system: System, trajectory: Trajectory) -> Array:
     own = locate(smooth, times.mean(axis=1))[:, None]
     within = (times > smooth[own]) & (times < smooth[own + 1])
     point = points(system, trajectory.policy, trajectory.states, Instants(times, times))
-    slack = np.abs(right_sides(system.equations)(point, system.p)[3])
+    slack = np.abs(right_sides(system, point).excess)
     return np.where(within[..., None], slack, 0).max(axis=1)
 
 
@@ -139,6 +140,6 @@ def fit_constraints(
         weight = np.abs(mass) * scales.constraints["path"] / scales.objective
         active &= weight > 1e-7 * np.diff(cells)[:, None] / (cells[-1] - cells[0])
         last = points(system, trajectory.policy, trajectory.states, final_instant(extremal))
-        at_end = right_sides(system.equations)(last, system.p)[3][0]
+        at_end = right_sides(system, last).excess.ravel()
         end_cost += cost("path", multipliers.path_end, at_end)
     return ConstraintFit(worst, violation, active, path_cost, float(end_cost))

@@ -139,12 +139,10 @@ def end_time_slope(system: System, extremal: Extremal) -> float:
     edges = merge(np.array([last_break, extremal.end]), extremal.states.edges)
     nodes, weights = gauss_rule(7)
     at = instants(edges, nodes)
-    value, by_time = hamiltonian(system.equations).in_time(
-        arguments(system, extremal, at), system.p
-    )
-    stretching = value[..., 0] + (at.times - last_break) * by_time[..., 0]
+    h = hamiltonian(system.equations).in_time(arguments(system, extremal, at), system.p)
+    stretching = h.value.squeeze(-1) + (at.times - last_break) * h.slope.squeeze(-1)
     mean = np.diff(edges) @ stretching @ weights / (extremal.end - last_break)
-    return float(mean + transversality(system, extremal)[1])
+    return float(mean + transversality(system, extremal).slope)
 
 
 def end_time_residual(system: System, extremal: Extremal, scales: Scales) -> float:

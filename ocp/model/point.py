@@ -1,0 +1,71 @@
+"""How the numbers that the equations read at one instant are laid out in a vector."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.compiled import Array
+
+
+class Instants(NamedTuple):
+    """Times, each with a twin just `inside` its interval that settles the side of a jump."""
+
+    times: Array
+    inside: Array
+
+    def shifted(self, offset: float) -> Instants:
+        return Instants(self.times + offset, self.inside + offset)
+
+
+class PointLayout:
+    """A point is: the time, its twin, the states, the controls, the delayed values.
+
+    The `variables` are the states and then the controls; `lag_sources` says which of them each
+    delayed value repeats. The `inputs` are all but the states: what an integrator is given.
+    """
+
+    TIME, INSIDE = 0, 1
+
+    def __init__(self, states: int, controls: int, lag_sources: Sequence[int]) -> None:
+        self.clocks = slice(0, 2)
+        self.states = slice(self.clocks.stop, self.clocks.stop + states)
+        self.controls = slice(self.states.stop, self.states.stop + controls)
+        self.delayed = slice(self.controls.stop, self.controls.stop + len(lag_sources))
+        self.size = self.delayed.stop
+        self.moving = slice(self.clocks.stop, self.size)
+        self.lag_sources = np.array(lag_sources, dtype=int)
+        slots = np.arange(self.size)
+        self.inputs = np.delete(slots, self.states)
+        # For each slot, its variable; negative for a clock.
+        self.sources = np.append(slots[: self.controls.stop] - self.states.start, self.lag_sources)
+
+    @staticmethod
+    def symbols(t: ca.SX, inside: ca.SX, states: ca.SX, controls: ca.SX, delayed: ca.SX) -> ca.SX:
+        return ca.vertcat(t, inside, states, controls, delayed)
+
+    @staticmethod
+    def join(at: Instants, states: Array, controls: Array, delayed: Array) -> Array:
+        """Points[..., slot] from their parts."""
+        clocks = (at.times[..., None], at.inside[..., None])
+        return np.concatenate([*clocks, states, controls, delayed], axis=-1)
+
+    @classmethod
+    def join_inputs(cls, at: Instants, controls: Array, delayed: Array) -> Array:
+        return cls.join(at, controls[..., :0], controls, delayed)
+
+    def with_states(self, inputs: Array, states: Array) -> Array:
+        first = self.states.start
+        return np.concatenate([inputs[..., :first], states, inputs[..., first:]], axis=-1)
+
+    def steady(self, time: float, states: Array, controls: Array) -> Array:
+        """The point at which nothing changes, so that delayed values equal present ones."""
+        delayed = np.append(states, controls)[self.lag_sources]
+        return self.join(Instants(np.array(time), np.array(time)), states, controls, delayed)
+
+    def delayed_inputs(self, lags: Sequence[int]) -> list[int]:
+        """Where these delayed values stand among the `inputs`."""
+        return self.inputs.searchsorted(self.delayed.start + np.array(lags, dtype=int)).tolist()
