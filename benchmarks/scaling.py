@@ -16,13 +16,13 @@ import numpy as np
 
 import ocp
 from benchmarks.table import log, markdown
-from ocp.direct.convergence import Convergence
+from ocp.direct.convergence import resume
 from ocp.direct.mesh import Mesh
 from ocp.dynamics.timeline import merge, policy_edges
 from ocp.model.catalogue import paper_names
 from ocp.model.problem import system_of
 from ocp.results.solution import extremal_of
-from ocp.search.run import Findings, Run
+from ocp.search.run import Run
 from ocp.search.starts import Starts
 
 _EXAMPLE = Path(__file__).parent.parent / "docs" / "age_structured.py"
@@ -72,7 +72,7 @@ def _on_mesh(name: str, intervals: int) -> tuple[int, float, float]:
     sizes, times = Starts(system).sizes, []
     for _ in range(3):
         run = Run()
-        Convergence(system, run, Findings(), sizes, rounds=0).resume(mesh, known)
+        resume(system, run, sizes, mesh, known, rounds=0)
         times.append(run.seconds)
     return len(mesh.states(system)) - 1, statistics.median(times), _peak_megabytes()
 

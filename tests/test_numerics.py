@@ -13,6 +13,7 @@ from ocp.direct.ipopt import Ipopt
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import radau
 from ocp.direct.transcription import Transcription
+from ocp.direct.transfer import cold_start, read_extremal
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import constant_policy
@@ -28,8 +29,8 @@ def collocation_objective(model, degree, intervals):
     mesh = Mesh(np.linspace(system.start, system.end, intervals + 1), np.empty(0))
     scales = measure_scales(system, policy, states, 1.0, np.ones(1))
     nlp = Transcription(system, mesh, radau(degree), scales, plain_coordinates(system))
-    outcome = Ipopt(nlp, Run(1e-9), "cold").solve(system, nlp.cold_start(policy, states))
-    return nlp.extremal(system, outcome.iterate).objective
+    outcome = Ipopt(nlp, Run(1e-9), "cold").solve(system, cold_start(nlp, policy, states))
+    return read_extremal(nlp, system, outcome.iterate).objective
 
 
 def order(errors):

@@ -13,12 +13,14 @@ from ocp.direct.ipopt import Ipopt
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import radau
 from ocp.direct.transcription import Transcription
+from ocp.direct.transfer import cold_start, read_extremal
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import simulate_policy
 from ocp.model.problem import system_of
 from ocp.results.solution import extremal_of
-from ocp.search.run import Findings, Run
+from ocp.search.attempt import Attempt
+from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.solving.conclusion import conclude
 from ocp.verification.verdict import verify
@@ -48,12 +50,12 @@ def test_a_converged_nlp_with_a_wrong_answer_is_not_optimal(name, intervals):
     mesh = Mesh(np.linspace(system.start, system.end, intervals + 1), np.empty(0))
     scales = measure_scales(system, start.policy, start.states, start.objective, starts.sizes)
     nlp = Transcription(system, mesh, radau(3), scales, plain_coordinates(system))
-    outcome = Ipopt(nlp, Run(), "cold").solve(system, nlp.cold_start(start.policy, start.states))
-    extremal = nlp.extremal(system, outcome.iterate)
+    outcome = Ipopt(nlp, Run(), "cold").solve(system, cold_start(nlp, start.policy, start.states))
+    extremal = read_extremal(nlp, system, outcome.iterate)
     assert outcome.status == "Solve_Succeeded"
     assert abs(extremal.objective / OPTIMA[name]["objective"] - 1) > 0.01
 
-    solution = conclude(model, "direct", Run(), Findings(best=verify(system, extremal, 1e-6)))
+    solution = conclude(model, "direct", Run(), Attempt(best=verify(system, extremal, 1e-6)))
     assert solution.status == "inaccurate"
     assert "Not verified" in solution.message
 

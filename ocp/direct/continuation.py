@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from ocp.direct.convergence import Convergence
+from ocp.direct.convergence import converge
 from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.ipopt import Ipopt
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import DEGREE, radau
 from ocp.direct.transcription import Transcription
+from ocp.direct.transfer import warm_start
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.timeline import policy_edges
 from ocp.model.system import System
-from ocp.search.run import Findings, Run
+from ocp.search.attempt import Attempt
+from ocp.search.run import Run
 from ocp.search.starts import Starts
 
 
@@ -28,7 +30,7 @@ class Continuation:
         self._transcription = Transcription(
             system, mesh, radau(DEGREE), scales, choose_coordinates(system, anchor)
         )
-        self._start = self._transcription.warm_start(system, anchor)
+        self._start = warm_start(self._transcription, system, anchor)
         self._ipopt = Ipopt(self._transcription, Run(tol), "moved")
 
     def serves(self, system: System) -> bool:
@@ -43,6 +45,6 @@ class Continuation:
             and np.array_equal(policy_edges(system, end), self._breaks)
         )
 
-    def solve(self, system: System, run: Run, findings: Findings) -> None:
+    def solve(self, system: System, run: Run) -> Attempt:
         outcome = self._ipopt.solve(system, self._start)
-        Convergence(system, run, findings, self.sizes).follow(self._transcription, outcome)
+        return converge(system, run, self.sizes, self._transcription, outcome)

@@ -1,145 +1,94 @@
 """One attempt of the direct method: solve, verify and refine until the answer passes."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 
 from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.ipopt import Ipopt, Outcome
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import DEGREE, radau
+from ocp.direct.refining import UNRESOLVED, interval_errors, refine_judged, refine_unresolved
+from ocp.direct.stopping import Stopping
 from ocp.direct.transcription import Transcription
+from ocp.direct.transfer import cold_start, read_extremal, solved_mesh, warm_start
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.piecewise import locate
-from ocp.dynamics.scales import measure_scales
-from ocp.dynamics.trajectory import SimulationError
+from ocp.dynamics.scales import Scales, measure_scales
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.results.solution import Iteration
-from ocp.search.refinement import control_parts, parts_for_largest, state_errors, state_parts
-from ocp.search.run import Findings, Run
-from ocp.verification.verdict import Verdict, state_limit, verify
+from ocp.search.attempt import Attempt, judge, keeps_best
+from ocp.search.run import Run
 
+# Each round cuts an interval into six at most; no problem met has needed half as many.
 MOST_ROUNDS = 20
-_PATIENCE = 4
-_HOPELESS = 400
-# Above this local error the states are not yet resolved, and verification could tell nothing more.
-_UNRESOLVED = 3e-3
+# While the principle fails, the barrier may be what holds the control off its bound.
+_BARRIER_CUT, _LEAST_BARRIER = 1e-2, 1e-8
 
 
-class Convergence:
-    """Takes IPOPT's first outcome through rounds of refinement, reporting to `findings`."""
-
-    def __init__(
-        self, system: System, run: Run, findings: Findings, sizes: Array, rounds: int = MOST_ROUNDS
-    ) -> None:
-        self.system, self.run, self.findings, self.sizes = system, run, findings, sizes
-        self.shortfalls: list[float] = []
-        self.rounds, self.barrier = rounds, 1.0
-
-    def follow(self, transcription: Transcription, outcome: Outcome) -> None:
-        system, run = self.system, self.run
-        for remaining in range(self.rounds, -1, -1):
-            self._record(transcription, outcome)
-            if not outcome.converged:
-                self.findings.obstacle = outcome.explain(transcription)
+@keeps_best
+def converge(
+    system: System,
+    run: Run,
+    sizes: Array,
+    nlp: Transcription,
+    outcome: Outcome,
+    rounds: int = MOST_ROUNDS,
+) -> Iterator[Attempt]:
+    """Take IPOPT's first outcome through rounds of refinement."""
+    stopping, barrier = Stopping(rounds), 1.0
+    for done in itertools.count():
+        _record(system, run, nlp, outcome)
+        if not outcome.converged:
+            yield Attempt(obstacle=outcome.explain(nlp))
+            return
+        extremal = read_extremal(nlp, system, outcome.iterate)
+        scales = _scales(system, extremal, sizes)
+        errors = interval_errors(system, extremal, scales)
+        resolved, judged = errors.max() < UNRESOLVED, Attempt()
+        if resolved:
+            yield (judged := judge(system, extremal, run.tol))
+            if judged.verified:
                 return
-            extremal = transcription.extremal(system, outcome.iterate)
-            scales = measure_scales(
-                system, extremal.policy, extremal.states, extremal.objective, self.sizes
-            )
-            edges, pieces = extremal.grid, extremal.states.edges
-            owners = locate(edges, (pieces[:-1] + pieces[1:]) / 2)
-            errors = np.bincount(owners, state_errors(system, extremal, scales), len(edges) - 1)
-            resolved = errors.max() < _UNRESOLVED
-            verdict = self._verified(extremal) if resolved else None
-            if verdict and verdict.passed:
-                return
-            if not remaining:
-                self.findings.obstacle = (
-                    f"the mesh was refined {self.rounds} times, which is the cap"
-                )
-                return
-            if self._stalled(len(edges)):
-                self.findings.obstacle = (
-                    self.findings.obstacle or "refining the mesh stopped helping"
-                )
-                return
-            mesh = transcription.solved_mesh(system, outcome.iterate)
-            mesh = self._refined(mesh, transcription.rule.degree, edges, errors, verdict)
-            if obstacle := mesh.over_the_cap(system):
-                self.findings.obstacle = obstacle
-                return
-            far = verdict is None or verdict.error_estimate > 1e-3
-            if far and len(mesh.controls) > _HOPELESS:
-                self.findings.obstacle = (
-                    f"the answer was still far off on {len(edges) - 1} intervals"
-                )
-                return
-            check_clock()
-            transcription = Transcription(
-                system, mesh, transcription.rule, scales, transcription.coordinates
-            )
-            start = transcription.warm_start(system, extremal)
-            outcome = Ipopt(transcription, run, "warm", self.barrier).solve(system, start)
-            if resolved and not outcome.converged:
-                self._record(transcription, outcome)
-                start = transcription.cold_start(extremal.policy, extremal.states)
-                outcome = Ipopt(transcription, run, "near", self.barrier).solve(system, start)
+            stopping.shortfalls.append(judged.best.shortfall() if judged.best else np.inf)
+        mesh, verdict = solved_mesh(nlp, system, outcome.iterate), judged.best
+        if verdict:
+            mesh = refine_judged(system, mesh, verdict, errors, run.tol)
+            if len(stopping.shortfalls) > 1 and verdict.shortfall("principle") > 1:
+                barrier = max(barrier * _BARRIER_CUT, _LEAST_BARRIER)
+        else:
+            mesh = refine_unresolved(system, mesh, extremal.grid, errors, run.tol)
+        if obstacle := stopping.obstacle(done, mesh, verdict) or mesh.over_the_cap(system):
+            yield Attempt(obstacle=judged.obstacle or obstacle)
+            return
+        check_clock()
+        nlp = Transcription(system, mesh, nlp.rule, scales, nlp.coordinates)
+        outcome = Ipopt(nlp, run, "warm", barrier).solve(system, warm_start(nlp, system, extremal))
+        if resolved and not outcome.converged:
+            _record(system, run, nlp, outcome)
+            start = cold_start(nlp, extremal.policy, extremal.states)
+            outcome = Ipopt(nlp, run, "near", barrier).solve(system, start)
 
-    def resume(self, mesh: Mesh, extremal: Extremal) -> None:
-        """Begin on this mesh from an answer found on another."""
-        system = self.system
-        scales = measure_scales(
-            system, extremal.policy, extremal.states, extremal.objective, self.sizes
-        )
-        coordinates = choose_coordinates(system, extremal)
-        transcription = Transcription(system, mesh, radau(DEGREE), scales, coordinates)
-        guess = transcription.warm_start(system, extremal)
-        self.follow(transcription, Ipopt(transcription, self.run, "warm").solve(system, guess))
 
-    def _record(self, transcription: Transcription, outcome: Outcome) -> None:
-        objective = self.system.equations.sign * outcome.iterate.f * transcription.scales.objective
-        history, intervals = self.findings.history, len(transcription.widths)
-        change = (
-            abs(objective - history[-1].objective) / transcription.scales.objective
-            if history
-            else np.nan
-        )
-        history.append(Iteration(intervals, outcome.iterations, objective, change))
-        self.run.report(f"collocation on {intervals} intervals: J = {objective:.9g}")
+def resume(
+    system: System, run: Run, sizes: Array, mesh: Mesh, extremal: Extremal, rounds: int
+) -> Attempt:
+    """Begin on this mesh from an answer found on another."""
+    scales, coordinates = _scales(system, extremal, sizes), choose_coordinates(system, extremal)
+    nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates)
+    outcome = Ipopt(nlp, run, "warm").solve(system, warm_start(nlp, system, extremal))
+    return converge(system, run, sizes, nlp, outcome, rounds)
 
-    def _verified(self, extremal: Extremal) -> Verdict | None:
-        try:
-            verdict = verify(self.system, extremal, self.run.tol)
-        except SimulationError as error:
-            self.findings.obstacle = f"under the control found, {error}"
-            self.shortfalls.append(np.inf)
-            return None
-        self.findings.obstacle = ""
-        self.findings.offer(verdict)
-        self.shortfalls.append(verdict.shortfall())
-        if len(self.shortfalls) > 1 and verdict.shortfall("principle") > 1:
-            self.barrier = max(self.barrier / 100, 1e-8)
-        return verdict
 
-    def _stalled(self, size: int) -> bool:
-        patience = _PATIENCE if size < _HOPELESS else 2
-        earlier, recent = self.shortfalls[:-patience], self.shortfalls[-patience:]
-        return bool(earlier) and not min(recent) < 0.7 * min(earlier)
+def _scales(system: System, extremal: Extremal, sizes: Array) -> Scales:
+    return measure_scales(system, extremal.policy, extremal.states, extremal.objective, sizes)
 
-    def _refined(
-        self, mesh: Mesh, order: int, edges: Array, errors: Array, verdict: Verdict | None
-    ) -> Mesh:
-        system, tol = self.system, self.run.tol
-        for_states = parts_for_largest(errors, state_limit(tol) / 10, order)
-        if verdict is None:
-            for_controls = np.ones(len(mesh.controls) - 1, dtype=int)
-            cells = locate(mesh.controls, (edges[:-1] + edges[1:]) / 2)
-            rough = errors > max(_UNRESOLVED, errors.max() / 100)
-            np.maximum.at(for_controls, cells[rough], for_states[rough])
-            for_states = np.maximum(for_states, 2 * (errors >= errors.max() / 2))
-            return mesh.refined(system, for_controls, edges, for_states, np.empty(0))
-        for_controls, junctions = control_parts(verdict, tol)
-        forced = for_controls.max() == 1 and not len(junctions)
-        for_states = np.maximum(for_states, state_parts(verdict, errors, order, tol, forced))
-        return mesh.refined(system, for_controls, edges, for_states, junctions)
+
+def _record(system: System, run: Run, nlp: Transcription, outcome: Outcome) -> None:
+    size, intervals = nlp.scales.objective, len(nlp.layout.edges) - 1
+    objective = system.equations.sign * outcome.iterate.f * size
+    change = abs(objective - run.history[-1].objective) / size if run.history else np.nan
+    run.history.append(Iteration(intervals, outcome.iterations, objective, change))
+    run.report(f"collocation on {intervals} intervals: J = {objective:.9g}")

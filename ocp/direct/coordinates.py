@@ -19,7 +19,9 @@ from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
 
+# A state that falls below this share of its peak has too few digits left in raw coordinates.
 _SPAN = 1e-3
+# One that ends below this share has died out for good.
 _EXTINCT = 1e-15
 # A logarithm would leave zero infinitely fast; sinh is plain below this share of the peak.
 _PLAIN_BELOW = 1e-4

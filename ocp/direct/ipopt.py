@@ -9,22 +9,26 @@ import numpy as np
 from ocp.direct.transcription import Iterate, Transcription
 from ocp.model.compiled import Array, Buffered
 from ocp.model.system import System
-from ocp.search.run import Run, unbounded
+from ocp.search.attempt import Obstacle, Reason
+from ocp.search.run import Run
 
 _INPUTS = ("x0", "lam_g0", "lam_x0", "p", "lbx", "ubx", "lbg", "ubg")
 _OUTPUTS = ("x", "lam_g", "lam_x", "f")
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _REASONS = {
-    "Infeasible_Problem_Detected": "IPOPT found no point that meets the equations and constraints",
-    "Maximum_Iterations_Exceeded": "IPOPT did not converge within its iterations",
-    "Maximum_WallTime_Exceeded": "the time limit passed",
-    "Invalid_Number_Detected": "the model or its derivatives became undefined (NaN) in IPOPT",
+    "Infeasible_Problem_Detected": Reason.OFF_THE_EQUATIONS,
+    "Maximum_WallTime_Exceeded": Reason.TIME_LIMIT,
+    "Invalid_Number_Detected": Reason.UNDEFINED,
 }
+# The scaled cost and unknowns begin near 1, so nothing bounded reaches this.
 _RUNAWAY = 1e7
+# In scaled units. A warm start gives a bound its multiplier only from this close.
+_AT_A_BOUND = 1e-3
 
 Start = Literal["cold", "near", "warm", "moved"]
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
-# theta_max_fact keeps the iterates from straying far from the dynamics.
+# The closer the start, the smaller the first barrier and the push off the bounds, which would
+# otherwise undo it. theta_max_fact keeps the iterates from straying far from the dynamics.
 _STARTS: dict[Start, dict[str, object]] = {
     "cold": {"mu_init": 1e-3, "theta_max_fact": 3.0, "bound_mult_init_method": "mu-based"}
     | dict.fromkeys(_PUSHES, 1e-4),
@@ -62,15 +66,14 @@ class Outcome:
         """Whether the cost has fallen without end, in units in which it began near 1."""
         return self.iterate.f < -_RUNAWAY and np.abs(self.iterate.x).max() > _RUNAWAY
 
-    def explain(self, transcription: Transcription) -> str:
+    def explain(self, transcription: Transcription) -> Obstacle:
         if not self.runaway and self.status != "Diverging_Iterates":
-            return _REASONS.get(self.status, f"IPOPT stopped with {self.status}")
+            return _REASONS.get(self.status, Reason.NOT_CONVERGED).given()
         unknown = int(np.argmax(np.abs(self.iterate.x)))
         name, time = transcription.layout.identify(unknown)
         value = self.iterate.x[unknown] * transcription.unit[unknown]
-        if self.runaway:
-            return unbounded(name, value, time)
-        return f"the search diverged: {name} ran to {value:.3g} at t = {time:.6g}"
+        reason = Reason.UNBOUNDED if self.runaway else Reason.DIVERGED
+        return reason.given(name=name, value=value, time=time)
 
 
 def _options(run: Run, start: Start, barrier: float) -> dict[str, object]:
@@ -80,6 +83,7 @@ def _options(run: Run, start: Start, barrier: float) -> dict[str, object]:
         "sb": "yes",
         "max_iter": 250,
         "nlp_scaling_method": "none",
+        # IPOPT must be well within the tolerance, to leave all of that to the mesh.
         "tol": max(tol * 1e-3, 1e-12),
         # The barrier holds a control off its bound by the root of this, over a weight that is
         # small where the control hardly affects J.
@@ -89,6 +93,7 @@ def _options(run: Run, start: Start, barrier: float) -> dict[str, object]:
         "acceptable_iter": 8,
         "bound_relax_factor": tol * 1e-4,
         "diverging_iterates_tol": 1e15,
+        # The NLP is scaled already, and ordered well enough by QAMD; more costs time only.
         "mumps_pivot_order": 6,
         "mumps_permuting_scaling": 0,
         "mumps_scaling": 0,
@@ -132,12 +137,12 @@ class Ipopt:
             if start.lam_x is None
             else self._bound_multipliers(start, arguments)
         )
-        x, lam_g, lam_x, f = (r[0] for r in self._solver(*(arguments[name] for name in _INPUTS)))
+        x, lam_g, lam_x, f = map(np.ravel, self._solver(*(arguments[name] for name in _INPUTS)))
         stats = self._solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # CasADi swallows Ctrl-C and reports it so
         return Outcome(
-            Iterate(x, lam_g, lam_x, float(f[0])), stats["return_status"], stats["iter_count"]
+            Iterate(x, lam_g, lam_x, f.item()), stats["return_status"], stats["iter_count"]
         )
 
     def _bound_multipliers(self, start: Iterate, arguments: dict[str, Array]) -> Array:
@@ -145,7 +150,7 @@ class Ipopt:
         assert start.lam_x is not None and start.lam_g is not None
         transcription, lam_x = self.transcription, start.lam_x.copy()
         x, first = arguments["x0"], transcription.layout.states.max() + 1
-        slope = transcription.stationarity(x, arguments["p"], start.lam_g)[0][0]
-        at_bound = np.where(slope > 0, x - arguments["lbx"], arguments["ubx"] - x) < 1e-3
+        ((slope,),) = transcription.stationarity(x, arguments["p"], start.lam_g)
+        at_bound = np.where(slope > 0, x - arguments["lbx"], arguments["ubx"] - x) < _AT_A_BOUND
         lam_x[first:] = np.where(at_bound, -np.nan_to_num(slope), 0)[first:]
         return lam_x

@@ -18,6 +18,9 @@ from ocp.model.compiled import Array
 from ocp.model.point import Instants
 from ocp.model.system import System
 
+# A switch may move this share of the way to its neighbour, so that two never meet.
+_REACH = 0.45
+
 
 class Triplets:
     """Collects the entries of a sparse matrix from arrays that broadcast together."""
@@ -55,7 +58,7 @@ class Layout:
             self.controls.append(self.size + np.arange(shape[0] * shape[1]).reshape(shape))
             self.size += shape[0] * shape[1]
         fixed = model_edges(system, self.edges[-1])
-        self._anchors = merge(fixed, [time for bang in mesh.bangs for time in bang[2:]])
+        self._anchors = merge(fixed, [time for bang in mesh.bangs for time in bang.ends])
         movable = ~np.isin(self._anchors, fixed)
         movable[-1] = system.equations.free_end
         self._movable = np.flatnonzero(movable)
@@ -76,7 +79,7 @@ class Layout:
     def shift_bounds(self, system: System) -> tuple[Array, Array]:
         """Switches may not overtake each other; a free final time keeps to its range."""
         gaps = np.append(np.diff(self._anchors), np.inf)
-        lower, upper = -0.45 * gaps[self._movable - 1], 0.45 * gaps[self._movable]
+        lower, upper = -_REACH * gaps[self._movable - 1], _REACH * gaps[self._movable]
         if system.equations.free_end:
             earliest, latest = np.array(system.end_range) - self._anchors[-1]
             lower[-1] = max(earliest, lower[-1] if len(lower) > 1 else -0.999999 * gaps[-2])

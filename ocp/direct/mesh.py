@@ -12,10 +12,13 @@ from ocp.dynamics.timeline import merge, policy_edges, subdivide, with_shifts
 from ocp.dynamics.trajectory import Trajectory
 from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.search.attempt import Obstacle, Reason
 from ocp.search.bangs import Bang
 from ocp.search.refinement import resolving_edges
 
+# Enough for the controls of most models to verify at once, and cheap where they do not.
 _FIRST_INTERVALS = 12
+# The share of its peak to which the first mesh follows each state of the start.
 _FIRST_ERROR = 3e-7
 # A control interval much narrower than this barely moves J, so the optimiser leaves it vague.
 _NARROWEST_UNASKED = 1 / 400
@@ -36,18 +39,12 @@ class Mesh:
         edges = with_shifts(with_shifts(self.controls, system.control_delays), system.state_delays)
         return merge(edges, self.extra, spacing=1e-9)
 
-    def over_the_cap(self, system: System) -> str:
-        """Why this mesh is too large to solve on; empty if it is not."""
-        count = len(self.states(system)) - 1
-        if count <= limits.MESH_INTERVALS:
-            return ""
-        return (
-            f"the mesh needs {count} intervals, above the cap of {limits.MESH_INTERVALS}. "
-            "Shorten the horizon, or loosen the tolerance"
-        )
+    def over_the_cap(self, system: System) -> Obstacle | None:
+        count, cap = len(self.states(system)) - 1, limits.MESH_INTERVALS
+        return Reason.MESH_CAP.given(count=count, cap=cap) if count > cap else None
 
     def moved(self, move: Callable[[Array], Array]) -> "Mesh":
-        bangs = tuple(Bang(*bang[:2], *move(np.array(bang[2:]))) for bang in self.bangs)
+        bangs = tuple(Bang(b.control, b.level, *move(b.ends)) for b in self.bangs)
         return Mesh(move(self.controls), move(self.extra), bangs)
 
     def refined(

@@ -19,10 +19,18 @@ from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.search.refinement import resolving_edges, stable_steps
+from ocp.search.starts import START_TOLERANCE
 
+# Enough steps of the policy to tell one local optimum from another.
 _PERIODS = 40
+# A model that needs more RK4 steps for stability is too stiff for shooting to save time.
 _MOST_STEPS = 3000
+# The descent stops here even if it is still gaining: IPOPT does the rest faster.
 _EVALUATIONS = 200
+# RK4 (of this order) need follow the states only to this share of their peaks.
+_ORDER, _ERROR = 4, 1e-4
+# Steps are cut into this many parts when a descent ends in overflow.
+_PARTS = (1, 3, 6)
 
 
 def improve_start(
@@ -41,15 +49,15 @@ def improve_start(
     )
     # Steps end where a delayed control jumps, or the dynamics would weigh it unlike the cost.
     breaks, improved = with_shifts(periods, system.control_delays), None
-    for parts in (1, 3, 6):
-        edges = resolving_edges(start.states, breaks, np.inf, 4, 1e-4)
+    for parts in _PARTS:
+        edges = resolving_edges(start.states, breaks, np.inf, _ORDER, _ERROR)
         edges = subdivide(edges, np.full(len(edges) - 1, parts))
         steps = stable_steps(system, start.policy, start.states, edges, _MOST_STEPS)
         if steps is None:
             break
         policy, stumbled = _descend(system, [start.policy, *rivals], periods, steps, scales)
         try:
-            start = improved = simulate_policy(system, policy, 1e-7)
+            start = improved = simulate_policy(system, policy, START_TOLERANCE)
         except SimulationError:
             break
         if not stumbled:
@@ -69,13 +77,13 @@ def _descend(
     def merit(scaled: Array) -> tuple[float, Array]:
         nonlocal least, best, overflowed
         check_clock()
-        value, gradient = cost(scaled)
+        value, gradient = map(np.ravel, cost(scaled))
         if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
             overflowed = True
             return min(least, 1e3) + 1, np.zeros(len(scaled))
-        if value[0, 0] < least:
-            least, best = value[0, 0], scaled.copy()
-        return float(value[0, 0]), gradient[0]
+        if value.item() < least:
+            least, best = value.item(), scaled.copy()
+        return value.item(), gradient
 
     bounds = Bounds(
         *(np.tile(bound / scales.controls, len(first)) for bound in (system.lower, system.upper))

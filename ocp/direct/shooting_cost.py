@@ -10,6 +10,7 @@ from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
 from ocp.verification.constraints import equalities
 
+# Violations then settle near a hundredth of their scale, which IPOPT mends in a few steps.
 _PENALTY = 100.0
 # A state delay below this share of the horizon is taken as none.
 _NEGLIGIBLE_DELAY = 1 / 300

@@ -4,23 +4,27 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ocp.direct.convergence import Convergence
+from ocp.direct.convergence import converge
 from ocp.direct.coordinates import Coordinates, choose_coordinates, plain_coordinates
 from ocp.direct.ipopt import Ipopt, Start
 from ocp.direct.mesh import first_mesh
 from ocp.direct.radau import DEGREE, radau
 from ocp.direct.shooting import improve_start
+from ocp.direct.stopping import FAR_OFF
 from ocp.direct.transcription import Transcription
+from ocp.direct.transfer import cold_start
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import Trajectory
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.search.run import Findings, Run
+from ocp.search.attempt import Attempt, keeps_best
+from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.verification.constraints import violations
 
 SCHEME = f"Radau collocation of degree {DEGREE}, solved by IPOPT"
+# Low, middle and high controls: further constant policies lead where these did.
 _SIMULATED_STARTS = 3
 
 
@@ -34,25 +38,24 @@ class _Plan(NamedTuple):
     closeness: Start
 
 
-def solve_direct(system: System, run: Run, findings: Findings, starts: Starts) -> None:
-    findings.scheme = SCHEME
+@keeps_best
+def solve_direct(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
+    yield (so_far := Attempt(scheme=SCHEME))
     for number, plan in enumerate(_plans(system, starts), 1):
-        _attempt(system, run, findings, starts.sizes, plan)
+        yield (so_far := so_far.then(_attempt(system, run, starts.sizes, plan)))
         # Where J is already right, other starts would only meet the same obstacle.
-        close = findings.best is not None and findings.best.error_estimate <= run.tol
-        if _settled(system, findings, plan.origin) or (
-            close and not findings.verified and number >= 2
-        ):
+        close = so_far.best is not None and so_far.best.error_estimate <= run.tol
+        if _settled(system, so_far, plan.origin) or (close and not so_far.verified and number >= 2):
             return
 
 
-def solve_from(
-    system: System, run: Run, findings: Findings, sizes: Array, start: Trajectory
-) -> None:
+@keeps_best
+def solve_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Iterator[Attempt]:
     """Descend from one given start."""
     for plan in _plans_from(system, start, improve_start(system, start, sizes)):
-        if not findings.verified:
-            _attempt(system, run, findings, sizes, plan)
+        yield (attempt := _attempt(system, run, sizes, plan))
+        if attempt.verified:
+            return
 
 
 def _plans(system: System, starts: Starts) -> Iterator[_Plan]:
@@ -90,25 +93,24 @@ def _plans_from(system: System, origin: Trajectory, improved: Trajectory | None)
     yield _Plan(origin, start, choose_coordinates(system, start, eager=True), 2, closeness)
 
 
-def _attempt(system: System, run: Run, findings: Findings, sizes: Array, plan: _Plan) -> None:
+def _attempt(system: System, run: Run, sizes: Array, plan: _Plan) -> Attempt:
     check_clock()
     start, mesh = plan.start, first_mesh(system, plan.start, plan.density)
     if obstacle := mesh.over_the_cap(system):
-        findings.obstacle = obstacle
-        return
+        return Attempt(obstacle=obstacle)
     scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
     transcription = Transcription(system, mesh, radau(DEGREE), scales, plan.coordinates)
-    guess = transcription.cold_start(start.policy, start.states)
+    guess = cold_start(transcription, start.policy, start.states)
     outcome = Ipopt(transcription, run, plan.closeness).solve(system, guess)
-    Convergence(system, run, findings, sizes).follow(transcription, outcome)
+    return converge(system, run, sizes, transcription, outcome)
 
 
-def _settled(system: System, findings: Findings, start: Trajectory) -> bool:
+def _settled(system: System, attempt: Attempt, start: Trajectory) -> bool:
     """A local optimum that is worse than a feasible start is not worth stopping at."""
-    if findings.best is None or not findings.verified:
+    if attempt.best is None or not attempt.verified:
         return False
-    best = findings.best
+    best = attempt.best
     gain = system.equations.sign * (start.objective - best.trajectory.objective)
-    if gain > -1e-3 * best.scales.objective or system.held or not start.objective:
+    if gain > -FAR_OFF * best.scales.objective or system.held or not start.objective:
         return True
     return any(violation.share > 0 for violation in violations(system, start, best.scales))

@@ -6,49 +6,55 @@ delays or holds tie the mesh to fixed instants, or where moving nodes could slip
 constraint; there the mesh closes in on each switch instead.
 """
 
+import dataclasses
+
 import numpy as np
 
-from ocp.direct.convergence import Convergence
+from ocp.direct.convergence import resume
 from ocp.direct.mesh import Mesh
-from ocp.dynamics.deadline import check_clock
+from ocp.direct.stopping import FAR_OFF
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.timeline import merge, model_edges
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.results.arcs import find_arcs, linear_controls
+from ocp.search.attempt import Attempt
 from ocp.search.bangs import Bang, find_bangs
-from ocp.search.run import Findings, Run
+from ocp.search.run import Run
 from ocp.verification.verdict import Verdict
 
+# Edges within this share of the horizon of a switch were only there to blur it less.
 _CLEARING = 0.02
+# Each round narrows the intervals at a switch sixteen-fold; three reach the tolerance.
 _CLOSING_ROUNDS = 3
+# The answer is verified already, so a sharper one is worth only a few refinements.
 _ROUNDS = 3
 
 
-def locate_switches(system: System, run: Run, findings: Findings, sizes: Array) -> None:
+def locate_switches(system: System, run: Run, sizes: Array, attempt: Attempt) -> Attempt:
     """Replace the best answer by one with sharper switches, if that verifies and is as good."""
-    if findings.best is None or not linear_controls(system, findings.best).any():
-        return
-    kinds = {arc.kind for arcs in find_arcs(system, findings.best) for arc in arcs}
+    best = attempt.best
+    if best is None or not linear_controls(system, best).any():
+        return attempt
+    kinds = {arc.kind for arcs in find_arcs(system, best) for arc in arcs}
     movable = not len(system.delays) and not system.held and "constrained" not in kinds
     for _ in range(1 if movable else _CLOSING_ROUNDS):
-        best = findings.best
-        if best.error_estimate > max(1e-3, run.tol):
-            return
-        bangs = find_bangs(system, best)
-        fixed = model_edges(system, best.extremal.end)
-        switches = np.setdiff1d(merge(fixed, [t for bang in bangs for t in bang[2:]]), fixed)
-        if not len(switches):
-            return
-        check_clock()
+        bangs, fixed = find_bangs(system, best), model_edges(system, best.extremal.end)
+        switches = np.setdiff1d(merge(fixed, [t for bang in bangs for t in bang.ends]), fixed)
+        if (
+            best.error_estimate > max(FAR_OFF, run.tol)
+            or not len(switches)
+            or run.seconds_left <= 0
+        ):
+            break
         mesh = _pinned(best, fixed, switches, bangs) if movable else _closed_in(best, switches)
-        own = Findings(history=findings.history)
-        Convergence(system, run, own, sizes, _ROUNDS).resume(mesh, best.extremal)
-        if own.best is None or not own.verified:
-            return
-        if best.passed and own.best.cost > best.cost + run.tol * best.scales.objective / 2:
-            return
-        findings.best = own.best
+        sharper = resume(system, run, sizes, mesh, best.extremal, _ROUNDS).best
+        if sharper is None or not sharper.passed:
+            break
+        if best.passed and sharper.cost > best.cost + run.tol * best.scales.objective / 2:
+            break
+        best = sharper
+    return dataclasses.replace(attempt, best=best)
 
 
 def _pinned(verdict: Verdict, fixed: Array, switches: Array, bangs: list[Bang]) -> Mesh:

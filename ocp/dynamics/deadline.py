@@ -15,11 +15,10 @@ class OutOfTimeError(Exception):
 
 @contextlib.contextmanager
 def limited_to(seconds: float) -> Iterator[None]:
-    """Leave the block quietly once the time is up."""
+    """Within the block, `check_clock` raises once the time is up."""
     token = _deadline.set(time.perf_counter() + seconds)
     try:
-        with contextlib.suppress(OutOfTimeError):
-            yield
+        yield
     finally:
         _deadline.reset(token)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -12,6 +13,13 @@ from numpy.polynomial import chebyshev, legendre
 from ocp.model.compiled import Array
 
 Nodes = tuple[float, ...]
+
+
+class Rule(NamedTuple):
+    """Quadrature on [0, 1]."""
+
+    nodes: Nodes
+    weights: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +106,9 @@ def lobatto_nodes(count: int) -> Nodes:
 
 
 @functools.cache
-def gauss_rule(count: int) -> tuple[Nodes, Array]:
+def gauss_rule(count: int) -> Rule:
     nodes, weights = legendre.leggauss(count)
-    return tuple((nodes + 1) / 2), weights / 2
+    return Rule(tuple((nodes + 1) / 2), weights / 2)
 
 
 def bernstein_basis(degree: int, positions: Array) -> Array:

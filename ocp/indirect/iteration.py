@@ -16,11 +16,14 @@ from ocp.indirect.law import slope_and_curvature, within_bounds
 from ocp.indirect.passes import Forward, Passes
 from ocp.model.compiled import Array
 from ocp.results.solution import Iteration
-from ocp.search.run import Findings, Run
+from ocp.search.run import Run
 from ocp.verification.verdict import control_limit
 
+# Older sweeps than this describe a control too unlike the present one to extrapolate from.
 _MEMORY = 8
+# Each cuts the stride to a third, so the last is far below rounding.
 _HALVINGS = 20
+# Sweeps without progress after which the grid, not the iteration, is taken to be at fault.
 _PATIENCE = 10
 
 
@@ -38,10 +41,8 @@ def _stalled(trail: list[tuple[float, float]], tol: float) -> bool:
 class Sweep:
     """Holds the current forward pass and its extremal, and improves them."""
 
-    def __init__(
-        self, passes: Passes, lagrangian: Lagrangian, forward: Forward, run: Run, findings: Findings
-    ) -> None:
-        self.passes, self.lagrangian, self.run, self.findings = passes, lagrangian, run, findings
+    def __init__(self, passes: Passes, lagrangian: Lagrangian, forward: Forward, run: Run) -> None:
+        self.passes, self.lagrangian, self.run = passes, lagrangian, run
         self.system, self.scales = passes.system, lagrangian.scales
         self.forward = forward
         self.stride, self.settled = 1.0, False
@@ -124,7 +125,7 @@ class Sweep:
         return None
 
     def _record(self, change: float) -> None:
-        history, objective = self.findings.history, self.forward.objective
+        history, objective = self.run.history, self.forward.objective
         history.append(Iteration(len(self.passes.widths), 1, objective, change))
         if len(history) % 20 == 0:
             self.run.report(

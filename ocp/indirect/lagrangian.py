@@ -18,6 +18,7 @@ from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, Kind, per_model
 from ocp.verification.constraints import equalities
 
+# Soft enough at first for the sweep to converge, and never so stiff that rounding decides.
 _FIRST_PENALTY = 10.0
 _LARGEST_PENALTY = 1e7
 

@@ -10,6 +10,7 @@ from ocp.indirect.passes import Passes
 from ocp.model.compiled import Array
 from ocp.model.system import System
 
+# The share of the way to a step's middle at which a linear control's slope is read.
 _INWARD = 0.2
 
 

@@ -1,6 +1,7 @@
 """The default sweep: choose a grid, converge on it, verify, and refine the grid."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.piecewise import Piecewise, locate
 from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.timeline import merge, policy_edges, subdivide
-from ocp.dynamics.trajectory import SimulationError, Trajectory
+from ocp.dynamics.trajectory import Trajectory
 from ocp.indirect.iteration import Sweep
 from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import held, within_bounds
@@ -17,6 +18,8 @@ from ocp.indirect.passes import Passes
 from ocp.indirect.stepping import STAGES
 from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.results.solution import Iteration
+from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
 from ocp.search.refinement import (
     control_parts,
     resolving_edges,
@@ -24,18 +27,26 @@ from ocp.search.refinement import (
     state_errors,
     state_parts,
 )
-from ocp.search.run import Findings, Run, unbounded
+from ocp.search.run import Run
 from ocp.search.starts import Starts
-from ocp.verification.verdict import Verdict, verify
+from ocp.verification.verdict import Verdict
 
 EXPLICIT = "forward-backward sweep with RK4 steps"
 IMPLICIT = "forward-backward sweep; the model is stiff, so implicit Lobatto IIIC steps replace RK4"
-_FIRST_STEPS = 48
+# The first grid has this many steps or more, and parabolas on it follow the start this closely.
+_FIRST_STEPS, _FIRST_ERROR = 48, 3e-5
+# The sweep stalls long before this many refinements.
 _MOST_ROUNDS = 10
+# A control that moves by this share of its range within a step is taken to jump.
 _JUMP = 0.1
+# Past this many steps for stability alone, implicit steps are the cheaper.
 _MOST_FOR_STABILITY = 1000
+# A control this many times its natural size is running away.
 _RUNAWAY = 1e9
-_SWEEPS_PER_UPDATE = 60
+# Sweeps between updates of the multipliers, and updates on one grid.
+_SWEEPS_PER_UPDATE, _MOST_UPDATES = 60, 15
+# From this close to the optimum, another start would only meet the same obstacle.
+_CLOSE = 1e-3
 # The cap on work, in sweeps times steps; a sweep is counted as at least _LEAST_WORK steps.
 _MOST_WORK = 400_000
 _LEAST_WORK = 250
@@ -50,65 +61,60 @@ def refusal(system: System) -> str:
     return ""
 
 
-def solve_sweep(system: System, run: Run, findings: Findings, starts: Starts) -> None:
-    findings.scheme = EXPLICIT
+@keeps_best
+def solve_sweep(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
+    yield Attempt(scheme=EXPLICIT)
     for start in itertools.islice(starts, 2):
-        sweep_from(system, run, findings, starts.sizes, start)
-        close = findings.best is not None and findings.best.error_estimate < 1e-3
-        if close or _spent(system, findings):
+        yield (attempt := sweep_from(system, run, starts.sizes, start))
+        if (attempt.best and attempt.best.error_estimate < _CLOSE) or _spent(system, run.history):
             return
 
 
-@np.errstate(all="ignore")
-def sweep_from(
-    system: System, run: Run, findings: Findings, sizes: Array, start: Trajectory
-) -> None:
-    edges = _first_grid(system, start)
+@keeps_best
+def sweep_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Iterator[Attempt]:
+    edges, first = _first_grid(system, start), len(run.history)
     scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
     guide: Trajectory | Extremal = start
     multipliers: Multipliers | None = None
     penalty, shortfalls = None, []
     for _ in range(_MOST_ROUNDS):
         if len(edges) > limits.SWEEP_STEPS:
-            findings.obstacle = f"the grid needs more than the cap of {limits.SWEEP_STEPS} steps"
+            yield stopped(Reason.GRID_CAP, cap=limits.SWEEP_STEPS)
             return
         stable = stable_steps(system, guide.policy, guide.states, edges, _MOST_FOR_STABILITY)
-        findings.scheme = IMPLICIT if stable is None else EXPLICIT
+        yield Attempt(scheme=IMPLICIT if stable is None else EXPLICIT)
         edges = edges if stable is None else stable
         passes = Passes(system, edges, _marched_sizes(scales), implicit=stable is None)
         lagrangian = Lagrangian(passes, scales, multipliers, penalty)
-        extremal = _converge(passes, lagrangian, guide.policy, run, findings)
+        extremal = _converge(passes, lagrangian, guide.policy, run, first)
         if extremal is None:
-            findings.obstacle = "the sweep's steps became undefined (NaN) or overflowed"
+            yield stopped(Reason.SWEEP_OVERFLOWED)
             edges = subdivide(edges, np.full(len(edges) - 1, 2))
         elif (extremal.policy.peak > _RUNAWAY * sizes).any():
-            findings.best, findings.obstacle = None, _runaway(system, extremal, sizes)
+            yield _runaway(system, extremal, sizes)
             return
         else:
             guide, multipliers, penalty = extremal, extremal.multipliers, lagrangian.penalty
             scales = measure_scales(
                 system, extremal.policy, extremal.states, extremal.objective, sizes
             )
-            try:
-                verdict = verify(system, extremal, run.tol)
-            except SimulationError as error:
-                findings.obstacle = f"under the control found, {error}"
+            yield stopped(Reason.SWEEP_STALLED, count=len(run.history))
+            yield (judged := judge(system, extremal, run.tol))
+            if judged.best is None or judged.verified:
                 return
-            findings.offer(verdict)
-            findings.obstacle = f"the sweep got no closer in {len(findings.history)} iterations"
-            shortfalls.append(verdict.shortfall())
-            if verdict.passed or min(shortfalls[-2:]) > min(shortfalls[:-2], default=np.inf) / 2:
+            shortfalls.append(judged.best.shortfall())
+            if min(shortfalls[-2:]) > min(shortfalls[:-2], default=np.inf) / 2:
                 return
-            edges = _refined(system, verdict, run.tol)
-        if _spent(system, findings):
+            edges = _refined(system, judged.best, run.tol)
+        if _spent(system, run.history[first:]):
             return
 
 
-def _runaway(system: System, extremal: Extremal, sizes: Array) -> str:
+def _runaway(system: System, extremal: Extremal, sizes: Array) -> Attempt:
     values = extremal.policy.at((0.5,))[:, 0]
     step, control = np.unravel_index(np.argmax(np.abs(values) / sizes), values.shape)
     name, time = system.equations.control_names[control], extremal.policy.edges[step]
-    return unbounded(name, values[step, control], time)
+    return stopped(Reason.UNBOUNDED, name=name, value=values[step, control], time=time)
 
 
 def _marched_sizes(scales: Scales) -> Array:
@@ -117,36 +123,36 @@ def _marched_sizes(scales: Scales) -> Array:
 
 def _first_grid(system: System, start: Trajectory) -> Array:
     width = (start.end - system.start) / _FIRST_STEPS
-    return resolving_edges(start.states, policy_edges(system, start.end), width, 2, 3e-5)
+    return resolving_edges(start.states, policy_edges(system, start.end), width, 2, _FIRST_ERROR)
 
 
 def _converge(
-    passes: Passes, lagrangian: Lagrangian, policy: Piecewise, run: Run, findings: Findings
+    passes: Passes, lagrangian: Lagrangian, policy: Piecewise, run: Run, first: int
 ) -> Extremal | None:
     system = passes.system
     forward = passes.forward(within_bounds(system, held(passes, policy(*passes.at))))
     if not np.isfinite(lagrangian.merit(forward)):
         return None
-    sweep = Sweep(passes, lagrangian, forward, run, findings)
+    sweep = Sweep(passes, lagrangian, forward, run)
     if not lagrangian.kinds:
         extremal = sweep.converge(run.tol, 5 * _SWEEPS_PER_UPDATE)
     else:
         violation = 1.0
-        for _ in range(15):
+        for _ in range(_MOST_UPDATES):
             # There is no point in converging further than the multipliers are right.
             extremal = sweep.converge(
                 max(run.tol / 1000, min(violation**2, 1e-3)), _SWEEPS_PER_UPDATE
             )
             # A stiffer penalty would only slow a sweep that is already struggling.
             violation = lagrangian.update(sweep.forward, run.tol, may_stiffen=sweep.settled)
-            if violation < run.tol / 4 or _spent(system, findings):
+            if violation < run.tol / 4 or _spent(system, run.history[first:]):
                 break
     return extremal if np.isfinite(extremal.costates.coefficients).all() else None
 
 
 def _refined(system: System, verdict: Verdict, tol: float) -> Array:
     edges = verdict.extremal.policy.edges
-    for_controls, junctions = control_parts(verdict, tol)
+    for_controls, junctions = control_parts(system, verdict, tol)
     errors = state_errors(system, verdict.extremal, verdict.scales)
     for_states = state_parts(verdict, errors, 3.5, tol, forced=for_controls.max() == 1)
     if verdict.constraints.active.any() and (for_controls > 2).sum() > 10:
@@ -161,6 +167,6 @@ def _refined(system: System, verdict: Verdict, tol: float) -> Array:
     return merge(finer, np.add.outer(jumps, system.control_delays).ravel(), spacing=1e-9)
 
 
-def _spent(system: System, findings: Findings) -> bool:
-    work = sum(max(iteration.intervals, _LEAST_WORK) for iteration in findings.history)
+def _spent(system: System, history: list[Iteration]) -> bool:
+    work = sum(max(iteration.intervals, _LEAST_WORK) for iteration in history)
     return work * (3 if len(system.state_delays) else 1) > _MOST_WORK

@@ -1,20 +1,22 @@
 """The sweep as the papers print it: an even grid, RK4, and old and new controls averaged by halves
 (Lenhart and Workman, Optimal Control Applied to Biological Models, 2007). It often cycles."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Multipliers
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.timeline import merge, policy_edges
-from ocp.dynamics.trajectory import SimulationError
 from ocp.indirect.law import held, slope_and_curvature
 from ocp.indirect.passes import Passes
 from ocp.indirect.solver import refusal as sweep_refusal
 from ocp.model.system import System
 from ocp.results.solution import Iteration
-from ocp.search.run import Findings, Run
-from ocp.verification.verdict import control_limit, verify
+from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
+from ocp.search.run import Run
+from ocp.verification.verdict import control_limit
 
 STEPS = 1000
 MOST_ITERATIONS = 1500
@@ -28,9 +30,9 @@ def refusal(system: System) -> str:
     return sweep_refusal(system)
 
 
-@np.errstate(all="ignore")
-def solve_textbook(system: System, run: Run, findings: Findings, steps: int) -> None:
-    findings.scheme = f"textbook sweep with {steps} RK4 steps, averaged by halves"
+@keeps_best
+def solve_textbook(system: System, run: Run, steps: int) -> Iterator[Attempt]:
+    yield Attempt(scheme=f"textbook sweep with {steps} RK4 steps, averaged by halves")
     edges = merge(
         np.linspace(system.start, system.end, steps + 1), policy_edges(system, system.end)
     )
@@ -47,30 +49,19 @@ def solve_textbook(system: System, run: Run, findings: Findings, steps: int) -> 
         slope, curvature = slope_and_curvature(passes, extremal)
         law = np.clip(controls - slope / np.maximum(curvature, 1e-300), system.lower, system.upper)
         if not (np.isfinite(law).all() and np.isfinite(extremal.objective)):
-            findings.obstacle = (
-                f"the textbook sweep overflowed in iteration {count}: "
-                f"{steps} RK4 steps are unstable on this model, or its control law is unbounded"
-            )
+            yield stopped(Reason.TEXTBOOK_OVERFLOWED, count=count, steps=steps)
             return
         law[:, 1] = (law[:, 0] + law[:, 2]) / 2
         move = held(passes, law) - controls
         change = float(
             (np.abs(move).sum(axis=(0, 1)) / (np.abs(law).sum(axis=(0, 1)) + 1e-300)).max()
         )
-        findings.history.append(
-            Iteration(len(edges) - 1, 1, extremal.objective, min(change, 1e300))
-        )
+        run.history.append(Iteration(len(edges) - 1, 1, extremal.objective, min(change, 1e300)))
         if count % 20 == 0:
             run.report(f"textbook sweep {count}: J = {extremal.objective:.9g}")
         if converged := change <= control_limit(run.tol) / 10:
             break
         controls = controls + move / 2
-    findings.obstacle = (
-        f"the textbook sweep converged, but {steps} steps are too few"
-        if converged
-        else f"the textbook sweep did not converge in {MOST_ITERATIONS} iterations"
-    )
-    try:
-        findings.offer(verify(system, extremal, run.tol))
-    except SimulationError as error:
-        findings.obstacle += f"; under its control, {error}"
+    reason = Reason.TEXTBOOK_COARSE if converged else Reason.TEXTBOOK_CYCLED
+    yield stopped(reason, count=MOST_ITERATIONS, steps=steps)
+    yield judge(system, extremal, run.tol)

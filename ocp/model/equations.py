@@ -203,7 +203,7 @@ class Equations:
 def per_model(build: Callable[..., Built]) -> Callable[..., Built]:
     """Build something from the equations once, and reuse it for every parameter value."""
 
-    @functools.wraps(build)
+    @functools.wraps(build, updated=())
     def cached(equations: Equations, *variant: Hashable) -> Built:
         if (build, variant) not in equations.compiled:
             equations.compiled[build, variant] = build(equations, *variant)

@@ -8,6 +8,7 @@ import numpy as np
 from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
 from ocp.dynamics.timeline import instants, merge
 from ocp.dynamics.trajectory import SimulationError, simulate_policy
+from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.results.arcs import find_arcs, linear_controls
 from ocp.verification.verdict import Verdict, verify
@@ -20,6 +21,10 @@ class Bang(NamedTuple):
     level: float
     start: float
     end: float
+
+    @property
+    def ends(self) -> Array:
+        return np.array([self.start, self.end])
 
 
 def find_bangs(system: System, verdict: Verdict) -> list[Bang]:
@@ -40,7 +45,7 @@ def find_bangs(system: System, verdict: Verdict) -> list[Bang]:
 def sharpen(system: System, verdict: Verdict, tol: float) -> Verdict:
     """Make bang-bang controls jump at their switching times, if the result still verifies."""
     policy, bangs = verdict.extremal.policy, find_bangs(system, verdict)
-    edges = merge(policy.edges, [time for bang in bangs for time in (bang.start, bang.end)])
+    edges = merge(policy.edges, [time for bang in bangs for time in bang.ends])
     nodes = lobatto_nodes(max(policy.coefficients.shape[1], 2))
     at = instants(edges, nodes)
     values = policy(*at)

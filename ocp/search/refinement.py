@@ -11,9 +11,17 @@ from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
+from ocp.search.junctions import find_junctions
 from ocp.verification.verdict import Verdict, control_limit
 
+# Estimates from a coarse interval are rough, so one round cuts it into no more than this.
 _MOST_PARTS = 6
+# Gross errors spill over into their neighbours, so a round aims no lower than this share.
+_LARGEST_CUT = 1 / 3000
+# RK4 is stable up to 2.8 in rate times step; the rest is margin for rates that change.
+_STABLE_REACH = 1.5
+# Shares of each limit that refinement aims at, as the errors of several sources add up.
+_AIM_OF_COST, _AIM_OF_VIOLATION, _AIM_OF_SQUARES = 1 / 4, 1 / 2, 1 / 3
 # Where a control needs refining it usually has a kink or a jump, so its errors fall slowly.
 _ROUGH_ORDER = 2.5
 
@@ -75,7 +83,7 @@ def stable_steps(
         point[..., system.layout.controls] = np.where(np.isfinite(bound), bound, current)
         damping = _rates_and_damping(system.equations)(point, system.p).damping
         fastest = np.fmax(fastest, damping.max(axis=(1, 2)))
-    parts = np.ceil(np.diff(edges) * fastest / 1.5).clip(1)
+    parts = np.ceil(np.diff(edges) * fastest / _STABLE_REACH).clip(1)
     return subdivide(edges, parts.astype(int)) if (parts - 1).sum() <= most else None
 
 
@@ -88,7 +96,7 @@ def parts_for_largest(errors: Array, allowed: float, order: float) -> np.ndarray
 def parts_for_sum(errors: Array, allowed: float, order: float) -> np.ndarray:
     """Few parts that bring the sum under `allowed`, if each share falls as width^order."""
     errors = np.clip(errors, 0, 1e100)
-    allowed = max(allowed, errors.sum() / 3000)  # gross errors spill over; mend the worst first
+    allowed = max(allowed, _LARGEST_CUT * errors.sum())
     level = errors.max()
     parts = np.ones(len(errors), dtype=int)
     while (errors / parts**order).sum() > allowed and level > allowed / (4 * len(errors)):
@@ -100,26 +108,27 @@ def parts_for_sum(errors: Array, allowed: float, order: float) -> np.ndarray:
 def _drift_to_blame(verdict: Verdict, tol: float) -> bool:
     """Whether the states' own error could be what keeps a path constraint from being met."""
     fit = verdict.constraints
-    missed = max(fit.violation.max(), fit.path_cost.sum()) > tol / 2
+    missed = max(fit.violation.max(), fit.path_cost.sum()) > _AIM_OF_VIOLATION * tol
     return bool(missed and verdict.checks["states"].value > tol)
 
 
-def control_parts(verdict: Verdict, tol: float) -> tuple[np.ndarray, Array]:
+def control_parts(system: System, verdict: Verdict, tol: float) -> tuple[np.ndarray, Array]:
     """Parts for each interval of the policy, and the kinks that deserve an edge of their own."""
     fit, principle, cells = verdict.constraints, verdict.principle, verdict.extremal.policy.edges
     own_fault = ~(
         _drift_to_blame(verdict, tol) & (fit.violation < 3 * verdict.checks["states"].value)
     )
     wanted = [
-        parts_for_sum(principle.gain + fit.path_cost * own_fault, tol / 4, _ROUGH_ORDER),
-        parts_for_largest(fit.violation * own_fault, tol / 2, 2),
+        parts_for_sum(principle.gain + fit.path_cost * own_fault, _AIM_OF_COST * tol, _ROUGH_ORDER),
+        parts_for_largest(fit.violation * own_fault, _AIM_OF_VIOLATION * tol, 2),
         *(
-            parts_for_sum(errors, control_limit(tol) ** 2 / 3, _ROUGH_ORDER)
+            parts_for_sum(errors, _AIM_OF_SQUARES * control_limit(tol) ** 2, _ROUGH_ORDER)
             for errors in principle.squared_residual.T
         ),
     ]
     parts = np.max(wanted, axis=0)
-    return parts, principle.junctions[parts[locate(cells, principle.junctions)] > 1]
+    junctions = find_junctions(system, verdict)
+    return parts, junctions[parts[locate(cells, junctions)] > 1]
 
 
 def state_parts(

@@ -20,7 +20,8 @@ from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
 
-_TOLERANCE = 1e-7
+# A start only sets scales and a mesh, so it is integrated loosely.
+START_TOLERANCE = 1e-7
 # Shares of the range. None is a half, which on a symmetric problem can be a stationary point.
 _MIDDLE, _ENDS = 0.45, (0.03, 0.98)
 _LATER_LEVELS = (0.2, 1e-4, 0.7, 0.9999)
@@ -109,7 +110,7 @@ class Starts:
     def _simulated(self, policies: list[Piecewise]) -> Iterator[Trajectory]:
         for policy in policies:
             try:
-                yield simulate_policy(self.system, policy, _TOLERANCE)
+                yield simulate_policy(self.system, policy, START_TOLERANCE)
             except SimulationError as error:
                 self.failure = error
 

@@ -1,32 +1,40 @@
-"""From a solver's findings to the result that its user reads."""
+"""From the best attempt to the result that its user reads."""
 
+from ocp.dynamics.trajectory import SimulationError
 from ocp.model.problem import Problem, system_of
 from ocp.results.arcs import find_arcs
 from ocp.results.policy_words import describe_arcs
 from ocp.results.prices import report_constraints
 from ocp.results.solution import LocalOptimum, Solution, Status
+from ocp.search.attempt import Attempt, Reason
 from ocp.search.bangs import sharpen
-from ocp.search.run import Findings, Run
+from ocp.search.run import Run
 
 
 def conclude(
     problem: Problem,
     method: str,
     run: Run,
-    findings: Findings,
+    attempt: Attempt,
     optima: tuple[LocalOptimum, ...] = (),
+    failure: SimulationError | None = None,
 ) -> Solution:
-    """Word the findings as a result. This is the only place that says "optimal"."""
-    system, verdict, history = system_of(problem), findings.best, tuple(findings.history)
-    obstacle = findings.obstacle or "no start could be found"
-    if run.seconds_left <= 0 and not findings.infeasible:
+    """Word an attempt as a result. This is the only place that says "optimal".
+
+    `failure` is why a constant policy could not be integrated, if one could not.
+    """
+    system, verdict, history = system_of(problem), attempt.best, tuple(run.history)
+    infeasible = attempt.reason is Reason.INFEASIBLE
+    obstacles = [Reason.NO_START.given(error=failure)] if failure and not verdict else []
+    obstacle = "; ".join(map(str, filter(None, [*obstacles, attempt.obstacle])))
+    if run.seconds_left <= 0 and not infeasible:
         obstacle = f"the time limit of {run.time_limit:g} s passed"
-    if system.equations.kinked and not findings.infeasible:
+    if system.equations.kinked and not infeasible:
         obstacle += (
             ". The optimum may lie on a kink of abs, min or max, where IPOPT and the minimum "
             "principle need derivatives; smooth it, or write it as a constraint"
         )
-    status: Status = "infeasible" if findings.infeasible else "failed"
+    status: Status = "infeasible" if infeasible else "failed"
     if verdict is None:
         return Solution(
             problem,
@@ -35,12 +43,12 @@ def conclude(
             obstacle,
             run.tol,
             run.seconds,
-            findings.scheme,
+            attempt.scheme,
             history=history,
         )
     if verdict.passed:
         verdict = sharpen(system, verdict, run.tol)
-        status, message = "optimal", f"verified local optimum ({findings.scheme})"
+        status, message = "optimal", f"verified local optimum ({attempt.scheme})"
     else:
         failed = [check for check in verdict.checks.values() if not check.passed]
         listed = "; ".join(f"{c.detail}: {c.value:.1e}, allowed {c.limit:.1e}" for c in failed)
@@ -57,7 +65,7 @@ def conclude(
         message,
         run.tol,
         run.seconds,
-        findings.scheme,
+        attempt.scheme,
         objective=verdict.trajectory.objective,
         error_estimate=verdict.error_estimate,
         policy=policy,

@@ -1,56 +1,58 @@
 """Telling an infeasible problem from a failed search, by minimising the violation itself."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 
 from ocp.direct.solver import solve_direct
 from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.trajectory import Trajectory, simulate_policy
+from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.language.expression import split_relation
 from ocp.model.problem import Problem, from_document, system_of
-from ocp.search.run import Findings, Run
+from ocp.model.system import System
+from ocp.search.attempt import Attempt, Reason, keeps_best, stopped
+from ocp.search.run import Run
 from ocp.search.starts import Starts
-from ocp.verification.constraints import Violation, violations
+from ocp.verification.constraints import violations
+
+# A constraint broken by this many times its allowance is more than a matter of refinement.
+_GROSS = 100
+# The least violation is wanted only roughly, and is believed if its own estimate is this good.
+_TOLERANCE, _BELIEVED = 1e-4, 0.1
+# A violation below this share of its scale may be the rough solve's error.
+_NOTICEABLE = 1e-5
 
 
-@dataclass(frozen=True, eq=False)
-class LeastViolation:
-    """The policy that comes closest. It is `proven` if the violation is at a local minimum."""
-
-    trajectory: Trajectory
-    broken: list[Violation]
-    proven: bool
-
-    def describe(self) -> str:
-        failures = [
-            f"'{v.text}' fails by {v.amount:.3g} at t = {v.time:.6g}" for v in self.broken[:3]
-        ]
-        return (
-            f"no policy was found that meets the constraints: under the one that comes closest, "
-            f"{', and '.join(failures)}. Relax a constraint, or widen the controls' bounds"
-        )
+def may_be_infeasible(system: System, attempt: Attempt) -> bool:
+    if attempt.verified or not any(system.equations.constraints.values()):
+        return False
+    return attempt.best is None or attempt.best.shortfall("constraints") > _GROSS
 
 
-def least_violation(problem: Problem, run: Run, starts: Starts) -> LeastViolation | None:
-    system = system_of(problem)
-    start = next(iter(starts), None)
+@keeps_best
+def examine_feasibility(
+    problem: Problem, run: Run, starts: Starts, retry: Callable[[Trajectory], Attempt] | None
+) -> Iterator[Attempt]:
+    """Find the policy of least violation. If that breaks nothing, `retry` from it."""
+    system, start = system_of(problem), next(iter(starts), None)
     if start is None:
-        return None
+        return
     run.report("looking for a policy that meets the constraints")
     scales = measure_scales(system, start.policy, start.states, start.objective)
-    relaxed, findings = system_of(_relaxed(problem, scales)), Findings()
-    solve_direct(
-        relaxed,
-        Run(1e-4, run.time_limit, run.verbose, started=run.started),
-        findings,
-        Starts(relaxed),
-    )
-    if findings.best is None:
-        return None
-    trajectory = simulate_policy(system, findings.best.extremal.policy)
+    relaxed = system_of(_relaxed(problem, scales))
+    rough = Run(_TOLERANCE, run.time_limit, run.verbose, started=run.started)
+    if (closest := solve_direct(relaxed, rough, Starts(relaxed)).best) is None:
+        return
+    try:
+        trajectory = simulate_policy(system, closest.extremal.policy)
+    except SimulationError:
+        return
     found = violations(system, trajectory, scales)
-    broken = [v for v in found if v.share > max(10 * run.tol, 1e-5, found[0].share / 100)]
-    return LeastViolation(trajectory, broken, bool(broken) and findings.best.error_estimate < 0.1)
+    broken = [v for v in found if v.share > max(10 * run.tol, _NOTICEABLE, found[0].share / 100)]
+    if broken and closest.error_estimate < _BELIEVED:
+        failures = [f"'{v.text}' fails by {v.amount:.3g} at t = {v.time:.6g}" for v in broken[:3]]
+        yield stopped(Reason.INFEASIBLE, failures=", and ".join(failures))
+    elif retry:
+        yield retry(trajectory)
 
 
 def _relaxed(problem: Problem, scales: Scales) -> Problem:

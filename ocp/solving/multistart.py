@@ -1,5 +1,6 @@
 """Solving again from seeded random policies, to list the distinct local optima."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,8 @@ from ocp.model.system import System
 from ocp.results.arcs import find_arcs
 from ocp.results.policy_words import describe_arcs
 from ocp.results.solution import LocalOptimum
-from ocp.search.run import Findings, Run
+from ocp.search.attempt import Attempt
+from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.verification.verdict import Verdict
 
@@ -28,33 +30,24 @@ def control_distance(system: System, one: Piecewise, other: Piecewise) -> float:
     return float((np.sqrt(squares) / spans).max())
 
 
-def search_widely(
-    system: System,
-    run: Run,
-    findings: Findings,
-    starts: Starts,
-    attempt: Callable[[Findings, Trajectory], None],
-    count: int,
-    seed: int,
-) -> tuple[LocalOptimum, ...]:
-    """Make `count` more attempts, offer their answers to `findings`, and group the verified
-    ones."""
-    verified = [findings.best] if findings.best and findings.verified else []
-    for number, stream in enumerate(np.random.SeedSequence(seed).spawn(count), 2):
-        run.report(f"start {number} of {count + 1}")
-        own = Findings()
-        try:
+def from_random_starts(
+    run: Run, starts: Starts, descend: Callable[[Trajectory], Attempt], count: int, seed: int
+) -> list[Attempt]:
+    attempts = []
+    with contextlib.suppress(OutOfTimeError):
+        for number, stream in enumerate(np.random.SeedSequence(seed).spawn(count), 2):
+            run.report(f"start {number} of {count + 1}")
             if start := next(starts.random(np.random.default_rng(stream)), None):
-                attempt(own, start)
-        except OutOfTimeError:
-            break
-        findings.history += own.history
-        if own.best:
-            findings.offer(own.best)
-            verified += [own.best] * own.verified
+                attempts.append(descend(start))
+    return attempts
+
+
+def local_optima(system: System, attempts: list[Attempt], tol: float) -> tuple[LocalOptimum, ...]:
+    """Group the verified answers, the best first."""
+    verified = [attempt.best for attempt in attempts if attempt.best and attempt.verified]
     groups: list[list[Verdict]] = []
     for verdict in sorted(verified, key=lambda verdict: verdict.cost):
-        twins = [group for group in groups if _same(system, group[0], verdict, run.tol)]
+        twins = [group for group in groups if _same(system, group[0], verdict, tol)]
         if twins:
             twins[0].append(verdict)
         else:

@@ -1,25 +1,23 @@
-"""`solve`: run a method, and say what its answer is worth."""
+"""`solve`: what is tried, and in what order."""
 
-import contextlib
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
-from ocp.direct import solver as direct
+from ocp.direct.solver import solve_direct, solve_from
 from ocp.direct.switching import locate_switches
 from ocp.dynamics.deadline import limited_to
-from ocp.dynamics.trajectory import SimulationError, Trajectory
-from ocp.indirect import solver as sweep
-from ocp.indirect import textbook
+from ocp.indirect.solver import solve_sweep, sweep_from
+from ocp.indirect.textbook import STEPS, solve_textbook
 from ocp.model.problem import Problem
-from ocp.model.system import System
-from ocp.results.solution import LocalOptimum, Solution
-from ocp.search.run import Findings, Run
+from ocp.results.solution import Solution
+from ocp.search.attempt import Attempt
 from ocp.search.starts import Starts
 from ocp.solving.admission import check_options, refusal, solvable_system, start_run
 from ocp.solving.conclusion import conclude
-from ocp.solving.feasibility import least_violation
-from ocp.solving.multistart import search_widely
+from ocp.solving.feasibility import examine_feasibility, may_be_infeasible
+from ocp.solving.multistart import from_random_starts, local_optima
 
 
 @np.errstate(all="ignore")  # overflow is a finding, which the result reports
@@ -45,54 +43,23 @@ def solve(
     """
     system = solvable_system(problem)
     check_options(method, starts, seed, steps)
-    run, findings = start_run(tol, time_limit, verbose, progress), Findings()
+    run = start_run(tol, time_limit, verbose, progress)
     if reason := refusal(system, method):
         return Solution(problem, method, "failed", reason, tol, run.seconds)
-    optima: tuple[LocalOptimum, ...] = ()
-    candidates = Starts(system)
-
-    def attempt(own: Findings, start: Trajectory) -> None:
-        solver = direct.solve_from if method == "direct" else sweep.sweep_from
-        solver(system, run, own, candidates.sizes, start)
+    candidates, direct = Starts(system), method == "direct"
+    descend = functools.partial(solve_from if direct else sweep_from, system, run, candidates.sizes)
 
     with limited_to(run.seconds_left):
         if method == "textbook":
-            textbook.solve_textbook(system, run, findings, steps or textbook.STEPS)
+            attempt = solve_textbook(system, run, steps or STEPS)
         else:
-            (direct.solve_direct if method == "direct" else sweep.solve_sweep)(
-                system, run, findings, candidates
-            )
-        if starts > 1:
-            optima = search_widely(system, run, findings, candidates, attempt, starts - 1, seed)
-        if method == "direct":
-            locate_switches(system, run, findings, candidates.sizes)
-        if _may_be_infeasible(system, findings):
-            _examine_feasibility(
-                problem, run, findings, candidates, attempt if method == "direct" else None
-            )
-    if not findings.best and candidates.failure:
-        findings.obstacle = "; ".join(
-            filter(None, [f"under a constant policy, {candidates.failure}", findings.obstacle])
-        )
-    return conclude(problem, method, run, findings, optima)
-
-
-def _may_be_infeasible(system: System, findings: Findings) -> bool:
-    if findings.verified or not any(system.equations.constraints.values()):
-        return False
-    return findings.best is None or findings.best.shortfall("constraints") > 100
-
-
-def _examine_feasibility(
-    problem: Problem,
-    run: Run,
-    findings: Findings,
-    candidates: Starts,
-    attempt: Callable[[Findings, Trajectory], None] | None,
-) -> None:
-    with contextlib.suppress(SimulationError):
-        closest = least_violation(problem, run, candidates)
-        if closest and closest.proven:
-            findings.best, findings.infeasible, findings.obstacle = None, True, closest.describe()
-        elif closest and attempt:
-            attempt(findings, closest.trajectory)
+            attempt = (solve_direct if direct else solve_sweep)(system, run, candidates)
+        others = from_random_starts(run, candidates, descend, starts - 1, seed)
+        optima = local_optima(system, [attempt, *others], tol) if starts > 1 else ()
+        attempt = functools.reduce(Attempt.then, others, attempt)
+        if direct:
+            attempt = locate_switches(system, run, candidates.sizes, attempt)
+        if may_be_infeasible(system, attempt):
+            retry = descend if direct else None
+            attempt = attempt.then(examine_feasibility(problem, run, candidates, retry))
+    return conclude(problem, method, run, attempt, optima, candidates.failure)

@@ -20,7 +20,8 @@ from ocp.files import StrPath
 from ocp.model.compiled import Array
 from ocp.model.problem import Problem, system_of
 from ocp.results.result import Result, plain
-from ocp.search.run import Findings, Run
+from ocp.search.attempt import Attempt
+from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.solving.admission import check_count, refusal, solvable_system, start_run
 from ocp.studies import scan_workers
@@ -146,12 +147,12 @@ def anchored_job(
     """Solve at the centre of the scan, for every point to start from."""
     with contextlib.suppress(InputError):
         problem = problem.with_parameters(**centre)
-    system, findings = system_of(problem), Findings()
+    system, attempt = system_of(problem), Attempt()
     run = Run(max(tol / _ANCHOR_MARGIN, 1e-10), time_limit)
     if not refusal(system, "direct"):
         with limited_to(run.seconds_left):
-            solve_direct(system, run, findings, Starts(system))
-    anchor = findings.best.extremal if findings.best and findings.verified else None
+            attempt = solve_direct(system, run, Starts(system))
+    anchor = attempt.best.extremal if attempt.best and attempt.verified else None
     return Job(uuid.uuid4().hex, problem.to_dict(), anchor, tol, time_limit)
 
 

@@ -11,7 +11,8 @@ from ocp.dynamics.deadline import limited_to
 from ocp.dynamics.extremal import Extremal
 from ocp.errors import InputError
 from ocp.model.problem import from_document, system_of
-from ocp.search.run import Findings, Run
+from ocp.search.attempt import Attempt
+from ocp.search.run import Run
 from ocp.solving.solve import solve
 
 
@@ -45,18 +46,18 @@ class PointSolver:
 
     @np.errstate(all="ignore")
     def solve(self, parameters: dict[str, float]) -> ScanPoint:
-        run, findings = Run(self.job.tol, self.job.time_limit), Findings()
+        run, attempt = Run(self.job.tol, self.job.time_limit), Attempt()
         try:
             problem = self.problem.with_parameters(**parameters)
         except InputError as error:
             return ScanPoint(parameters, "failed", None, None, str(error))
         if self.continuation and self.continuation.serves(system_of(problem)):
             with limited_to(run.seconds_left):
-                self.continuation.solve(system_of(problem), run, findings)
-        if findings.best and findings.verified:
+                attempt = self.continuation.solve(system_of(problem), run)
+        if attempt.best and attempt.verified:
             objective, error_estimate = (
-                findings.best.trajectory.objective,
-                findings.best.error_estimate,
+                attempt.best.trajectory.objective,
+                attempt.best.error_estimate,
             )
             return ScanPoint(parameters, "optimal", objective, error_estimate, "", run.seconds)
         left = run.time_limit and max(run.seconds_left, 1e-3)

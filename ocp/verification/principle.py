@@ -20,18 +20,17 @@ _LARGEST_COUNTED = 1e-2
 _SOFTEST = 0.05
 # A control whose whole range moves J by less than this share is free to be anything.
 _IMMATERIAL = 1e-11
-_MOST_SWITCHES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class PrincipleFit:
     """Per interval of the policy: the share of J to be gained, and each control's part in its
-    mean squared residual (as a share of its range). At `junctions` the minimiser meets a bound
-    or switches."""
+    mean squared residual (as a share of its range). On `averaged` intervals, only the mean is
+    checked."""
 
     gain: Array
     squared_residual: Array
-    junctions: Array
+    averaged: np.ndarray
 
     @property
     def residuals(self) -> Array:
@@ -87,28 +86,7 @@ def fit_principle(
     per_cell = np.zeros((count, system.m))
     np.add.at(per_cell, cell, (weights[..., None] * squared).sum(axis=1) / horizon)
     gains = np.bincount(cell, (weights * gain.sum(axis=-1)).sum(axis=1), count) / scales.objective
-    pointwise = ~averaged[cell, None, None] & np.isnan(system.hold)
-    law = np.where(pointwise & (curvature > 0), u - slope / (convex + 1e-300), np.nan)
-    switches = _switches(at.times, np.where(pointwise & (curvature == 0), slope, np.nan))
-    kinks = [_zeros(at.times, law - bound) for bound in (system.lower, system.upper)]
-    junctions = np.concatenate([*kinks, switches])
-    return PrincipleFit(np.nan_to_num(gains, nan=1.0), np.nan_to_num(per_cell, nan=1.0), junctions)
-
-
-def _switches(times: Array, slope: Array) -> Array:
-    """Where the slope of a linear control changes sign, unless it only flickers about zero."""
-    found = [_zeros(times, slope[..., [control]]) for control in range(slope.shape[-1])]
-    return np.concatenate(
-        [zeros for zeros in found if len(zeros) <= _MOST_SWITCHES] or [np.empty(0)]
-    )
-
-
-def _zeros(times: Array, values: Array) -> Array:
-    """Sign changes between neighbouring samples of values[interval, node, component]."""
-    times, values = times.ravel(), values.reshape(times.size, -1)
-    sample, component = np.nonzero(values[:-1] * values[1:] < 0)
-    before, after = values[sample, component], values[sample + 1, component]
-    return times[sample] + np.diff(times)[sample] * before / (before - after)
+    return PrincipleFit(np.nan_to_num(gains, nan=1.0), np.nan_to_num(per_cell, nan=1.0), averaged)
 
 
 def _influenced(system: System, cells: Array, constrained: np.ndarray) -> np.ndarray:

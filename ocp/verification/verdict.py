@@ -30,13 +30,15 @@ def control_limit(tol: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The outcome of the checks, with the local detail that tells a solver where to refine.
+    """The outcome of the checks, with what was measured on each interval.
 
-    `cost` is J, negated where J is maximised.
+    `cost` is J, negated where J is maximised. `integrated` is the extremal with the costates that
+    verification integrated in place of the solver's.
     """
 
     cost: float
     extremal: Extremal
+    integrated: Extremal
     trajectory: Trajectory
     scales: Scales
     checks: dict[str, Check]
@@ -96,7 +98,7 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
         checks.append(Check("final time", residual, control_limit(tol), "transversality in T"))
     named = {check.name: check for check in checks}
     cost = system.equations.sign * trajectory.objective
-    return Verdict(cost, extremal, trajectory, scales, named, constraints, principle)
+    return Verdict(cost, extremal, integrated, trajectory, scales, named, constraints, principle)
 
 
 def _check_states(

@@ -1,0 +1,83 @@
+"""The NLP's constraints: their numbering, and how the nodes' outputs add up to each."""
+
+import casadi as ca
+import numpy as np
+
+from ocp.direct.layout import Layout, Triplets
+from ocp.direct.nodes import NodeFunctions, general_paths
+from ocp.dynamics.scales import Scales
+from ocp.model.compiled import Array
+from ocp.verification.constraints import equalities
+
+
+class Rows:
+    """`linear` acts on the unknowns, `scatter` on the nodes' outputs, `end_scatter` at the end."""
+
+    def __init__(
+        self, layout: Layout, functions: NodeFunctions, scales: Scales, state_unit: Array
+    ) -> None:
+        self.system, self.layout, self.rule = layout.system, layout, layout.rule
+        self.functions, self.scales, self.state_unit = functions, scales, state_unit
+        equations = self.system.equations
+        self.paths = general_paths(equations)
+        jumping = ca.vertcat(equations.u, equations.z, equations.inside)
+        self.mixed = np.array(
+            [ca.depends_on(c.excess, jumping) for c in equations.constraints["path"]], dtype=bool
+        )
+        # A control may jump at an edge, so a mixed constraint is imposed on both sides of it.
+        self.nodes = self.rule.support if self.mixed.any() else self.rule.nodes
+        self.quadrature = np.diff(layout.edges)[:, None] * self.rule.weights
+        shape = (len(self.quadrature), len(self.nodes), functions.along.values.numel_out(0))
+        self.outputs = np.arange(np.prod(shape)).reshape(shape)
+        self._equal: list[np.ndarray] = []
+        self._scatter, linear, end_scatter = Triplets(), Triplets(), Triplets()
+        self._add_dynamics(linear)
+        self._add_totals(end_scatter)
+        self._add_paths()
+        self.equal = np.concatenate(self._equal)
+        self.linear = linear.matrix(len(self.equal), layout.size)
+        self.scatter = self._scatter.matrix(len(self.equal), self.outputs.size)
+        self.end_scatter = end_scatter.matrix(len(self.equal), functions.end.values.numel_out(0))
+
+    def _rows(self, equal: np.ndarray) -> np.ndarray:
+        """Number a new block of constraints, shaped as `equal`."""
+        first = sum(len(block) for block in self._equal)
+        self._equal.append(equal.ravel())
+        return first + np.arange(equal.size).reshape(equal.shape)
+
+    def _add_dynamics(self, linear: Triplets) -> None:
+        states = self.layout.states
+        self.defects = self._rows(np.ones(states[:, 1:].shape, dtype=bool))
+        slopes = self.rule.differentiation * self.rule.weights[:, None]
+        linear.add(self.defects[:, :, None], states[:, None], -slopes[..., None])
+        rates = self.outputs[:, -self.rule.degree :][..., self.functions.rates]
+        self._scatter.add(self.defects, rates, self.quadrature[..., None] / self.state_unit)
+
+    def _add_totals(self, end_scatter: Triplets) -> None:
+        """The final constraints, then the integral ones."""
+        system, scales = self.system, self.scales.constraints
+        final = self._rows(equalities(system, "final"))
+        integral = self._rows(equalities(system, "integral"))
+        self.totals = np.append(final, integral)
+        self.total_units = np.append(scales["final"], scales["integral"])
+        signs = np.append(np.ones(len(final)), -np.ones(len(integral)))
+        end_scatter.add(self.totals, self.functions.totals, signs / self.total_units)
+        integrands = self.outputs[:, -self.rule.degree :, self.functions.integrands]
+        self._scatter.add(integral, integrands, self.quadrature[..., None] / scales["integral"])
+
+    def _add_paths(self) -> None:
+        count, degree = len(self.quadrature), self.rule.degree
+        self.path_rows: dict[int, np.ndarray] = {}
+        for position, index in zip(self.functions.paths, self.paths, strict=True):
+            outputs, scale = self.outputs[..., position], self.scales.constraints["path"][index]
+            if self.system.equations.constraints["path"][index].equality:
+                # As many conditions as a control has coefficients: more could not all be met.
+                positions = 2 * np.array(self.rule.nodes) - 1
+                tests = np.polynomial.legendre.legvander(positions, self.rule.control_degree).T
+                rows = self._rows(np.ones((count, len(tests)), dtype=bool))
+                tests = tests * self.rule.weights / scale
+                self._scatter.add(rows[..., None], outputs[:, None, -degree:], tests)
+            else:
+                outputs = outputs if self.mixed[index] else outputs[:, -degree:]
+                self.path_rows[index] = self._rows(np.zeros(outputs.shape, dtype=bool))
+                self._scatter.add(self.path_rows[index], outputs, 1 / scale)

@@ -1,0 +1,37 @@
+"""When refining a mesh is no longer worth it."""
+
+from dataclasses import dataclass, field
+
+from ocp.direct.mesh import Mesh
+from ocp.search.attempt import Obstacle, Reason
+from ocp.verification.verdict import Verdict
+
+# A mesh this large that is still far off is resolving an artefact, and each round is slow.
+_LARGE_MESH = 400
+# An estimated error of J above this is more than refinement of a good answer would leave.
+FAR_OFF = 1e-3
+# Rounds without progress that are borne, on a small mesh and on a large one. Errors at a kink
+# fall by fits and starts, as edges happen to land near it.
+_PATIENCE, _PATIENCE_IF_LARGE = 4, 2
+_PROGRESS = 0.7
+
+
+@dataclass
+class Stopping:
+    """Follows the `shortfalls` of the rounds that were verified."""
+
+    rounds: int
+    shortfalls: list[float] = field(default_factory=list)
+
+    def obstacle(self, done: int, mesh: Mesh, verdict: Verdict | None) -> Obstacle | None:
+        """Why not to solve on this next mesh, after `done` refinements."""
+        large = len(mesh.controls) > _LARGE_MESH
+        if done == self.rounds:
+            return Reason.ROUNDS_CAP.given(rounds=self.rounds)
+        patience = _PATIENCE_IF_LARGE if large else _PATIENCE
+        earlier, recent = self.shortfalls[:-patience], self.shortfalls[-patience:]
+        if earlier and not min(recent) < _PROGRESS * min(earlier):
+            return Reason.STALLED.given()
+        if large and (verdict is None or verdict.error_estimate > FAR_OFF):
+            return Reason.FAR_OFF.given(count=len(mesh.controls) - 1)
+        return None

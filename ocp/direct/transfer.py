@@ -1,0 +1,106 @@
+"""Between functions of time and a point of the NLP: starting values in, an extremal out."""
+
+import functools
+
+import numpy as np
+
+from ocp.direct.mesh import Mesh
+from ocp.direct.transcription import Iterate, Transcription
+from ocp.dynamics.extremal import Extremal, Multipliers
+from ocp.dynamics.piecewise import Piecewise, lagrange_basis
+from ocp.dynamics.timeline import instants
+from ocp.model.compiled import Array
+from ocp.model.system import System
+from ocp.verification.constraints import equalities
+
+
+def cold_start(nlp: Transcription, policy: Piecewise, states: Piecewise) -> Iterate:
+    values = nlp.layout.pack(policy, states)
+    values[nlp.layout.states] = nlp.coordinates.encode_guess(values[nlp.layout.states])
+    return Iterate(values / nlp.unit)
+
+
+def warm_start(nlp: Transcription, system: System, extremal: Extremal) -> Iterate:
+    """Carry a solution from another mesh over, multipliers included."""
+    layout, scales, multipliers = nlp.layout, nlp.scales, extremal.multipliers
+    x = cold_start(nlp, extremal.policy, extremal.states).x
+    at = instants(layout.edges, nlp.rule.nodes)
+    lam_g, lam_x = np.zeros(len(nlp.rows.equal)), np.zeros(layout.size)
+    state_sizes = _state_sizes(nlp, x)
+    lam_g[nlp.rows.defects] = extremal.costates(*at) * state_sizes
+    lam_g[nlp.rows.totals] = (
+        np.append(multipliers.final, multipliers.integral) * nlp.rows.total_units
+    )
+    masses = np.maximum(multipliers.path(*at), 0) * nlp.rows.quadrature[..., None]
+    masses[-1, -1] += multipliers.path_end
+    for index, constraint in enumerate(system.equations.constraints["path"]):
+        if (state := constraint.bounded_state) is not None:
+            size = constraint.orientation * state_sizes[..., state]
+            lam_x[layout.states[:, 1:, state]] += masses[..., index] * size
+        elif index in nlp.rows.path_rows:
+            rows = nlp.rows.path_rows[index][:, -nlp.rule.degree :]
+            lam_g[rows] = masses[..., index] * scales.constraints["path"][index]
+    return Iterate(x, lam_g / scales.objective, lam_x / scales.objective)
+
+
+def solved_mesh(nlp: Transcription, system: System, solution: Iterate) -> Mesh:
+    return nlp.mesh.moved(functools.partial(nlp.layout.moved, _values(nlp, system, solution)))
+
+
+def read_extremal(nlp: Transcription, system: System, solution: Iterate) -> Extremal:
+    """Read the functions off a solution. The multiplier of a defect is the costate at its
+    node; that at an interval's start is what makes the NLP stationary in the state there."""
+    assert solution.lam_g is not None
+    layout, rule, values = nlp.layout, nlp.rule, _values(nlp, system, solution)
+    edges, control_edges = (
+        layout.moved(values, grid) for grid in (layout.edges, nlp.mesh.controls)
+    )
+    at_nodes = solution.lam_g[nlp.rows.defects] * nlp.scales.objective / nlp.state_unit
+    at_start = -(rule.weights * rule.differentiation[:, 0]) @ at_nodes
+    costates = np.concatenate([at_start[:, None], at_nodes], axis=1)
+    totals = solution.lam_g[nlp.rows.totals] * nlp.scales.objective / nlp.rows.total_units
+    finals = len(system.equations.constraints["final"])
+    masses, at_end = _path_masses(nlp, system, solution)
+    density = Piecewise.through(
+        edges, rule.nodes, masses / (np.diff(edges)[:, None] * rule.weights)[..., None]
+    )
+    return Extremal(
+        layout.policy(values, control_edges),
+        *nlp.coordinates.decode_functions(
+            Piecewise.through(edges, rule.support, (solution.x * nlp.unit)[layout.states]),
+            Piecewise.through(edges, rule.support, costates),
+        ),
+        Multipliers(density, at_end, totals[finals:], totals[:finals]),
+        system.equations.sign * solution.f * nlp.scales.objective,
+    )
+
+
+def _state_sizes(nlp: Transcription, x: Array) -> Array:
+    """What one unit of each scaled state is worth, at each node, in the user's units."""
+    return nlp.state_unit * nlp.coordinates.slope(x[nlp.layout.states[:, 1:]] * nlp.state_unit)
+
+
+def _values(nlp: Transcription, system: System, solution: Iterate) -> Array:
+    bounds = nlp.arguments(system)
+    return np.clip(solution.x, bounds["lbx"], bounds["ubx"]) * nlp.unit
+
+
+def _path_masses(nlp: Transcription, system: System, solution: Iterate) -> tuple[Array, Array]:
+    """The path multipliers as masses[interval, node, constraint], and those at the end."""
+    assert solution.lam_g is not None and solution.lam_x is not None
+    constraints, rule = system.equations.constraints["path"], nlp.rule
+    masses = np.zeros((*nlp.rows.quadrature.shape, len(constraints)))
+    if nlp.rows.paths:
+        spread = (nlp.rows.scatter.T @ solution.lam_g)[nlp.rows.outputs[..., nlp.nodes.paths]]
+        if len(nlp.rows.nodes) > rule.degree:
+            # Move the mass at an interval's start onto its nodes, keeping its moments.
+            spread[:, 1:] += spread[:, :1] * lagrange_basis(rule.nodes, np.zeros(1)).T
+        masses[..., nlp.rows.paths] = spread[:, -rule.degree :]
+    for index, constraint in enumerate(constraints):
+        if (state := constraint.bounded_state) is not None:
+            signed = constraint.orientation * solution.lam_x[nlp.layout.states[:, 1:, state]]
+            masses[..., index] = np.maximum(signed, 0) / _state_sizes(nlp, solution.x)[..., state]
+    masses *= nlp.scales.objective
+    at_end = np.where(nlp.rows.mixed | equalities(system, "path"), 0, masses[-1, -1])
+    masses[-1, -1] -= at_end
+    return masses, at_end
