@@ -18,7 +18,8 @@ import ocp
 from benchmarks.table import log, markdown
 from ocp.direct.convergence import resume
 from ocp.direct.mesh import Mesh
-from ocp.dynamics.timeline import merge, policy_edges
+from ocp.dynamics.breaks import policy_edges
+from ocp.dynamics.timeline import merge
 from ocp.model.catalogue import paper_names
 from ocp.model.problem import system_of
 from ocp.results.solution import extremal_of

@@ -16,7 +16,7 @@ from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.scales import measure_scales
-from ocp.dynamics.trajectory import constant_policy
+from ocp.dynamics.trajectory import Trajectory, constant_policy
 from ocp.indirect.passes import Passes
 from ocp.model.problem import system_of
 from ocp.search.run import Run
@@ -27,10 +27,10 @@ def collocation_objective(model, degree, intervals):
     policy = constant_policy(system, system.baseline)
     states = Piecewise.steps(policy.edges, system.initial[None])
     mesh = Mesh(np.linspace(system.start, system.end, intervals + 1), np.empty(0))
-    scales = measure_scales(system, policy, states, 1.0, np.ones(1))
+    scales = measure_scales(system, Trajectory(policy, states, 1.0, np.empty(0), 1.0), np.ones(1))
     nlp = Transcription(system, mesh, radau(degree), scales, plain_coordinates(system))
     outcome = Ipopt(nlp, Run(1e-9), "cold").solve(system, cold_start(nlp, policy, states))
-    return read_extremal(nlp, system, outcome.iterate).objective
+    return read_extremal(nlp, system, outcome.iterate).cost
 
 
 def order(errors):
@@ -58,7 +58,7 @@ def test_the_sweeps_steps_have_order_4(implicit):
 
     def error(steps):
         passes = Passes(system, np.linspace(0, 2, steps + 1), np.ones(2), implicit=implicit)
-        return passes.forward(passes.at.times[..., None]).objective - 1 / (1 + 9 * e**-2)  # u = t
+        return passes.forward(passes.at.times[..., None]).cost - 1 / (1 + 9 * e**-2)  # u = t
 
     assert order([error(64), error(128)]) == pytest.approx(4, abs=0.15)
 

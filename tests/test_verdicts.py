@@ -35,9 +35,7 @@ def with_policy(name, change):
     system, extremal = system_of(case(name)), extremal_of(solved(name))
     policy = Piecewise(extremal.policy.edges, change(extremal.policy.coefficients.copy()))
     path = simulate_policy(system, policy)
-    changed = dataclasses.replace(
-        extremal, policy=policy, states=path.states, objective=path.objective
-    )
+    changed = dataclasses.replace(extremal, policy=policy, states=path.states, cost=path.cost)
     return verify(system, changed, 1e-6)
 
 
@@ -48,12 +46,12 @@ def test_a_converged_nlp_with_a_wrong_answer_is_not_optimal(name, intervals):
     starts = Starts(system)
     start = next(iter(starts))
     mesh = Mesh(np.linspace(system.start, system.end, intervals + 1), np.empty(0))
-    scales = measure_scales(system, start.policy, start.states, start.objective, starts.sizes)
+    scales = measure_scales(system, start, starts.sizes)
     nlp = Transcription(system, mesh, radau(3), scales, plain_coordinates(system))
     outcome = Ipopt(nlp, Run(), "cold").solve(system, cold_start(nlp, start.policy, start.states))
     extremal = read_extremal(nlp, system, outcome.iterate)
     assert outcome.status == "Solve_Succeeded"
-    assert abs(extremal.objective / OPTIMA[name]["objective"] - 1) > 0.01
+    assert abs(extremal.cost / OPTIMA[name]["objective"] - 1) > 0.01
 
     solution = conclude(model, "direct", Run(), Attempt(best=verify(system, extremal, 1e-6)))
     assert solution.status == "inaccurate"
@@ -95,7 +93,7 @@ def test_a_maximum_of_the_hamiltonian_is_not_taken_for_a_minimum():
     system, extremal = system_of(model), extremal_of(ocp.solve(model))
     still = {key: getattr(extremal, key).scaled(0) for key in ("policy", "states")}
     assert "optimality" in failed_checks(
-        verify(system, dataclasses.replace(extremal, **still, objective=1), 1e-6)
+        verify(system, dataclasses.replace(extremal, **still, cost=0), 1e-6)
     )
 
 

@@ -9,9 +9,9 @@ from ocp.direct.mesh import Mesh
 from ocp.direct.radau import DEGREE, radau
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import warm_start
+from ocp.dynamics.breaks import policy_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.scales import measure_scales
-from ocp.dynamics.timeline import policy_edges
 from ocp.model.system import System
 from ocp.search.attempt import Attempt
 from ocp.search.run import Run
@@ -25,7 +25,7 @@ class Continuation:
     def __init__(self, system: System, anchor: Extremal, tol: float) -> None:
         self.system, self.sizes = system, Starts(system).sizes
         self._breaks = policy_edges(system, anchor.end)
-        scales = measure_scales(system, anchor.policy, anchor.states, anchor.objective, self.sizes)
+        scales = measure_scales(system, anchor, self.sizes)
         mesh = Mesh(anchor.policy.edges, anchor.grid)
         self._transcription = Transcription(
             system, mesh, radau(DEGREE), scales, choose_coordinates(system, anchor)

@@ -15,7 +15,8 @@ from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal, solved_mesh, warm_start
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.scales import Scales, measure_scales
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.trajectory import objective_of
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.results.solution import Iteration
@@ -45,7 +46,7 @@ def converge(
             yield Attempt(obstacle=outcome.explain(nlp))
             return
         extremal = read_extremal(nlp, system, outcome.iterate)
-        scales = _scales(system, extremal, sizes)
+        scales = measure_scales(system, extremal, sizes)
         errors = interval_errors(system, extremal, scales)
         resolved, judged = errors.max() < UNRESOLVED, Attempt()
         if resolved:
@@ -76,19 +77,18 @@ def resume(
     system: System, run: Run, sizes: Array, mesh: Mesh, extremal: Extremal, rounds: int
 ) -> Attempt:
     """Begin on this mesh from an answer found on another."""
-    scales, coordinates = _scales(system, extremal, sizes), choose_coordinates(system, extremal)
+    scales, coordinates = (
+        measure_scales(system, extremal, sizes),
+        choose_coordinates(system, extremal),
+    )
     nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates)
     outcome = Ipopt(nlp, run, "warm").solve(system, warm_start(nlp, system, extremal))
     return converge(system, run, sizes, nlp, outcome, rounds)
 
 
-def _scales(system: System, extremal: Extremal, sizes: Array) -> Scales:
-    return measure_scales(system, extremal.policy, extremal.states, extremal.objective, sizes)
-
-
 def _record(system: System, run: Run, nlp: Transcription, outcome: Outcome) -> None:
     size, intervals = nlp.scales.objective, len(nlp.layout.edges) - 1
-    objective = system.equations.sign * outcome.iterate.f * size
+    objective = objective_of(system, outcome.iterate.f * size, system.end)
     change = abs(objective - run.history[-1].objective) / size if run.history else np.nan
     run.history.append(Iteration(intervals, outcome.iterations, objective, change))
     run.report(f"collocation on {intervals} intervals: J = {objective:.9g}")

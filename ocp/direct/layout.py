@@ -5,6 +5,7 @@ from scipy import sparse
 
 from ocp.direct.mesh import Mesh
 from ocp.direct.radau import Radau
+from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.piecewise import (
     Piecewise,
     bernstein_basis,
@@ -13,7 +14,7 @@ from ocp.dynamics.piecewise import (
     lobatto_nodes,
     locate,
 )
-from ocp.dynamics.timeline import hold_edges, instants, merge, model_edges
+from ocp.dynamics.timeline import instants, merge
 from ocp.model.compiled import Array
 from ocp.model.point import Instants
 from ocp.model.system import System

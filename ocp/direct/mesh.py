@@ -7,8 +7,9 @@ import numpy as np
 
 from ocp import limits
 from ocp.direct.radau import DEGREE
+from ocp.dynamics.breaks import policy_edges
 from ocp.dynamics.piecewise import locate
-from ocp.dynamics.timeline import merge, policy_edges, subdivide, with_shifts
+from ocp.dynamics.timeline import merge, subdivide, with_shifts
 from ocp.dynamics.trajectory import Trajectory
 from ocp.model.compiled import Array
 from ocp.model.system import System

@@ -40,12 +40,8 @@ class NodeFunctions:
 
         n, sizes = len(kinds), ca.SX.sym("size", len(kinds))
         paths = column([equations.constraints["path"][i].excess for i in general_paths(equations)])
-        end = ca.vertcat(
-            equations.sign * equations.terminal, equations.excess("final"), equations.allowances
-        )
-        flows = ca.vertcat(
-            equations.sign * equations.running, equations.rates, equations.integrands
-        )
+        end = ca.vertcat(equations.cost_at_end, equations.excess("final"), equations.allowances)
+        flows = ca.vertcat(equations.cost_rate, equations.rates, equations.integrands)
         if any(kinds):
             encoded = ca.vertcat(equations.x, equations.z)
             decoded = [

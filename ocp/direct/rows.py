@@ -7,7 +7,7 @@ from ocp.direct.layout import Layout, Triplets
 from ocp.direct.nodes import NodeFunctions, general_paths
 from ocp.dynamics.scales import Scales
 from ocp.model.compiled import Array
-from ocp.verification.constraints import equalities
+from ocp.model.system import equalities
 
 
 class Rows:

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from ocp.direct.shooting_cost import shooting_cost
+from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.timeline import merge, model_edges, subdivide, with_shifts
+from ocp.dynamics.timeline import merge, subdivide, with_shifts
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.compiled import Array
 from ocp.model.system import System
@@ -43,7 +44,7 @@ def improve_start(
     """
     if system.equations.free_end:
         return None
-    scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
+    scales = measure_scales(system, start, sizes)
     periods = merge(
         model_edges(system, start.end), np.linspace(system.start, start.end, _PERIODS + 1)
     )

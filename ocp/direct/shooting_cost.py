@@ -7,8 +7,7 @@ from ocp.dynamics.piecewise import locate
 from ocp.dynamics.scales import Scales
 from ocp.model.compiled import Array, Buffered
 from ocp.model.equations import Equations, per_model
-from ocp.model.system import System
-from ocp.verification.constraints import equalities
+from ocp.model.system import System, equalities
 
 # Violations then settle near a hundredth of their scale, which IPOPT mends in a few steps.
 _PENALTY = 100.0
@@ -24,7 +23,7 @@ def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
     weights = ca.SX.sym("weight", len(paths))
     broken = [c.excess if c.equality else ca.fmax(c.excess, 0) for c in paths]
     penalty = ca.sumsqr(weights * ca.vertcat(*broken)) if paths else 0
-    rates = ca.vertcat(equations.rates, equations.running, penalty, equations.integrands)
+    rates = ca.vertcat(equations.rates, equations.cost_rate, penalty, equations.integrands)
     for index, (lag, source) in enumerate(zip(equations.lags, equations.lag_sources, strict=True)):
         if index not in kept:
             rates = ca.substitute(rates, lag.symbol, equations.x[source])
@@ -49,7 +48,7 @@ def shooting_cost(system: System, periods: Array, steps: Array, scales: Scales) 
     equations, n = system.equations, system.n
     scaled = ca.MX.sym("controls", system.m * (len(periods) - 1))
     final = _final_values(system, scaled, periods, steps, scales)
-    ends = [equations.terminal, equations.excess("final"), equations.allowances]
+    ends = [equations.cost_at_end, equations.excess("final"), equations.allowances]
     at_end = ca.Function("end", [equations.t, equations.x, equations.p], ends)
     terminal, excess, allowances = at_end(steps[-1], final[:n], system.p)
     broken = final[n + 1]
@@ -58,7 +57,7 @@ def shooting_cost(system: System, periods: Array, steps: Array, scales: Scales) 
         equal = np.append(equalities(system, "final"), equalities(system, "integral"))
         sizes = np.append(scales.constraints["final"], scales.constraints["integral"])
         broken += ca.sumsqr(ca.fmax(excess, np.where(equal, -np.inf, 0)) / sizes)
-    cost = equations.sign * (final[n] + terminal) / scales.objective + _PENALTY * broken
+    cost = (final[n] + terminal) / scales.objective + _PENALTY * broken
     merit = ca.asinh(1e6 * cost)  # costs span decades between a poor policy and a good one
     return Buffered(ca.Function("shoot", [scaled], [merit, ca.densify(ca.gradient(merit, scaled))]))
 

@@ -98,7 +98,7 @@ def _attempt(system: System, run: Run, sizes: Array, plan: _Plan) -> Attempt:
     start, mesh = plan.start, first_mesh(system, plan.start, plan.density)
     if obstacle := mesh.over_the_cap(system):
         return Attempt(obstacle=obstacle)
-    scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
+    scales = measure_scales(system, start, sizes)
     transcription = Transcription(system, mesh, radau(DEGREE), scales, plan.coordinates)
     guess = cold_start(transcription, start.policy, start.states)
     outcome = Ipopt(transcription, run, plan.closeness).solve(system, guess)
@@ -110,7 +110,7 @@ def _settled(system: System, attempt: Attempt, start: Trajectory) -> bool:
     if attempt.best is None or not attempt.verified:
         return False
     best = attempt.best
-    gain = system.equations.sign * (start.objective - best.trajectory.objective)
+    gain = start.cost - best.cost
     if gain > -FAR_OFF * best.scales.objective or system.held or not start.objective:
         return True
     return any(violation.share > 0 for violation in violations(system, start, best.scales))

@@ -13,8 +13,9 @@ import numpy as np
 from ocp.direct.convergence import resume
 from ocp.direct.mesh import Mesh
 from ocp.direct.stopping import FAR_OFF
+from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.piecewise import locate
-from ocp.dynamics.timeline import merge, model_edges
+from ocp.dynamics.timeline import merge
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.results.arcs import find_arcs, linear_controls

@@ -10,8 +10,7 @@ from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.piecewise import Piecewise, lagrange_basis
 from ocp.dynamics.timeline import instants
 from ocp.model.compiled import Array
-from ocp.model.system import System
-from ocp.verification.constraints import equalities
+from ocp.model.system import System, equalities
 
 
 def cold_start(nlp: Transcription, policy: Piecewise, states: Piecewise) -> Iterate:
@@ -71,7 +70,7 @@ def read_extremal(nlp: Transcription, system: System, solution: Iterate) -> Extr
             Piecewise.through(edges, rule.support, costates),
         ),
         Multipliers(density, at_end, totals[finals:], totals[:finals]),
-        system.equations.sign * solution.f * nlp.scales.objective,
+        solution.f * nlp.scales.objective,
     )
 
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.dynamics.breaks import feature_edges
 from ocp.dynamics.extremal import Extremal, final_instant
 from ocp.dynamics.hamiltonian import advanced_terms, hamiltonian
 from ocp.dynamics.integration import Integration
 from ocp.dynamics.piecewise import Piecewise
-from ocp.dynamics.timeline import with_shifts
+from ocp.dynamics.timeline import merge, with_shifts
 from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array
 from ocp.model.point import Instants
@@ -60,6 +61,6 @@ def integrate_costates(
         floor=1e-4,
         delay=delays.min(initial=np.inf),
     )
-    edges = with_shifts(extremal.states.edges, -delays)
+    edges = with_shifts(merge(extremal.states.edges, feature_edges(system, extremal.end)), -delays)
     with np.errstate(all="ignore"):
         return integration.run(-edges[::-1], transversality(system, extremal).costates).mirrored()

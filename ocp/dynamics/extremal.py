@@ -19,13 +19,13 @@ class Multipliers:
 
 @dataclass(frozen=True, eq=False)
 class Extremal:
-    """A solver's answer, as yet unverified. `objective` is the solver's own value of J."""
+    """A solver's answer, as yet unverified. `cost` is the solver's own value of the cost."""
 
     policy: Piecewise
     states: Piecewise
     costates: Piecewise
     multipliers: Multipliers
-    objective: float
+    cost: float
 
     @property
     def end(self) -> float:

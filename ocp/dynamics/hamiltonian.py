@@ -1,8 +1,8 @@
 """The Hamiltonian and the adjoint system, by differentiation of the model.
 
-Everything here minimises: the cost is multiplied by `Equations.sign`, and
+Everything here minimises: L is `Equations.cost_rate`, and
 
-    H = sign*L + lambda.f + mu.g + nu.q
+    H = L + lambda.f + mu.g + nu.q
 
 with path constraints g <= 0 and integrands q. A variable that also acts with a delay tau gains
 an advanced term, the derivative of H(t + tau) by the delayed value, for t <= T - tau
@@ -36,16 +36,10 @@ class Hamiltonian:
         self.nu = ca.SX.sym("nu", counts["integral"])
         self.kappa = ca.SX.sym("kappa", counts["final"])
         self.arguments = ca.vertcat(equations.point, self.costates, self.mu, self.nu)
-        self._parts = ca.vertcat(
-            equations.sign * equations.running,
-            equations.rates,
-            equations.excess("path"),
-            equations.integrands,
-        )
+        self._parts = equations.along
         self._weights = ca.vertcat(1, self.costates, self.mu, self.nu)
         self.value = ca.dot(self._weights, self._parts)
-        self.end_value = equations.sign * equations.terminal
-        self.end_value += ca.dot(self.kappa, equations.excess("final"))
+        self.end_value = equations.cost_at_end + ca.dot(self.kappa, equations.excess("final"))
 
     def by(self, symbols: ca.SX) -> ca.SX:
         return ca.gradient(self.value, symbols)

@@ -1,40 +1,54 @@
 """What "small" means for J, the controls and the constraints, whatever the units."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.piecewise import Piecewise, gauss_rule
 from ocp.dynamics.timeline import instants
-from ocp.dynamics.trajectory import end_values, points, right_sides
+from ocp.dynamics.trajectory import Trajectory, end_values, objective_of, points, right_sides
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, Kind, column, per_model
-from ocp.model.system import System
+from ocp.model.system import System, equalities
 
+# Below this share of what it is compared with, a number is taken to be zero.
 _ZERO = 1e-9
+# Where J is a small difference, its error is judged against this share of its terms.
+_OF_ITS_TERMS = 1e-3
+# A limit next to zero is judged against this share of how far its constraint can swing.
+_OF_ITS_SWING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Positive sizes, in the user's units."""
+    """Positive sizes, in the user's units. A path constraint's is where it comes closest to
+    failing. `reach` holds how far each entry of a point goes."""
 
     objective: float
     states: Array
     controls: Array
     constraints: dict[Kind, Array]
+    reach: Array
 
 
 @per_model
-def _sensitivities(equations: Equations) -> Pointwise:
-    """(point, sizes of its entries) -> for each kind, the constraints' swing and right side."""
-    sizes = ca.SX.sym("size", equations.point.numel())
-    outputs = {}
-    for kind, constraints in equations.constraints.items():
-        slopes = ca.jacobian(equations.excess(kind), equations.point)
-        outputs[f"{kind}_swing"] = ca.mtimes(ca.fabs(slopes), sizes)
-        outputs[f"{kind}_right"] = column([c.right for c in constraints])
-    return Pointwise([equations.point, sizes, equations.p], **outputs)
+def _linearised(equations: Equations, kind: Kind) -> Pointwise:
+    """(point, sizes of its entries) -> how far each constraint can `swing`, its `right` side, and
+    the `rest` of its left side once the variables' linear terms are taken out."""
+    constraints, moving = equations.constraints[kind], equations.layout.moving
+    sizes, variables = ca.SX.sym("size", equations.layout.size), equations.point[moving]
+    left, right = (column([getattr(c, side) for c in constraints]) for side in ("left", "right"))
+    slopes = ca.jacobian(left - right, variables)
+    return Pointwise(
+        [equations.point, sizes, equations.p],
+        swing=ca.mtimes(ca.fabs(slopes), sizes[moving]),
+        right=right,
+        rest=left - ca.mtimes(slopes, variables),
+        excess=equations.excess(kind),
+    )
 
 
 def control_spans(system: System, policy: Piecewise) -> Array:
@@ -45,62 +59,66 @@ def control_spans(system: System, policy: Piecewise) -> Array:
 
 
 def measure_scales(
-    system: System,
-    policy: Piecewise,
-    states: Piecewise,
-    objective: float,
-    sizes: Array | None = None,
+    system: System, path: Trajectory | Extremal, sizes: Array | None = None
 ) -> Scales:
     """A solver passes the controls' natural `sizes`: one that is near 0 now may yet need to
     grow."""
-    nodes, weights = gauss_rule(3)
+    policy, states, (nodes, weights) = path.policy, path.states, gauss_rule(3)
     point = points(system, policy, states, instants(states.edges, nodes))
     weights = np.diff(states.edges)[:, None] * weights
     state_sizes = np.fmax(states.peak, np.abs(system.state_final))
     state_sizes = np.where(state_sizes > 0, state_sizes, 1.0)
     spans = control_spans(system, policy)
 
-    def point_sizes(controls: Array) -> Array:
-        return system.layout.steady(0.0, state_sizes, controls)
-
     def total_cost(point: Array, final: Array) -> float:
-        running = right_sides(system, point).running.squeeze(-1)
-        terminal = end_values(system, states.edges[-1], final).terminal.item()
+        running = right_sides(system, point).cost.squeeze(-1)
+        terminal = end_values(system, path.end, final).cost.item()
         return float(np.nansum(np.abs(running) * weights) + np.nan_to_num(abs(terminal)))
 
-    size = max(abs(objective), 1e-3 * total_cost(point, states.final))
+    # J must be right to its own size, and a constant added to it must excuse nothing.
+    size = min(abs(path.cost), abs(objective_of(system, path.cost, path.end)))
+    size = max(size, _OF_ITS_TERMS * total_cost(point, states.final))
     if size < _ZERO:
         # No relative error can be had of an optimum of 0, but tiny units must not pass for one.
-        far_off = point + point_sizes(spans)
+        far_off = point + system.layout.steady(0.0, state_sizes, spans)
         reference = min(1.0, total_cost(far_off, states.final + state_sizes)) or 1.0
-        size = size if size > _ZERO * reference else 1e-3 * reference
-    used = np.maximum(policy.peak, 1e-2 * spans)
+        size = size if size > _ZERO * reference else _OF_ITS_TERMS * reference
+    reach = system.layout.steady(0.0, state_sizes, np.maximum(policy.peak, 1e-2 * spans))
     if sizes is not None:
         in_use = np.clip(100 * policy.peak, 1e-4 * sizes, sizes)
         spans = np.where(
             np.isfinite(system.upper - system.lower), in_use, np.maximum(policy.peak, sizes)
         )
-    swings = point_sizes(used)
-    swings[system.layout.TIME] = states.edges[-1] - states.edges[0]
-    return Scales(size, state_sizes, spans, _constraint_scales(system, point, swings, weights))
+    constraints = dict.fromkeys(system.equations.constraints, np.empty(0))
+    if system.equations.constraints["path"]:
+        excess, local = path_scales(system, point.reshape(weights.size, -1), reach)
+        constraints["path"] = local[(excess / local).argmax(axis=0), np.arange(local.shape[1])]
+    if system.equations.constraints["integral"]:
+        along = _measured(system, "integral", point, reach)
+        swing, rest = (np.einsum("ik,ikc->c", weights, part) for part in (along.swing, along.rest))
+        constraints["integral"] = _limit_size(swing, along.right[0, 0], rest)
+    if system.equations.constraints["final"]:
+        last = system.layout.steady(path.end, states.final, policy.final)
+        end = _measured(system, "final", last, reach)
+        constraints["final"] = _limit_size(end.swing, end.right, end.rest)
+    return Scales(size, state_sizes, spans, constraints, reach)
 
 
-def _constraint_scales(
-    system: System, point: Array, sizes: Array, weights: Array
-) -> dict[Kind, Array]:
-    """A constraint's right side; where that is 0 or next to it, how far its left side can swing."""
-    kinds = system.equations.constraints
-    if not any(kinds.values()):
-        return dict.fromkeys(kinds, np.empty(0))
-    outputs = _sensitivities(system.equations)(point, np.broadcast_to(sizes, point.shape), system.p)
-    scales = {}
-    for kind in kinds:
-        swings, rights = getattr(outputs, f"{kind}_swing"), getattr(outputs, f"{kind}_right")
-        swings = np.nan_to_num(swings, posinf=0)
-        swing = swings[-1, -1] if kind == "final" else swings.max(axis=(0, 1))
-        if kind == "integral":
-            swing = np.einsum("ik,ikc->c", weights, swings)
-        right = np.nan_to_num(np.abs(rights)).max(axis=(0, 1))
-        scale = np.where(right > 0, np.maximum(right, 1e-4 * swing), swing)
-        scales[kind] = np.where(scale > 0, scale, 1.0)
-    return scales
+def path_scales(system: System, point: Array, reach: Array) -> tuple[Array, Array]:
+    """Each path constraint's excess (either way, for an equality) and its scale, at each point."""
+    local = _measured(system, "path", point, reach)
+    excess = np.where(equalities(system, "path"), np.abs(local.excess), local.excess)
+    return np.nan_to_num(excess, nan=1e100), _limit_size(local.swing, local.right, local.rest)
+
+
+def _measured(system: System, kind: Kind, point: Array, reach: Array) -> SimpleNamespace:
+    return _linearised(system.equations, kind)(point, np.broadcast_to(reach, point.shape), system.p)
+
+
+def _limit_size(swing: Array, right: Array, rest: Array) -> Array:
+    """The limit, on whichever side it is written; where that is 0, how far the left side swings."""
+    swing, size = np.nan_to_num(swing, posinf=0), np.full(swing.shape, np.inf)
+    for limit in (np.abs(right), np.abs(right - rest)):
+        size = np.where(limit > 1e-14 * swing, np.minimum(size, limit), size)
+    size = np.where(np.isfinite(size), np.maximum(size, _OF_ITS_SWING * swing), swing)
+    return np.where(size > 0, size, 1.0)

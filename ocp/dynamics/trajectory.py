@@ -1,19 +1,27 @@
 """Integration of a given policy, independent of either solver's discretisation."""
 
+import functools
 from dataclasses import dataclass
 from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.breaks import feature_edges
+from ocp.dynamics.features import Terms, UnresolvedError, resolve_terms
 from ocp.dynamics.flow import Flow
 from ocp.dynamics.integration import Integration, IntegrationError
-from ocp.dynamics.piecewise import Piecewise
-from ocp.dynamics.timeline import merge, model_edges, with_shifts
+from ocp.dynamics.piecewise import Piecewise, gauss_rule
+from ocp.dynamics.timeline import instants, merge, with_shifts
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System
+
+# A narrow feature in a state is found only along a trajectory, which it then changes.
+_SECOND_LOOKS = 5
+# A term of the states that is this rough on a piece was stepped over, not resolved.
+_STEPPED_OVER = 1e-3
 
 
 class SimulationError(ArithmeticError):
@@ -22,12 +30,14 @@ class SimulationError(ArithmeticError):
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """A policy and what it leads to. `integrals` are those of `Equations.integrands`."""
+    """A policy and what it leads to. `objective` is J, and `cost` the part that solvers
+    minimise. `integrals` are those of `Equations.integrands`."""
 
     policy: Piecewise
     states: Piecewise
     objective: float
     integrals: Array
+    cost: float
 
     @property
     def end(self) -> float:
@@ -69,14 +79,14 @@ def _right_sides(equations: Equations) -> Pointwise:
     return Pointwise(
         [equations.point, equations.p],
         rates=equations.rates,
-        running=equations.running,
+        cost=equations.cost_rate,
         integrands=equations.integrands,
         excess=equations.excess("path"),
     )
 
 
 def right_sides(system: System, point: Array) -> SimpleNamespace:
-    """The `rates`, the `running` cost, the `integrands` and the path constraints' `excess`."""
+    """The `rates`, the `cost`, the `integrands` and the path constraints' `excess`."""
     return _right_sides(system.equations)(point, system.p)
 
 
@@ -84,22 +94,46 @@ def right_sides(system: System, point: Array) -> SimpleNamespace:
 def _end_function(equations: Equations) -> Pointwise:
     return Pointwise(
         [equations.t, equations.x, equations.p],
-        terminal=equations.terminal,
+        cost=equations.cost_at_end,
         excess=equations.excess("final"),
         allowances=equations.allowances,
     )
 
 
 def end_values(system: System, end: float, final: Array) -> SimpleNamespace:
-    """The `terminal` cost, the final constraints' `excess`, the integral ones' `allowances`."""
+    """The final `cost`, the final constraints' `excess`, the integral ones' `allowances`."""
     return _end_function(system.equations)(np.array([end]), final, system.p)
 
 
 @per_model
 def _flow(equations: Equations) -> Flow:
     totals = ca.SX.sym("total", 1 + equations.integrands.numel())
-    rates = ca.vertcat(equations.rates, equations.running, equations.integrands)
+    rates = ca.vertcat(equations.rates, equations.cost_rate, equations.integrands)
     return Flow(ca.vertcat(equations.x, totals), equations.inputs, equations.p, rates)
+
+
+@per_model
+def _fixed_terms(equations: Equations) -> Pointwise:
+    inputs = [equations.clocks, equations.p]
+    return Pointwise(inputs, running=equations.fixed_running, terminal=equations.fixed_terminal)
+
+
+def objective_of(system: System, cost: float, end: float) -> float:
+    """J, from the cost."""
+    equations, fixed = system.equations, 0.0
+    if not (equations.fixed_running.is_zero() and equations.fixed_terminal.is_zero()):
+        edges, (nodes, weights) = feature_edges(system, end), gauss_rule(12)
+        running = _fixed_terms(equations)(
+            np.stack(instants(edges, nodes), axis=-1), system.p
+        ).running
+        fixed = np.diff(edges) @ running.squeeze(-1) @ weights
+        fixed += _fixed_terms(equations)(np.full(2, end), system.p).terminal.item()
+    return float(equations.sign * cost + fixed)
+
+
+@per_model
+def _state_terms(equations: Equations) -> Terms:
+    return Terms(equations, equations.along, equations.point[equations.layout.moving])
 
 
 def simulate_policy(
@@ -109,13 +143,39 @@ def simulate_policy(
 
     `typical` gives the sizes of the states, where they are known.
     """
+    end, n, terms = policy.edges[-1], system.n, _state_terms(system.equations)
+    try:
+        edges = merge(with_shifts(policy.edges, system.control_delays), feature_edges(system, end))
+        path = _integrate(
+            system, policy, with_shifts(edges, system.state_delays), tolerance, typical
+        )
+        for _ in range(_SECOND_LOOKS if terms.count else 0):
+            along = functools.partial(points, system, policy, path)
+            missed = resolve_terms(terms, system.p, path.edges, along, _STEPPED_OVER)
+            if not len(missed):
+                break
+            path = _integrate(system, policy, merge(path.edges, missed), tolerance, typical)
+    except IntegrationError as error:
+        raise SimulationError(_explain(system, error)) from None
+    except UnresolvedError as error:
+        raise SimulationError(str(error)) from None
+    final = path.final
+    cost = float(final[n] + end_values(system, end, final[:n]).cost.item())
+    if not np.isfinite(objective := objective_of(system, cost, end)):
+        raise SimulationError(f"the terminal cost is undefined ({objective}) at t = {end:.6g}")
+    return Trajectory(policy, path.select(slice(n)), objective, final[n + 1 :], cost)
+
+
+@np.errstate(all="ignore")
+def _integrate(
+    system: System, policy: Piecewise, edges: Array, tolerance: float, typical: Array | None
+) -> Piecewise:
+    """The states, then the cost and the integrals so far."""
 
     def inputs(at: Instants, past: Piecewise) -> Array:
         delayed = delayed_values(system, policy, past, at)
         return system.layout.join_inputs(at, controls_at(system, policy, at), delayed)
 
-    end, n = policy.edges[-1], system.n
-    edges = merge(with_shifts(policy.edges, system.control_delays), model_edges(system, end))
     totals = np.zeros(1 + len(system.equations.constraints["integral"]))
     typical = np.abs(system.initial) if typical is None else typical
     integration = Integration(
@@ -125,28 +185,17 @@ def simulate_policy(
         typical=np.append(typical, _least_totals(system, policy, typical)),
         tolerance=tolerance,
         # A compartment may all but vanish beside the others, and grow back.
-        floor=np.append(np.full(n, 1e-16), totals + 1e-3),
+        floor=np.append(np.full(system.n, 1e-16), totals + 1e-3),
         delay=system.state_delays.min(initial=np.inf),
     )
-    try:
-        with np.errstate(all="ignore"):
-            path = integration.run(
-                with_shifts(edges, system.state_delays), np.append(system.initial, totals)
-            )
-    except IntegrationError as error:
-        raise SimulationError(_explain(system, error)) from None
-    final = path.final
-    objective = float(final[n] + end_values(system, end, final[:n]).terminal.item())
-    if not np.isfinite(objective):
-        raise SimulationError(f"the terminal cost is undefined ({objective}) at t = {end:.6g}")
-    return Trajectory(policy, path.select(slice(n)), objective, final[n + 1 :])
+    return integration.run(edges, np.append(system.initial, totals))
 
 
 def _least_totals(system: System, policy: Piecewise, typical: Array) -> Array:
     """Sizes below which the cost and the integrals are rounding noise, and not worth resolving."""
     states = system.initial + np.where(typical > 0, typical, 1)
     sides = right_sides(system, system.layout.steady(policy.edges[0], states, 2 * policy.peak))
-    sizes = np.abs(np.append(sides.running, sides.integrands))
+    sizes = np.abs(np.append(sides.cost, sides.integrands))
     return 1e-9 * np.nan_to_num(sizes, posinf=0) * (policy.edges[-1] - policy.edges[0])
 
 
@@ -161,7 +210,7 @@ def _explain(system: System, error: IntegrationError) -> str:
         point = system.layout.with_states(error.inputs, states)
         point[system.layout.clocks] += lead
         sides = right_sides(system, point)
-        return np.concatenate([sides.rates, sides.running, sides.integrands])
+        return np.concatenate([sides.rates, sides.cost, sides.integrands])
 
     with np.errstate(all="ignore"):
         states = error.values[:n]

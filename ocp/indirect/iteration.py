@@ -11,6 +11,7 @@ import numpy as np
 
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.trajectory import objective_of
 from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import slope_and_curvature, within_bounds
 from ocp.indirect.passes import Forward, Passes
@@ -125,7 +126,10 @@ class Sweep:
         return None
 
     def _record(self, change: float) -> None:
-        history, objective = self.run.history, self.forward.objective
+        history, objective = (
+            self.run.history,
+            objective_of(self.system, self.forward.cost, self.passes.edges[-1]),
+        )
         history.append(Iteration(len(self.passes.widths), 1, objective, change))
         if len(history) % 20 == 0:
             self.run.report(

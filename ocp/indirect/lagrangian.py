@@ -16,7 +16,7 @@ from ocp.indirect.passes import Forward, Passes
 from ocp.indirect.stepping import STAGES
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, Kind, per_model
-from ocp.verification.constraints import equalities
+from ocp.model.system import equalities
 
 # Soft enough at first for the sweep to converge, and never so stiff that rounding decides.
 _FIRST_PENALTY = 10.0
@@ -88,7 +88,7 @@ class Lagrangian:
         return {kind: np.maximum(m + steps[kind], self._least[kind]) for kind, m in self.m.items()}
 
     def merit(self, forward: Forward) -> float:
-        value = self.system.equations.sign * forward.objective / self.scales.objective
+        value = forward.cost / self.scales.objective
         estimates = self._estimates(forward)
         for kind in self.kinds:
             value += np.sum(

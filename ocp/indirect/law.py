@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ocp.dynamics.breaks import hold_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import control_derivatives
 from ocp.dynamics.piecewise import locate
-from ocp.dynamics.timeline import hold_edges
 from ocp.indirect.passes import Passes
 from ocp.model.compiled import Array
 from ocp.model.system import System

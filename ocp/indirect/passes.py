@@ -32,7 +32,7 @@ class _Steppers:
     def _forward(self, implicit: bool) -> Stepper:
         equations = self.equations
         totals = ca.SX.sym("total", 1 + equations.integrands.numel())
-        rates = ca.vertcat(equations.rates, equations.running, equations.integrands)
+        rates = ca.vertcat(equations.rates, equations.cost_rate, equations.integrands)
         return Stepper(
             ca.vertcat(equations.x, totals), equations.inputs, equations.p, rates, implicit=implicit
         )
@@ -69,7 +69,7 @@ class Forward:
 
     controls: Array
     point: Array
-    objective: float
+    cost: float
     integrals: Array
 
 
@@ -137,14 +137,14 @@ class Passes:
             )
         point = system.layout.with_states(inputs, values[..., :n])
         final = values[-1, -1]
-        objective = final[n] + end_values(system, self.edges[-1], final[:n]).terminal.item()
-        return Forward(controls, point, float(objective), final[n + 1 :])
+        cost = final[n] + end_values(system, self.edges[-1], final[:n]).cost.item()
+        return Forward(controls, point, float(cost), final[n + 1 :])
 
     def backward(self, forward: Forward, multipliers: Multipliers) -> Extremal:
         system = self.system
         policy = self.function(forward.controls)
         states = self.function(forward.point[..., system.layout.states])
-        partial = Extremal(policy, states, self._no_states, multipliers, forward.objective)
+        partial = Extremal(policy, states, self._no_states, multipliers, forward.cost)
         known, feedback = [forward.point, multipliers.path.at(STAGES)], None
         if self._lags:
             constants, feedback = self._advanced(partial, sum(part.shape[-1] for part in known))
@@ -158,7 +158,7 @@ class Passes:
             feedback,
         )
         return Extremal(
-            policy, states, self.function(costates[::-1, ::-1]), multipliers, forward.objective
+            policy, states, self.function(costates[::-1, ::-1]), multipliers, forward.cost
         )
 
     def _advanced(self, partial: Extremal, first_slot: int) -> tuple[Array, Feedback]:

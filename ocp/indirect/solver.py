@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ocp import limits
+from ocp.dynamics.breaks import policy_edges
 from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.piecewise import Piecewise, locate
 from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.timeline import merge, policy_edges, subdivide
+from ocp.dynamics.timeline import merge, subdivide
 from ocp.dynamics.trajectory import Trajectory
 from ocp.indirect.iteration import Sweep
 from ocp.indirect.lagrangian import Lagrangian
@@ -73,7 +74,7 @@ def solve_sweep(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
 @keeps_best
 def sweep_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Iterator[Attempt]:
     edges, first = _first_grid(system, start), len(run.history)
-    scales = measure_scales(system, start.policy, start.states, start.objective, sizes)
+    scales = measure_scales(system, start, sizes)
     guide: Trajectory | Extremal = start
     multipliers: Multipliers | None = None
     penalty, shortfalls = None, []
@@ -95,9 +96,7 @@ def sweep_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Ite
             return
         else:
             guide, multipliers, penalty = extremal, extremal.multipliers, lagrangian.penalty
-            scales = measure_scales(
-                system, extremal.policy, extremal.states, extremal.objective, sizes
-            )
+            scales = measure_scales(system, extremal, sizes)
             yield stopped(Reason.SWEEP_STALLED, count=len(run.history))
             yield (judged := judge(system, extremal, run.tol))
             if judged.best is None or judged.verified:

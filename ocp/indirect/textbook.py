@@ -5,10 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ocp.dynamics.breaks import policy_edges
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Multipliers
 from ocp.dynamics.piecewise import Piecewise
-from ocp.dynamics.timeline import merge, policy_edges
+from ocp.dynamics.timeline import merge
+from ocp.dynamics.trajectory import objective_of
 from ocp.indirect.law import held, slope_and_curvature
 from ocp.indirect.passes import Passes
 from ocp.indirect.solver import refusal as sweep_refusal
@@ -46,9 +48,10 @@ def solve_textbook(system: System, run: Run, steps: int) -> Iterator[Attempt]:
     for count in range(1, MOST_ITERATIONS + 1):
         check_clock()
         extremal = passes.backward(passes.forward(controls), multipliers)
+        objective = objective_of(system, extremal.cost, system.end)
         slope, curvature = slope_and_curvature(passes, extremal)
         law = np.clip(controls - slope / np.maximum(curvature, 1e-300), system.lower, system.upper)
-        if not (np.isfinite(law).all() and np.isfinite(extremal.objective)):
+        if not (np.isfinite(law).all() and np.isfinite(objective)):
             yield stopped(Reason.TEXTBOOK_OVERFLOWED, count=count, steps=steps)
             return
         law[:, 1] = (law[:, 0] + law[:, 2]) / 2
@@ -56,9 +59,9 @@ def solve_textbook(system: System, run: Run, steps: int) -> Iterator[Attempt]:
         change = float(
             (np.abs(move).sum(axis=(0, 1)) / (np.abs(law).sum(axis=(0, 1)) + 1e-300)).max()
         )
-        run.history.append(Iteration(len(edges) - 1, 1, extremal.objective, min(change, 1e300)))
+        run.history.append(Iteration(len(edges) - 1, 1, objective, min(change, 1e300)))
         if count % 20 == 0:
-            run.report(f"textbook sweep {count}: J = {extremal.objective:.9g}")
+            run.report(f"textbook sweep {count}: J = {objective:.9g}")
         if converged := change <= control_limit(run.tol) / 10:
             break
         controls = controls + move / 2

@@ -11,6 +11,7 @@ import casadi as ca
 from ocp.errors import InputError
 from ocp.language.expression import split_relation
 from ocp.language.schema import Document
+from ocp.model.offsets import split_offset
 from ocp.model.point import PointLayout
 from ocp.model.translation import Translator
 
@@ -49,6 +50,8 @@ def column(items: list[ca.SX]) -> ca.SX:
 class Equations:
     """Rates, costs and constraints at one `point`, which `layout` describes.
 
+    `running` and `terminal` are as written. Solvers minimise the *cost*, `cost_rate` and
+    `cost_at_end`: J without its `fixed_` terms, which no policy changes, and negated if maximised.
     `vanishing` names the delays that are zero, which are then no delays at all.
     """
 
@@ -91,6 +94,18 @@ class Equations:
         self.point = self.layout.symbols(self.t, self.inside, self.x, self.u, self.z)
         self.inputs = self.point[self.layout.inputs.tolist()]
         self.clocks = self.point[self.layout.clocks]
+        # With a free final time, a term of time alone is a price on that time.
+        chosen = self.point if self.free_end else self.point[self.layout.moving]
+        running, self.fixed_running = split_offset(self.running, chosen)
+        terminal, self.fixed_terminal = split_offset(self.terminal, chosen)
+        if self.free_end:
+            running, self.fixed_running = self.running, ca.SX(0)
+        self.cost_rate, self.cost_at_end = self.sign * running, self.sign * terminal
+
+    @property
+    def along(self) -> ca.SX:
+        """All that is evaluated along a trajectory."""
+        return ca.vertcat(self.cost_rate, self.rates, self.excess("path"), self.integrands)
 
     def excess(self, kind: Kind) -> ca.SX:
         return column([constraint.excess for constraint in self.constraints[kind]])

@@ -18,7 +18,7 @@ from ocp.language.schema import Document
 from ocp.model.equations import Equations
 from ocp.model.references import check_references, unused_names
 from ocp.model.system import System, evaluate_system
-from ocp.model.translation import parameter_values
+from ocp.model.translation import identity, parameter_values
 
 
 class Problem:
@@ -50,7 +50,7 @@ class Problem:
         p = np.array(list(parameter_values(document.get("parameters", {})).values()))
         system = system_without(frozenset())
         lags = zip(system.equations.lags, system.delays, strict=True)
-        if vanishing := frozenset(str(lag.delay) for lag, delay in lags if delay == 0):
+        if vanishing := frozenset(identity(lag.delay) for lag, delay in lags if delay == 0):
             system = system_without(vanishing)
         self._document, self._forms, self._system = document, forms, system
 

@@ -9,7 +9,7 @@ import numpy as np
 from ocp import limits
 from ocp.errors import InputError
 from ocp.model.compiled import Array, Pointwise
-from ocp.model.equations import Equations, per_model
+from ocp.model.equations import Equations, Kind, per_model
 from ocp.model.point import PointLayout
 
 
@@ -152,3 +152,7 @@ def _check_controls(system: System) -> None:
             f"{place}.hold",
             f"gives more than {limits.HOLD_PERIODS} periods. Lengthen it, or leave it out",
         )
+
+
+def equalities(system: System, kind: Kind) -> np.ndarray:
+    return np.array([c.equality for c in system.equations.constraints[kind]], dtype=bool)

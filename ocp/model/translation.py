@@ -30,6 +30,11 @@ class Lag:
     place: str
 
 
+def identity(delay: ca.SX | None) -> str:
+    """The same text only for the same expression. Its printed form rounds to six digits."""
+    return "" if delay is None else delay.serialize()
+
+
 class Translator:
     """Translates the expressions of one model, and notes the delays and switches that they hold."""
 
@@ -103,9 +108,9 @@ class Translator:
             return self.parameters[name]
         if name in self.definitions:
             return self._definition(name, delay)
-        if delay is None or str(delay) in self.vanishing:
+        if delay is None or identity(delay) in self.vanishing:
             return self.variables[name]
-        key = (name, str(delay))
+        key = (name, identity(delay))
         if key not in self.lags:
             self.lags[key] = Lag(name, delay, ca.SX.sym(f"{name}(t - {delay})"), place)
             if len({delay for _, delay in self.lags}) > limits.DELAYS:
@@ -132,7 +137,7 @@ class Translator:
         raise InputError(f"{place}: unknown name '{written}'. {hint}")
 
     def _definition(self, name: str, delay: ca.SX | None) -> ca.SX:
-        key, place = (name, str(delay)), f"{self.section}.{name}"
+        key, place = (name, identity(delay)), f"{self.section}.{name}"
         if key not in self._expanded:
             if name in self._open:
                 circle = " -> ".join([*self._open[self._open.index(name) :], name])
@@ -162,13 +167,16 @@ class Translator:
         if name in _EXTREMES:
             if len(values) < 2:
                 raise InputError(f"{place}: {name} compares values. Write {name}(a, b).")
-            self._note_event(values[0] - values[1])
-            return functools.reduce(_EXTREMES[name], values)
+            return functools.reduce(functools.partial(self._extreme, name), values)
         if len(values) > 1:
             raise InputError(f"{place}: {name} takes one argument. Perhaps {DECIMAL_COMMA}.")
         if name == "abs":
             self._note_event(values[0])
         return self._step(values[0], place) if name == "step" else _UNARY[name](values[0])
+
+    def _extreme(self, name: str, one: ca.SX, other: ca.SX) -> ca.SX:
+        self._note_event(one - other)
+        return _EXTREMES[name](one, other)
 
     def _delay(self, written: str, values: list[ca.SX], place: str) -> ca.SX | None:
         """Read the delay out of the argument of x(t - delay)."""

@@ -3,10 +3,9 @@
 import numpy as np
 
 from ocp.dynamics.piecewise import gauss_rule
-from ocp.dynamics.timeline import merge
 from ocp.model.system import System
 from ocp.results.solution import ConstraintReport
-from ocp.verification.constraints import end_excess, path_excess
+from ocp.verification.constraints import end_excess, probe_paths
 from ocp.verification.verdict import Verdict
 
 Spans = tuple[tuple[float, float], ...]
@@ -48,11 +47,11 @@ def path_spans(system: System, verdict: Verdict) -> list[Spans]:
     if not constraints:
         return []
     cells, horizon = trajectory.policy.edges, trajectory.end - system.start
-    times, excess = path_excess(system, trajectory, merge(cells, trajectory.states.edges))
-    times, found = times.ravel(), []
+    probes = probe_paths(system, trajectory, verdict.scales)
+    times, found = probes.times.ravel(), []
     for index, constraint in enumerate(constraints):
         scale = verdict.scales.constraints["path"][index]
-        tight = excess[..., index].ravel() > -10 * verdict.checks["constraints"].limit * scale
+        tight = probes.shares[..., index].ravel() > -10 * verdict.checks["constraints"].limit
         flips = np.flatnonzero(np.diff(np.concatenate([[0], tight, [0]])))
         spans: list[tuple[float, float]] = []
         for start, end in zip(

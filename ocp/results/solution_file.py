@@ -10,10 +10,10 @@ import numpy as np
 from ocp import limits
 from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.piecewise import Piecewise
-from ocp.dynamics.trajectory import Trajectory
+from ocp.dynamics.trajectory import Trajectory, objective_of
 from ocp.errors import InputError
 from ocp.files import StrPath, read_text, write_atomically
-from ocp.model.problem import from_document
+from ocp.model.problem import from_document, system_of
 from ocp.results.result import plain
 from ocp.results.solution import Arc, ConstraintReport, Iteration, LocalOptimum, Solution
 from ocp.verification.check import Check
@@ -40,7 +40,12 @@ def save_solution(solution: Solution, path: StrPath) -> Path:
         "model": solution.problem.to_dict(),
     }
     if solution._trajectory and solution._extremal:
-        data["curves"] = plain({"integrated": solution._trajectory, "solver": solution._extremal})
+        curves = plain({"integrated": solution._trajectory, "solver": solution._extremal})
+        # The file holds J; the cost follows from it and the model.
+        system, own = system_of(solution.problem), curves["solver"]
+        own["objective"] = objective_of(system, own.pop("cost"), solution._extremal.end)
+        del curves["integrated"]["cost"]
+        data["curves"] = curves
     return write_atomically(path, json.dumps(data, allow_nan=False) + "\n")
 
 
@@ -74,17 +79,25 @@ def _solution(data: dict[str, Any]) -> Solution:
         dataclasses.replace(report, active=tuple(map(tuple, report.active)))
         for report in records(ConstraintReport, "constraints")
     ]
-    curves = data.get("curves")
+    problem, trajectory, extremal = from_document(data["model"]), None, None
+    if curves := data.get("curves"):
+        system, integrated, own = (
+            system_of(problem),
+            *map(_arrays, (curves["integrated"], curves["solver"])),
+        )
+        offset, sign = objective_of(system, 0.0, own["policy"].edges[-1]), system.equations.sign
+        trajectory = Trajectory(**integrated, cost=sign * (integrated["objective"] - offset))
+        extremal = Extremal(cost=sign * (own.pop("objective") - offset), **own)
     return Solution(
-        from_document(data["model"]),
+        problem,
         **{key: data[key] for key in _SCALARS},
         arcs=records(Arc, "arcs"),
         constraints=tuple(reports),
         checks=records(Check, "checks"),
         history=records(Iteration, "history"),
         local_optima=records(LocalOptimum, "local_optima"),
-        _trajectory=curves and Trajectory(**_arrays(curves["integrated"])),
-        _extremal=curves and Extremal(**_arrays(curves["solver"])),
+        _trajectory=trajectory,
+        _extremal=extremal,
     )
 
 

@@ -29,7 +29,7 @@ _ROUGH_ORDER = 2.5
 @per_model
 def _rates_and_damping(equations: Equations) -> Pointwise:
     damping = ca.fmax(0, -ca.diag(ca.jacobian(equations.rates, equations.x)))
-    integrands = ca.vertcat(equations.running, equations.integrands)
+    integrands = ca.vertcat(equations.cost_rate, equations.integrands)
     return Pointwise(
         [equations.point, equations.p], rates=equations.rates, damping=damping, totals=integrands
     )

@@ -41,7 +41,7 @@ class Starts:
         if self._given[self.system.n :].any():
             yield from self._simulated([self._guessed()])
         others = self._simulated(self.rivals)
-        yield from sorted([*filter(None, [self.middle]), *others], key=self._rank)
+        yield from sorted([*filter(None, [self.middle]), *others], key=lambda start: start.cost)
         yield from self._simulated([self.level(share) for share in _LATER_LEVELS])
 
     @functools.cached_property
@@ -60,7 +60,7 @@ class Starts:
         system, policy = self.system, self.level(_MIDDLE)
         final = np.where(np.isfinite(system.state_final), system.state_final, system.initial)
         states = Piecewise.through(policy.edges, (0.0, 1.0), np.array([[system.initial, final]]))
-        return Trajectory(policy, states, 0.0, np.empty(0))
+        return Trajectory(policy, states, 0.0, np.empty(0), 0.0)
 
     def with_guess(self, start: Trajectory) -> Trajectory:
         """Put the user's guess of the states, if any, in place of the simulated ones."""
@@ -113,9 +113,6 @@ class Starts:
                 yield simulate_policy(self.system, policy, START_TOLERANCE)
             except SimulationError as error:
                 self.failure = error
-
-    def _rank(self, start: Trajectory) -> float:
-        return self.system.equations.sign * start.objective
 
     def _control_sizes(self) -> Array:
         """The range, or else the value at which a control moves some state as fast as it drifts."""

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 from ocp import limits
-from ocp.dynamics.timeline import model_edges
+from ocp.dynamics.breaks import model_edges
 from ocp.errors import InputError, suggest
 from ocp.indirect import solver as sweep
 from ocp.indirect import textbook

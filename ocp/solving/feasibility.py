@@ -37,7 +37,7 @@ def examine_feasibility(
     if start is None:
         return
     run.report("looking for a policy that meets the constraints")
-    scales = measure_scales(system, start.policy, start.states, start.objective)
+    scales = measure_scales(system, start)
     relaxed = system_of(_relaxed(problem, scales))
     rough = Run(_TOLERANCE, run.time_limit, run.verbose, started=run.started)
     if (closest := solve_direct(relaxed, rough, Starts(relaxed)).best) is None:

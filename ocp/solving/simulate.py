@@ -47,7 +47,7 @@ def simulate(
         trajectory = simulate_policy(system, policy)
     except SimulationError as error:
         return Simulation(problem, None, str(error))
-    scales = measure_scales(system, policy, trajectory.states, trajectory.objective)
+    scales = measure_scales(system, trajectory)
     broken = tuple(
         f"{violation.text} fails by {violation.amount:.3g} at t = {violation.time:.6g}"
         for violation in violations(system, trajectory, scales)

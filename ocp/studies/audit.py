@@ -146,7 +146,6 @@ def _negative(problem: Problem, trajectory: Trajectory | None, setting: str) -> 
 def _rewarded(problem: Problem, trajectory: Trajectory) -> Iterator[str]:
     """Controls whose use improves the running cost by itself, with the states held as they are."""
     system = system_of(problem)
-    equations = system.equations
     point = points(
         system, trajectory.policy, trajectory.states, instants(trajectory.states.edges, (0.5,))
     )
@@ -156,7 +155,7 @@ def _rewarded(problem: Problem, trajectory: Trajectory) -> Iterator[str]:
         costs = []
         for value in (low, high):
             point[..., system.layout.controls.start + index] = value
-            costs.append(equations.sign * right_sides(system, point).running)
+            costs.append(right_sides(system, point).cost)
         if (costs[1] < costs[0]).all():
             yield (
                 f"the objective rewards spending on {name}: with the states "

@@ -75,7 +75,5 @@ def compare(
 def differences(reference: Solution, other: Solution) -> tuple[float, float]:
     """The relative difference in J, and the difference in the controls."""
     system, one, two = system_of(reference.problem), trajectory_of(reference), trajectory_of(other)
-    size = measure_scales(system, one.policy, one.states, one.objective).objective
-    return abs(one.objective - two.objective) / size, control_distance(
-        system, one.policy, two.policy
-    )
+    size = measure_scales(system, one).objective
+    return abs(one.cost - two.cost) / size, control_distance(system, one.policy, two.policy)

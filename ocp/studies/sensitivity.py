@@ -9,12 +9,13 @@ import dataclasses
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.breaks import feature_edges, model_edges
 from ocp.dynamics.costates import integrate_costates
 from ocp.dynamics.extremal import Extremal, final_instant
 from ocp.dynamics.hamiltonian import arguments, control_derivatives, hamiltonian
 from ocp.dynamics.piecewise import gauss_rule
 from ocp.dynamics.scales import control_spans
-from ocp.dynamics.timeline import instants, model_edges, with_shifts
+from ocp.dynamics.timeline import instants, merge, with_shifts
 from ocp.dynamics.trajectory import points
 from ocp.errors import InputError
 from ocp.model.compiled import Array, Pointwise
@@ -61,8 +62,9 @@ class _ByParameters:
     def __init__(self, equations: Equations) -> None:
         h, p, settings = hamiltonian(equations), equations.p, equations.settings
         ends = h.end_value + ca.dot(h.mu, equations.excess("path"))
-        ends -= ca.dot(h.nu, equations.allowances)
-        self.along = Pointwise([h.arguments, p], hamiltonian=h.by(p))
+        ends += equations.sign * equations.fixed_terminal - ca.dot(h.nu, equations.allowances)
+        whole = h.value + equations.sign * equations.fixed_running
+        self.along = Pointwise([h.arguments, p], hamiltonian=ca.gradient(whole, p), value=whole)
         self.at_ends = Pointwise(
             [equations.point, ca.vertcat(h.kappa, h.mu, h.nu), p],
             end=ca.gradient(ends, p),
@@ -96,7 +98,12 @@ def _at_ends(system: System, extremal: Extremal) -> Array:
 
 
 def _along_path(system: System, extremal: Extremal) -> Array:
-    edges, (nodes, weights) = with_shifts(extremal.states.edges, system.delays), gauss_rule(7)
+    edges, (nodes, weights) = (
+        with_shifts(
+            merge(extremal.states.edges, feature_edges(system, extremal.end)), system.delays
+        ),
+        gauss_rule(7),
+    )
     at, weights = instants(edges, nodes), np.diff(edges)[:, None] * weights
     derivatives, of_ends = _derivatives(system.equations), _end_derivatives(system, extremal)
     values = arguments(system, extremal, at)
@@ -134,8 +141,8 @@ def _at_switches(system: System, extremal: Extremal) -> Array:
         if len(crossing):
             sides = Instants(np.full(2, time), time + 1e-10 * horizon * np.array([-1, 1]))
             before, after = (
-                hamiltonian(system.equations)
-                .in_time(arguments(system, extremal, sides), system.p)
+                _derivatives(system.equations)
+                .along(arguments(system, extremal, sides), system.p)
                 .value.ravel()
             )
             total -= (

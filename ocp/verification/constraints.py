@@ -1,20 +1,26 @@
 """How well a trajectory keeps its constraints, between a solver's nodes as well as at them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.extremal import Extremal, final_instant
 from ocp.dynamics.piecewise import gauss_rule, lobatto_nodes, locate
-from ocp.dynamics.scales import Scales
-from ocp.dynamics.timeline import instants, merge, model_edges
+from ocp.dynamics.scales import Scales, path_scales
+from ocp.dynamics.timeline import between, instants, merge
 from ocp.dynamics.trajectory import Trajectory, end_values, points, right_sides
 from ocp.model.compiled import Array
 from ocp.model.equations import Kind
 from ocp.model.point import Instants
-from ocp.model.system import System
+from ocp.model.system import System, equalities
 
 _PROBES = lobatto_nodes(33)
+# Each zoom narrows the place of a maximum four-fold, and so its height sixteen-fold.
+_ZOOM, _ZOOMS = tuple(np.linspace(0, 1, 9)), 3
+# Within this share of its scale, a constraint may be active.
 _TOUCHING = 1e-4
 # A polynomial can stay on a constraint to the end of its interval when it should have left just
 # before. That loses at most about this share of the multiplier times the slack next door.
@@ -42,37 +48,66 @@ class ConstraintFit:
     end_cost: float
 
 
-def equalities(system: System, kind: Kind) -> np.ndarray:
-    return np.array([c.equality for c in system.equations.constraints[kind]], dtype=bool)
-
-
 def end_excess(system: System, trajectory: Trajectory) -> dict[Kind, Array]:
     end = end_values(system, trajectory.end, trajectory.states.final)
     return {"integral": trajectory.integrals - end.allowances, "final": end.excess}
 
 
-def path_excess(system: System, trajectory: Trajectory, edges: Array) -> tuple[Array, Array]:
-    """Densely sampled times[interval, probe] and excess[interval, probe, constraint]."""
-    at = instants(edges, _PROBES)
+def path_shares(
+    system: System, trajectory: Trajectory, scales: Scales, at: Instants
+) -> tuple[Array, Array]:
+    """The path constraints' excess at these instants: in the user's units, and as a share of
+    their scale there."""
     point = points(system, trajectory.policy, trajectory.states, at)
-    return at.times, np.nan_to_num(right_sides(system, point).excess, nan=1e300)
+    excess, local = path_scales(system, point, scales.reach)
+    return excess, excess / local
 
 
-def violations(system: System, trajectory: Trajectory, scales: Scales) -> list[Violation]:
+class Probes(NamedTuple):
+    """The path constraints, sampled: arrays [piece, probe] and [piece, probe, constraint]."""
+
+    edges: Array
+    times: Array
+    excess: Array
+    shares: Array
+
+
+def probe_paths(system: System, trajectory: Trajectory, scales: Scales, *grids: Array) -> Probes:
+    """The integrator's pieces resolve the states and every term of time, so a constraint is smooth
+    on each."""
+    edges = merge(trajectory.policy.edges, *grids, trajectory.states.edges)
+    at = instants(edges, _PROBES)
+    return Probes(edges, at.times, *path_shares(system, trajectory, scales, at))
+
+
+def _worst_points(
+    system: System, trajectory: Trajectory, scales: Scales, probes: Probes
+) -> Iterator[Violation]:
+    """Close in on each constraint's maximum, in every piece that could hold it."""
+    shares, horizon = probes.shares, trajectory.end - system.start
+    bulge = np.abs(np.diff(shares, 2, axis=1)).max(axis=1)
+    piece, own = np.nonzero(shares.max(axis=1) + np.minimum(bulge, 1) >= shares.max(axis=(0, 1)))
+    times, rows = probes.times[piece], np.arange(len(piece))
+    excess, shares = probes.excess[piece, :, own], shares[piece, :, own]
+    for _ in range(_ZOOMS):
+        best = shares.argmax(axis=1)
+        left, right = (times[rows, np.clip(best + side, 0, times.shape[1] - 1)] for side in (-1, 1))
+        at = between(left, right, _ZOOM, horizon)
+        found = path_shares(system, trajectory, scales, at)
+        times, (excess, shares) = at.times, (values[rows, :, own] for values in found)
+    for index, constraint in enumerate(system.equations.constraints["path"]):
+        worst = np.argmax(np.where(own[:, None] == index, shares, -np.inf))
+        yield Violation(constraint.text, times.flat[worst], excess.flat[worst], shares.flat[worst])
+
+
+def violations(
+    system: System, trajectory: Trajectory, scales: Scales, probes: Probes | None = None
+) -> list[Violation]:
     """The worst instant of every constraint, the most broken first."""
-    constraints, found = system.equations.constraints, []
+    constraints, found = system.equations.constraints, list[Violation]()
     if constraints["path"]:
-        edges = merge(trajectory.policy.edges, trajectory.states.edges)
-        times, excess = path_excess(system, trajectory, edges)
-        excess = np.where(equalities(system, "path"), np.abs(excess), excess).reshape(
-            times.size, -1
-        )
-        for index, probe in enumerate(excess.argmax(axis=0)):
-            amount = excess[probe, index]
-            share = amount / scales.constraints["path"][index]
-            found.append(
-                Violation(constraints["path"][index].text, times.flat[probe], amount, share)
-            )
+        probes = probes or probe_paths(system, trajectory, scales)
+        found += _worst_points(system, trajectory, scales, probes)
     for kind, excess in end_excess(system, trajectory).items():
         excess = np.nan_to_num(
             np.where(equalities(system, kind), np.abs(excess), excess), nan=1e300
@@ -107,7 +142,8 @@ def fit_constraints(
     """
     multipliers, cells = extremal.multipliers, extremal.policy.edges
     count, path_count = len(cells) - 1, len(multipliers.path_end)
-    worst = next(iter(violations(system, trajectory, scales)), None)
+    probes = probe_paths(system, trajectory, scales, extremal.states.edges) if path_count else None
+    worst = next(iter(violations(system, trajectory, scales, probes)), None)
 
     def cost(kind: Kind, multiplier: Array, distance: Array) -> Array:
         wrong_sign = (multiplier < 0) & ~equalities(system, kind)
@@ -119,12 +155,9 @@ def fit_constraints(
     end_cost += cost("final", multipliers.final, excess["final"])
     violation, path_cost = np.zeros(count), np.zeros(count)
     active = np.zeros((count, path_count), dtype=bool)
-    if path_count:
-        edges = merge(cells, extremal.states.edges, trajectory.states.edges)
+    if probes:
+        edges, sampled, shares = probes.edges, probes.excess, probes.shares.max(axis=1)
         cell, widths = locate(cells, (edges[:-1] + edges[1:]) / 2), np.diff(edges)[:, None]
-        _, sampled = path_excess(system, trajectory, edges)
-        shares = np.where(equalities(system, "path"), np.abs(sampled), sampled)
-        shares = shares.max(axis=1) / scales.constraints["path"]
         np.maximum.at(violation, cell, shares.max(axis=1))
         np.logical_or.at(active, cell, shares > -_TOUCHING)
 

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.costates import transversality
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import arguments, control_derivatives, hamiltonian
 from ocp.dynamics.piecewise import gauss_rule, locate
 from ocp.dynamics.scales import Scales
-from ocp.dynamics.timeline import hold_edges, instants, merge, model_edges
+from ocp.dynamics.timeline import instants, merge
 from ocp.model.compiled import Array
 from ocp.model.system import System
 

@@ -32,11 +32,10 @@ def control_limit(tol: float) -> float:
 class Verdict:
     """The outcome of the checks, with what was measured on each interval.
 
-    `cost` is J, negated where J is maximised. `integrated` is the extremal with the costates that
+    `integrated` is the extremal with the costates that
     verification integrated in place of the solver's.
     """
 
-    cost: float
     extremal: Extremal
     integrated: Extremal
     trajectory: Trajectory
@@ -44,6 +43,10 @@ class Verdict:
     checks: dict[str, Check]
     constraints: ConstraintFit
     principle: PrincipleFit
+
+    @property
+    def cost(self) -> float:
+        return self.trajectory.cost
 
     @property
     def passed(self) -> bool:
@@ -67,7 +70,7 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
     """
     tolerance = max(min(tol, 1e-5) * 1e-4, 1e-13)
     trajectory = simulate_policy(system, extremal.policy, tolerance, extremal.states.peak)
-    scales = measure_scales(system, trajectory.policy, trajectory.states, trajectory.objective)
+    scales = measure_scales(system, trajectory)
     try:
         costates = integrate_costates(
             system, extremal, 10 * tolerance, 1e-4 * scales.objective / scales.states
@@ -79,7 +82,7 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
     integrated = dataclasses.replace(extremal, costates=costates)
     principle = fit_principle(system, integrated, scales, constraints.active.sum(axis=1) > 0)
 
-    mismatch = abs(trajectory.objective - extremal.objective) / scales.objective
+    mismatch = abs(trajectory.cost - extremal.cost) / scales.objective
     estimate = mismatch + principle.gain.sum() + constraints.path_cost.sum() + constraints.end_cost
     checks = [
         Check("objective", mismatch, tol, "the solver's J against J integrated from its control"),
@@ -97,8 +100,7 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
         residual = end_time_residual(system, extremal, scales)
         checks.append(Check("final time", residual, control_limit(tol), "transversality in T"))
     named = {check.name: check for check in checks}
-    cost = system.equations.sign * trajectory.objective
-    return Verdict(cost, extremal, integrated, trajectory, scales, named, constraints, principle)
+    return Verdict(extremal, integrated, trajectory, scales, named, constraints, principle)
 
 
 def _check_states(

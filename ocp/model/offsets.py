@@ -1,0 +1,42 @@
+"""Parting a cost from its terms that no policy can change, so that they hide no error."""
+
+import casadi as ca
+
+# Sums are walked to this depth of products within sums; deeper constants stay in the cost.
+_DEEPEST = 30
+
+
+def split_offset(cost: ca.SX, variables: ca.SX, depth: int = 0) -> tuple[ca.SX, ca.SX]:
+    """Return the part that depends on the variables, and the rest."""
+    moving, fixed, pending = ca.SX(0), ca.SX(0), [(1, cost)]
+    known = {symbol.element_hash() for symbol in variables.elements()}
+
+    def moves(node: ca.SX) -> bool:
+        return any(symbol.element_hash() in known for symbol in ca.symvar(node))
+
+    while pending:
+        sign, node = pending.pop()
+        parts = [node.dep(k) for k in range(node.n_dep())]
+        if node.op() in (ca.OP_ADD, ca.OP_SUB):
+            pending += [(sign if node.op() == ca.OP_ADD else -sign, parts[1]), (sign, parts[0])]
+        elif node.op() in (ca.OP_NEG, ca.OP_TWICE):
+            pending.append((sign * (-1 if node.op() == ca.OP_NEG else 2), parts[0]))
+        elif not moves(node):
+            fixed += sign * node
+        elif depth < _DEEPEST and (scaled := _scaled(node, parts, list(map(moves, parts)))):
+            factor, inner = scaled
+            inner, offset = split_offset(inner, variables, depth + 1)
+            moving += sign * (node if offset.is_zero() else factor * inner)
+            fixed += sign * factor * offset
+        else:
+            moving += sign * node
+    return (cost if fixed.is_zero() else moving), fixed
+
+
+def _scaled(node: ca.SX, parts: list[ca.SX], moves: list[bool]) -> tuple[ca.SX, ca.SX] | None:
+    """A fixed factor and what it multiplies, if the node is such a product."""
+    if node.op() == ca.OP_MUL and not all(moves):
+        return parts[moves.index(False)], parts[moves.index(True)]
+    if node.op() == ca.OP_DIV and not moves[-1]:
+        return 1 / parts[-1], parts[0]
+    return None
