@@ -16,8 +16,6 @@ from ocp.verification.verdict import Verdict, state_limit
 UNRESOLVED = 3e-3
 # Local errors add up along the horizon, so each gets this share of what the states may be off.
 _LOCAL_SHARE = 0.1
-# An error this far below the worst may be only its echo.
-_ECHO = 1e-2
 
 
 def interval_errors(system: System, extremal: Extremal, scales: Scales) -> Array:
@@ -28,11 +26,11 @@ def interval_errors(system: System, extremal: Extremal, scales: Scales) -> Array
 
 
 def refine_unresolved(system: System, mesh: Mesh, edges: Array, errors: Array, tol: float) -> Mesh:
-    """Cut where the states are rough, and the controls with them where they are roughest."""
+    """Cut where the states are rough, and the controls with them where unresolved."""
     for_states = _parts_for_states(errors, tol)
     for_controls = np.ones(len(mesh.controls) - 1, dtype=int)
     cells = locate(mesh.controls, (edges[:-1] + edges[1:]) / 2)
-    rough = errors > max(UNRESOLVED, _ECHO * errors.max())
+    rough = errors > UNRESOLVED
     np.maximum.at(for_controls, cells[rough], for_states[rough])
     for_states = np.maximum(for_states, 2 * (errors >= errors.max() / 2))
     return mesh.refined(system, for_controls, edges, for_states, np.empty(0))

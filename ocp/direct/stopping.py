@@ -10,9 +10,9 @@ from ocp.verification.verdict import Verdict
 _LARGE_MESH = 400
 # An estimated error of J above this is more than refinement of a good answer would leave.
 FAR_OFF = 1e-3
-# Rounds without progress that are borne, on a small mesh and on a large one. Errors at a kink
+# Rounds without progress that are borne. Errors at a kink
 # fall by fits and starts, as edges happen to land near it.
-_PATIENCE, _PATIENCE_IF_LARGE = 4, 2
+_PATIENCE = 4
 _PROGRESS = 0.7
 
 
@@ -28,8 +28,7 @@ class Stopping:
         large = len(mesh.controls) > _LARGE_MESH
         if done == self.rounds:
             return Reason.ROUNDS_CAP.given(rounds=self.rounds)
-        patience = _PATIENCE_IF_LARGE if large else _PATIENCE
-        earlier, recent = self.shortfalls[:-patience], self.shortfalls[-patience:]
+        earlier, recent = self.shortfalls[:-_PATIENCE], self.shortfalls[-_PATIENCE:]
         if earlier and not min(recent) < _PROGRESS * min(earlier):
             return Reason.STALLED.given()
         if large and (verdict is None or verdict.error_estimate > FAR_OFF):
