@@ -11,10 +11,10 @@ import ocp
 from ocp.direct.coordinates import plain_coordinates
 from ocp.direct.ipopt import Ipopt
 from ocp.direct.mesh import Mesh
-from ocp.direct.radau import radau
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
 from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import Trajectory, constant_policy
 from ocp.indirect.passes import Passes

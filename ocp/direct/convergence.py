@@ -7,14 +7,14 @@ import numpy as np
 
 from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.ipopt import Ipopt, Outcome
-from ocp.direct.mesh import Mesh
-from ocp.direct.radau import DEGREE, radau
+from ocp.direct.mesh import DEGREE, Mesh
 from ocp.direct.refining import UNRESOLVED, interval_errors, refine_judged, refine_unresolved
 from ocp.direct.stopping import Stopping
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal, solved_mesh, warm_start
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import objective_of
 from ocp.model.compiled import Array
@@ -51,7 +51,7 @@ def converge(
         resolved, judged = errors.max() < UNRESOLVED, Attempt()
         if resolved:
             yield (judged := judge(system, extremal, run.tol))
-            if judged.verified:
+            if judged.verified or judged.refuted:
                 return
             stopping.shortfalls.append(judged.best.shortfall() if judged.best else np.inf)
         mesh, verdict = solved_mesh(nlp, system, outcome.iterate), judged.best

@@ -1,10 +1,8 @@
 """Where each unknown sits in the NLP's vector, and the linear maps from there to the nodes."""
 
 import numpy as np
-from scipy import sparse
 
 from ocp.direct.mesh import Mesh
-from ocp.direct.radau import Radau
 from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.piecewise import (
     Piecewise,
@@ -14,6 +12,7 @@ from ocp.dynamics.piecewise import (
     lobatto_nodes,
     locate,
 )
+from ocp.dynamics.radau import Radau
 from ocp.dynamics.timeline import instants, merge
 from ocp.model.compiled import Array
 from ocp.model.point import Instants
@@ -21,21 +20,6 @@ from ocp.model.system import System
 
 # A switch may move this share of the way to its neighbour, so that two never meet.
 _REACH = 0.45
-
-
-class Triplets:
-    """Collects the entries of a sparse matrix from arrays that broadcast together."""
-
-    def __init__(self) -> None:
-        self._entries: list[list[np.ndarray]] = [[np.empty(0, int), np.empty(0, int), np.empty(0)]]
-
-    def add(self, rows: np.ndarray | int, columns: np.ndarray | int, values: Array | float) -> None:
-        self._entries.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
-
-    def matrix(self, *shape: int) -> sparse.csc_matrix:
-        rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        kept = values != 0
-        return sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), shape=shape)
 
 
 class Layout:
@@ -59,7 +43,9 @@ class Layout:
             self.controls.append(self.size + np.arange(shape[0] * shape[1]).reshape(shape))
             self.size += shape[0] * shape[1]
         fixed = model_edges(system, self.edges[-1])
-        self._anchors = merge(fixed, [time for bang in mesh.bangs for time in bang.ends])
+        self._anchors = merge(
+            fixed, [time for bang in mesh.bangs for time in bang.ends], mesh.jumps
+        )
         movable = ~np.isin(self._anchors, fixed)
         movable[-1] = system.equations.free_end
         self._movable = np.flatnonzero(movable)

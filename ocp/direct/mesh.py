@@ -1,12 +1,11 @@
 """The two meshes of a transcription: one for the controls, and a finer one for the states."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ocp import limits
-from ocp.direct.radau import DEGREE
 from ocp.dynamics.breaks import policy_edges
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.timeline import merge, subdivide, with_shifts
@@ -17,6 +16,8 @@ from ocp.search.attempt import Obstacle, Reason
 from ocp.search.bangs import Bang
 from ocp.search.refinement import resolving_edges
 
+# High enough that a dozen intervals do for a smooth epidemic, and low enough to refine at kinks.
+DEGREE = 5
 # Enough for the controls of most models to verify at once, and cheap where they do not.
 _FIRST_INTERVALS = 12
 # The share of its peak to which the first mesh follows each state of the start.
@@ -27,12 +28,22 @@ _NARROWEST_UNASKED = 1 / 400
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """`extra` are edges that only the states need, as in a fast transient. The ends of `bangs`
-    are control edges that the optimiser may move: the switching times."""
+    """`extra` are edges that only the states need, as in a fast transient. The ends of `bangs`,
+    and the `jumps`, are control edges that the optimiser may move: the switching times."""
 
     controls: Array
     extra: Array
     bangs: tuple[Bang, ...] = ()
+    jumps: Array = field(default_factory=lambda: np.empty(0))
+
+    def with_jumps(self, system: System, jumps: Array) -> "Mesh":
+        """With edges at the jumps, which are free unless delays or holds tie the mesh to time."""
+        if not len(jumps):
+            return self
+        fixed = policy_edges(system, self.controls[-1])
+        controls = merge(merge(fixed, jumps), self.controls, spacing=_NARROWEST_UNASKED)
+        movable = not len(system.delays) and not system.held
+        return Mesh(controls, self.extra, jumps=jumps if movable else np.empty(0))
 
     def states(self, system: System) -> Array:
         """Every delayed image of a control edge is a state edge. The dynamics then integrate the
@@ -46,7 +57,7 @@ class Mesh:
 
     def moved(self, move: Callable[[Array], Array]) -> "Mesh":
         bangs = tuple(Bang(b.control, b.level, *move(b.ends)) for b in self.bangs)
-        return Mesh(move(self.controls), move(self.extra), bangs)
+        return Mesh(move(self.controls), move(self.extra), bangs, move(self.jumps))
 
     def refined(
         self,
@@ -64,7 +75,7 @@ class Mesh:
         # Where the controls were cut anyway, the states are left for the next round to judge.
         cut_enough = control_parts[locate(self.controls, new)] >= state_parts[locate(edges, new)]
         mesh = _shared(system, controls, np.append(self.extra, new[~cut_enough]))
-        return Mesh(mesh.controls, mesh.extra, self.bangs)
+        return Mesh(mesh.controls, mesh.extra, self.bangs, self.jumps)
 
 
 def first_mesh(system: System, start: Trajectory, density: int = 1) -> Mesh:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ocp.direct.mesh import Mesh
-from ocp.direct.radau import DEGREE
+from ocp.direct.mesh import DEGREE, Mesh
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.scales import Scales

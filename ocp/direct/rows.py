@@ -3,9 +3,10 @@
 import casadi as ca
 import numpy as np
 
-from ocp.direct.layout import Layout, Triplets
+from ocp.direct.layout import Layout
 from ocp.direct.nodes import NodeFunctions, general_paths
 from ocp.dynamics.scales import Scales
+from ocp.dynamics.triplets import Triplets
 from ocp.model.compiled import Array
 from ocp.model.system import equalities
 

@@ -4,21 +4,24 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from ocp.direct.convergence import converge
 from ocp.direct.coordinates import Coordinates, choose_coordinates, plain_coordinates
 from ocp.direct.ipopt import Ipopt, Start
-from ocp.direct.mesh import first_mesh
-from ocp.direct.radau import DEGREE, radau
+from ocp.direct.mesh import DEGREE, first_mesh
 from ocp.direct.shooting import improve_start
 from ocp.direct.stopping import FAR_OFF
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start
 from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import Trajectory
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, keeps_best
+from ocp.search.escapes import Restart
 from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.verification.constraints import violations
@@ -36,6 +39,7 @@ class _Plan(NamedTuple):
     coordinates: Coordinates
     density: int
     closeness: Start
+    jumps: Array = np.empty(0)
 
 
 @keeps_best
@@ -45,7 +49,11 @@ def solve_direct(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
         yield (so_far := so_far.then(_attempt(system, run, starts.sizes, plan)))
         # Where J is already right, other starts would only meet the same obstacle.
         close = so_far.best is not None and so_far.best.error_estimate <= run.tol
-        if _settled(system, so_far, plan.origin) or (close and not so_far.verified and number >= 2):
+        if (
+            so_far.refuted
+            or _settled(system, so_far, plan.origin)
+            or (close and not so_far.verified and number >= 2)
+        ):
             return
 
 
@@ -54,7 +62,16 @@ def solve_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Ite
     """Descend from one given start."""
     for plan in _plans_from(system, start, improve_start(system, start, sizes)):
         yield (attempt := _attempt(system, run, sizes, plan))
-        if attempt.verified:
+        if attempt.verified or attempt.refuted:
+            return
+
+
+@keeps_best
+def solve_again(system: System, run: Run, sizes: Array, restart: Restart) -> Iterator[Attempt]:
+    """Descend from a policy that is close, keeping its jumps."""
+    for plan in _plans_from(system, restart.trajectory, restart.trajectory):
+        yield (attempt := _attempt(system, run, sizes, plan._replace(jumps=restart.jumps)))
+        if attempt.best:
             return
 
 
@@ -95,7 +112,10 @@ def _plans_from(system: System, origin: Trajectory, improved: Trajectory | None)
 
 def _attempt(system: System, run: Run, sizes: Array, plan: _Plan) -> Attempt:
     check_clock()
-    start, mesh = plan.start, first_mesh(system, plan.start, plan.density)
+    start, mesh = (
+        plan.start,
+        first_mesh(system, plan.start, plan.density).with_jumps(system, plan.jumps),
+    )
     if obstacle := mesh.over_the_cap(system):
         return Attempt(obstacle=obstacle)
     scales = measure_scales(system, start, sizes)

@@ -9,13 +9,14 @@ from scipy import sparse
 
 from ocp.direct.assembly import Term, assemble
 from ocp.direct.coordinates import Coordinates
-from ocp.direct.layout import Layout, Triplets
+from ocp.direct.layout import Layout
 from ocp.direct.mesh import Mesh
 from ocp.direct.nodes import node_functions
-from ocp.direct.radau import Radau
 from ocp.direct.rows import Rows
+from ocp.dynamics.radau import Radau
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.timeline import instants
+from ocp.dynamics.triplets import Triplets
 from ocp.model.compiled import Array, Buffered
 from ocp.model.system import System
 

@@ -12,7 +12,7 @@ import numpy as np
 from ocp import limits
 from ocp.dynamics.piecewise import interpolation_matrix, lobatto_nodes
 from ocp.dynamics.timeline import between
-from ocp.model.compiled import Array, Pointwise
+from ocp.model.compiled import Array, Pointwise, any_along
 from ocp.model.equations import Equations, column, per_model
 from ocp.model.intervals import Enclosure, Interval
 from ocp.model.point import Instants
@@ -103,7 +103,7 @@ def resolve_terms(
             raise UnresolvedError(f"a term changes too often to be followed near t = {left[0]:.6g}")
     starts, spreads = (np.concatenate(part) for part in zip(*done, strict=True))
     order = np.argsort(starts)
-    lively = (spreads[order] > _FLAT * peak).any(axis=1)
+    lively = any_along(spreads[order] > _FLAT * peak)
     return np.setdiff1d(starts[order][1:][lively[1:] | lively[:-1]], edges)
 
 

@@ -73,6 +73,14 @@ class Piecewise:
     def scaled(self, factor: float) -> Piecewise:
         return Piecewise(self.edges, self.coefficients * factor)
 
+    def overwritten(self, component: int, start: float, end: float, value: float) -> Piecewise:
+        """With one component constant between two of the edges."""
+        middles, coefficients = (self.edges[:-1] + self.edges[1:]) / 2, self.coefficients.copy()
+        within = (middles > start) & (middles < end)
+        coefficients[within, :, component] = 0
+        coefficients[within, 0, component] = value
+        return Piecewise(self.edges, coefficients)
+
     def mirrored(self) -> Piecewise:
         """The function t -> f(-t)."""
         signs = (-1.0) ** np.arange(self.coefficients.shape[1])

@@ -18,6 +18,8 @@ from ocp.model.system import System, equalities
 _ZERO = 1e-9
 # Where J is a small difference, its error is judged against this share of its terms.
 _OF_ITS_TERMS = 1e-3
+# A state whose flows cancel is judged against this share of what they could fill it to.
+_OF_ITS_FLOWS = 1e-3
 # A limit next to zero is judged against this share of how far its constraint can swing.
 _OF_ITS_SWING = 1e-4
 
@@ -51,6 +53,24 @@ def _linearised(equations: Equations, kind: Kind) -> Pointwise:
     )
 
 
+@per_model
+def _turnover(equations: Equations) -> Pointwise:
+    """The size of the `flows` that other variables drive through each state, and its own `rate`."""
+    variables = equations.point[equations.layout.moving]
+    slopes = ca.fabs(ca.jacobian(equations.rates, variables))
+    own = ca.diag(slopes[:, : equations.x.numel()])
+    flows = ca.mtimes(slopes, ca.fabs(variables)) - own * ca.fabs(equations.x)
+    return Pointwise([equations.point, equations.p], flows=flows, rate=own)
+
+
+def _state_sizes(system: System, states: Piecewise, point: Array) -> Array:
+    local = _turnover(system.equations)(point, system.p)
+    filled = local.flows / (local.rate + 1 / (states.edges[-1] - states.edges[0]))
+    least = _OF_ITS_FLOWS * np.median(np.nan_to_num(filled, posinf=0), axis=(0, 1))
+    sizes = np.fmax(np.maximum(states.peak, least), np.abs(system.state_final))
+    return np.where(sizes > 0, sizes, 1.0)
+
+
 def control_spans(system: System, policy: Piecewise) -> Array:
     """Each control's range; where it has none, the largest value that it takes."""
     ranges = system.upper - system.lower
@@ -66,8 +86,7 @@ def measure_scales(
     policy, states, (nodes, weights) = path.policy, path.states, gauss_rule(3)
     point = points(system, policy, states, instants(states.edges, nodes))
     weights = np.diff(states.edges)[:, None] * weights
-    state_sizes = np.fmax(states.peak, np.abs(system.state_final))
-    state_sizes = np.where(state_sizes > 0, state_sizes, 1.0)
+    state_sizes = _state_sizes(system, states, point)
     spans = control_spans(system, policy)
 
     def total_cost(point: Array, final: Array) -> float:

@@ -1,7 +1,7 @@
 """The default sweep: choose a grid, converge on it, verify, and refine the grid."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.results.solution import Iteration
 from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
+from ocp.search.escapes import Restart
 from ocp.search.refinement import (
     control_parts,
     resolving_edges,
@@ -67,13 +68,16 @@ def solve_sweep(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
     yield Attempt(scheme=EXPLICIT)
     for start in itertools.islice(starts, 2):
         yield (attempt := sweep_from(system, run, starts.sizes, start))
-        if (attempt.best and attempt.best.error_estimate < _CLOSE) or _spent(system, run.history):
+        close = attempt.best is not None and attempt.best.error_estimate < _CLOSE
+        if close or attempt.refuted or _spent(system, run.history):
             return
 
 
 @keeps_best
-def sweep_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Iterator[Attempt]:
-    edges, first = _first_grid(system, start), len(run.history)
+def sweep_from(
+    system: System, run: Run, sizes: Array, start: Trajectory, jumps: Iterable[float] = ()
+) -> Iterator[Attempt]:
+    edges, first = merge(_first_grid(system, start), jumps), len(run.history)
     scales = measure_scales(system, start, sizes)
     guide: Trajectory | Extremal = start
     multipliers: Multipliers | None = None
@@ -99,7 +103,7 @@ def sweep_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Ite
             scales = measure_scales(system, extremal, sizes)
             yield stopped(Reason.SWEEP_STALLED, count=len(run.history))
             yield (judged := judge(system, extremal, run.tol))
-            if judged.best is None or judged.verified:
+            if judged.best is None or judged.verified or judged.refuted:
                 return
             shortfalls.append(judged.best.shortfall())
             if min(shortfalls[-2:]) > min(shortfalls[:-2], default=np.inf) / 2:
@@ -107,6 +111,12 @@ def sweep_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Ite
             edges = _refined(system, judged.best, run.tol)
         if _spent(system, run.history[first:]):
             return
+
+
+def sweep_again(system: System, run: Run, sizes: Array, restart: Restart) -> Attempt:
+    """Descend from a policy that is close, keeping its jumps."""
+    delayed = np.add.outer(restart.jumps, np.append(0, system.control_delays))
+    return sweep_from(system, run, sizes, restart.trajectory, delayed.ravel())
 
 
 def _runaway(system: System, extremal: Extremal, sizes: Array) -> Attempt:

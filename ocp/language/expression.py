@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import operator
 import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NoReturn
 
 from ocp import limits
 from ocp.errors import InputError, excerpt
-from ocp.language.names import NAME
+from ocp.language.names import NAME, resolve
 
 
 @dataclass(frozen=True)
@@ -206,3 +207,10 @@ class _Parser:
         column = len(self.text) if at_end else self.matches[self.position].start()
         nearby = excerpt(self.text[max(0, column - 40) : column + 30])
         raise InputError(f"{self.place}, character {column + 1} (near '{nearby}'): {reason}.")
+
+
+def renamed(source: str | float, new: Mapping[str, str], declared: Collection[str]) -> str:
+    """An expression with some of the declared names replaced."""
+    return _TOKEN.sub(
+        lambda word: new.get(resolve(word[0], declared) or "", word[0]), plain_signs(str(source))
+    )

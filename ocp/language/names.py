@@ -1,5 +1,6 @@
 """Names, and the spellings that mean the same name: β₁ pasted from a PDF is beta1."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Collection
@@ -52,3 +53,9 @@ def resolve(name: str, declared: Collection[str]) -> str | None:
         if not (name.isascii() and other.isascii()) and spelled_out(other).replace("_", "") == plain
     ]
     return matches[0] if len(matches) == 1 else None
+
+
+def fresh_name(stem: str, taken: Collection[str]) -> str:
+    """The stem, with a number after it if it is taken."""
+    numbered = (f"{stem}_{number}" for number in itertools.count(2))
+    return next(name for name in itertools.chain([stem], numbered) if resolve(name, taken) is None)

@@ -152,6 +152,16 @@ _MODEL = _table(
     },
     required=("time", "states"),
 )
+# What a solver reads.
+CORE_SECTIONS = (
+    "time",
+    "parameters",
+    "definitions",
+    "states",
+    "controls",
+    "objective",
+    "constraints",
+)
 DECLARING_SECTIONS = ("parameters", "definitions", "states", "controls")
 
 
@@ -170,3 +180,7 @@ def read_document(raw: Mapping[str, Any]) -> Document:
                 )
             declared[name] = section
     return document
+
+
+def declared_names(document: Document) -> list[str]:
+    return [name for section in DECLARING_SECTIONS for name in document.get(section, {})]

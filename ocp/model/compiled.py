@@ -12,6 +12,11 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def any_along(flags: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    """`flags.any(axis)`, known to the type checker to be an array."""
+    return np.asarray(flags.any(axis=axis))
+
+
 class Buffered:
     """A function with dense arguments. A CasADi column is a row of the NumPy array."""
 
@@ -72,3 +77,25 @@ class Pointwise:
         results = self._mapped[count](*arguments[:-1], shared)
         shaped = (result.reshape(*leading, result.size // count) for result in results)
         return SimpleNamespace(**dict(zip(self._names, shaped, strict=True)))
+
+
+class BlockDiagonal:
+    """A sparse matrix of expressions, evaluated at many points and set along a diagonal."""
+
+    def __init__(self, inputs: Sequence[ca.SX], matrix: ca.SX) -> None:
+        self.shape, pattern = matrix.shape, matrix.sparsity()
+        self._rows, self._starts = np.array(pattern.row(), int), np.array(pattern.colind(), int)
+        self._entries = Pointwise(inputs, values=ca.vertcat(ca.SX(0, 1), *matrix.nonzeros()))
+
+    def __call__(self, *arguments: Array, weights: Array | None = None) -> Any:
+        """Each block is multiplied by its point's weight. Undefined entries count as 0."""
+        from scipy import sparse  # which only solving needs, and which is slow to import
+
+        count, (height, width) = math.prod(arguments[0].shape[:-1]), self.shape
+        values = self._entries(*arguments).values.reshape(count, len(self._rows))
+        values = np.where(np.isfinite(values), values, 0)
+        values = values if weights is None else values * weights.reshape(-1, 1)
+        block = np.arange(count)[:, None]
+        rows = (self._rows + height * block).ravel()
+        starts = np.append(self._starts[:-1] + len(self._rows) * block, values.size)
+        return sparse.csc_matrix((values.ravel(), rows, starts), (count * height, count * width))

@@ -14,7 +14,7 @@ import tomli_w
 from ocp.errors import InputError, ModelWarning, suggest
 from ocp.language import schema
 from ocp.language.names import resolve
-from ocp.language.schema import Document
+from ocp.language.schema import CORE_SECTIONS, Document
 from ocp.model.equations import Equations
 from ocp.model.references import check_references, unused_names
 from ocp.model.system import System, evaluate_system
@@ -126,6 +126,11 @@ def _assemble(document: Document, forms: dict[frozenset[str], Equations]) -> Pro
 def from_document(document: Mapping[str, Any]) -> Problem:
     """Build a problem that derives from one whose warnings were already given."""
     return _assemble(schema.read_document(document), {})
+
+
+def core_sections(problem: Problem) -> Document:
+    """A copy of the sections that a solver reads."""
+    return {key: section for key, section in problem.to_dict().items() if key in CORE_SECTIONS}
 
 
 def system_of(problem: Problem) -> System:

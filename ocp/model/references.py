@@ -7,7 +7,7 @@ import casadi as ca
 
 from ocp.errors import InputError, suggest
 from ocp.language.names import NAME, resolve, spelled_out
-from ocp.language.schema import DECLARING_SECTIONS, Document
+from ocp.language.schema import Document, declared_names
 from ocp.model.equations import Equations
 from ocp.model.translation import Translator, parameter_values
 
@@ -75,7 +75,7 @@ def _translator(
 
 def claims_translator(document: Document) -> Translator:
     """Reads claimed formulas, which may also use the costates and the final time."""
-    declared = [name for section in DECLARING_SECTIONS for name in document.get(section, {})]
+    declared = declared_names(document)
     return _translator(document, [final_time_name(declared)], map(costate_name, document["states"]))
 
 

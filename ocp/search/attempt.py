@@ -31,6 +31,12 @@ class Reason(enum.Enum):
         "no policy was found that meets the constraints: under the one that comes closest, "
         "{failures}. Relax a constraint, or widen the controls' bounds"
     )
+    REFUTED = "the search ended at a control that is not a minimum"
+    CHATTERS = (
+        "no control attains the optimum: between t = {start:.4g} and {end:.4g}, J improves as "
+        "{name} alternates ever faster between {low:.3g} and {high:.3g}. The {limit} of J is "
+        "{value}. Give {name} a hold, or make its cost or effect convex"
+    )
     DIVERGED = "the search diverged: {name} ran to {value:.3g} at t = {time:.6g}"
     OFF_THE_EQUATIONS = "IPOPT found no point that meets the equations and constraints"
     NOT_CONVERGED = "IPOPT did not converge"
@@ -67,11 +73,13 @@ class Obstacle:
 
 @dataclass(frozen=True)
 class Attempt:
-    """`scheme` describes the discretisation, for the result."""
+    """`scheme` describes the discretisation, for the result. `refuted` is the answer at which the
+    attempt ended, if a check showed it to be the wrong one."""
 
     best: Verdict | None = None
     obstacle: Obstacle | None = None
     scheme: str = ""
+    refuted: Verdict | None = None
 
     @property
     def verified(self) -> bool:
@@ -88,7 +96,12 @@ class Attempt:
         if later.reason in (Reason.UNBOUNDED, Reason.INFEASIBLE):
             answers = []
         best = min(answers, key=_rank, default=None)
-        return Attempt(best, later.obstacle or self.obstacle, later.scheme or self.scheme)
+        return Attempt(
+            best,
+            later.obstacle or self.obstacle,
+            later.scheme or self.scheme,
+            later.refuted or self.refuted,
+        )
 
 
 def stopped(reason: Reason, **facts: Any) -> Attempt:
@@ -98,9 +111,14 @@ def stopped(reason: Reason, **facts: Any) -> Attempt:
 def judge(system: System, extremal: Extremal, tol: float) -> Attempt:
     """Put a solver's answer through verification."""
     try:
-        return Attempt(verify(system, extremal, tol))
+        verdict = verify(system, extremal, tol)
     except SimulationError as error:
         return stopped(Reason.NOT_INTEGRABLE, error=error)
+    return (
+        Attempt(verdict, Reason.REFUTED.given(), refuted=verdict)
+        if verdict.refuted
+        else Attempt(verdict)
+    )
 
 
 def keeps_best(steps: Callable[Arguments, Iterator[Attempt]]) -> Callable[Arguments, Attempt]:

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from ocp.dynamics.hamiltonian import control_derivatives
-from ocp.dynamics.piecewise import gauss_rule, locate
-from ocp.dynamics.timeline import instants, merge
+from ocp.dynamics.piecewise import locate
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.verification.verdict import Verdict
@@ -15,13 +13,11 @@ _MOST_SWITCHES = 8
 
 @np.errstate(all="ignore")
 def find_junctions(system: System, verdict: Verdict) -> Array:
-    extremal = verdict.integrated
-    cells = extremal.policy.edges
-    at = instants(merge(cells, extremal.states.edges), gauss_rule(7).nodes)
-    slope, curvature, _ = control_derivatives(system, extremal, at)
+    cells, samples = verdict.extremal.policy.edges, verdict.samples
+    at, (slope, curvature, _) = samples.at, samples.derivatives
     averaged = verdict.principle.averaged[locate(cells, at.inside)]
     pointwise = ~averaged[..., None] & np.isnan(system.hold)
-    law = np.where(pointwise & (curvature > 0), extremal.policy(*at) - slope / curvature, np.nan)
+    law = np.where(pointwise & (curvature > 0), samples.controls - slope / curvature, np.nan)
     switches = _switches(at.times, np.where(pointwise & (curvature == 0), slope, np.nan))
     kinks = [_zeros(at.times, law - bound) for bound in (system.lower, system.upper)]
     return np.concatenate([*kinks, switches])

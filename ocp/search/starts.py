@@ -25,6 +25,8 @@ START_TOLERANCE = 1e-7
 # Shares of the range. None is a half, which on a symmetric problem can be a stationary point.
 _MIDDLE, _ENDS = 0.45, (0.03, 0.98)
 _LATER_LEVELS = (0.2, 1e-4, 0.7, 0.9999)
+# Controls start up to this share apart, spread by the golden ratio so that no two are alike.
+_APART, _GOLDEN = 0.3, 0.6180339887
 
 
 class Starts:
@@ -74,7 +76,9 @@ class Starts:
         return dataclasses.replace(start, states=Piecewise.through(edges, nodes, values))
 
     def level(self, share: float) -> Piecewise:
-        return constant_policy(self.system, self._values(np.full(self.system.m, share)))
+        """Each control a little apart from the others, as equal ones can stay equal to a saddle."""
+        apart = 1 + _APART * ((np.arange(self.system.m) * _GOLDEN + 0.5) % 1 - 0.5) * (1 - share)
+        return constant_policy(self.system, self._values(share * apart))
 
     def random(self, generator: np.random.Generator) -> Iterator[Trajectory]:
         """Random step policies, from a few tries; those that cannot be integrated are left out."""

@@ -5,18 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ocp.direct.solver import solve_direct, solve_from
 from ocp.direct.switching import locate_switches
 from ocp.dynamics.deadline import limited_to
-from ocp.indirect.solver import solve_sweep, sweep_from
 from ocp.indirect.textbook import STEPS, solve_textbook
 from ocp.model.problem import Problem
 from ocp.results.solution import Solution
 from ocp.search.attempt import Attempt
 from ocp.search.starts import Starts
 from ocp.solving.admission import check_options, refusal, solvable_system, start_run
+from ocp.solving.chattering import examine_chattering, may_chatter
 from ocp.solving.conclusion import conclude
 from ocp.solving.feasibility import examine_feasibility, may_be_infeasible
+from ocp.solving.methods import DIRECT, SWEEP
 from ocp.solving.multistart import from_random_starts, local_optima
 
 
@@ -46,20 +46,22 @@ def solve(
     run = start_run(tol, time_limit, verbose, progress)
     if reason := refusal(system, method):
         return Solution(problem, method, "failed", reason, tol, run.seconds)
-    candidates, direct = Starts(system), method == "direct"
-    descend = functools.partial(solve_from if direct else sweep_from, system, run, candidates.sizes)
+    candidates, chosen = Starts(system), DIRECT if method == "direct" else SWEEP
+    descend = functools.partial(chosen.solve_from, system, run, candidates.sizes)
 
     with limited_to(run.seconds_left):
         if method == "textbook":
             attempt = solve_textbook(system, run, steps or STEPS)
         else:
-            attempt = (solve_direct if direct else solve_sweep)(system, run, candidates)
+            attempt = chosen.solve(system, run, candidates)
         others = from_random_starts(run, candidates, descend, starts - 1, seed)
         optima = local_optima(system, [attempt, *others], tol) if starts > 1 else ()
         attempt = functools.reduce(Attempt.then, others, attempt)
-        if direct:
+        if method != "textbook" and may_chatter(attempt):
+            attempt = attempt.then(examine_chattering(problem, run, chosen, attempt))
+        if chosen is DIRECT:
             attempt = locate_switches(system, run, candidates.sizes, attempt)
         if may_be_infeasible(system, attempt):
-            retry = descend if direct else None
+            retry = descend if chosen is DIRECT else None
             attempt = attempt.then(examine_feasibility(problem, run, candidates, retry))
     return conclude(problem, method, run, attempt, optima, candidates.failure)

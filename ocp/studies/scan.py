@@ -13,17 +13,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.direct.solver import solve_direct
 from ocp.dynamics.deadline import limited_to
 from ocp.errors import InputError
 from ocp.files import StrPath
 from ocp.model.compiled import Array
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, core_sections, system_of
 from ocp.results.result import Result, plain
 from ocp.search.attempt import Attempt
 from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.solving.admission import check_count, refusal, solvable_system, start_run
+from ocp.solving.methods import DIRECT
 from ocp.studies import scan_workers
 from ocp.studies.scan_design import Vary, design, partial_rank_correlations
 from ocp.studies.scan_journal import Journal
@@ -151,22 +151,13 @@ def anchored_job(
     run = Run(max(tol / _ANCHOR_MARGIN, 1e-10), time_limit)
     if not refusal(system, "direct"):
         with limited_to(run.seconds_left):
-            attempt = solve_direct(system, run, Starts(system))
+            attempt = DIRECT.solve(system, run, Starts(system))
     anchor = attempt.best.extremal if attempt.best and attempt.verified else None
     return Job(uuid.uuid4().hex, problem.to_dict(), anchor, tol, time_limit)
 
 
 def _fingerprint(problem: Problem, names: list[str], values: Array, tol: float) -> str:
-    sections = (
-        "time",
-        "parameters",
-        "definitions",
-        "states",
-        "controls",
-        "objective",
-        "constraints",
-    )
-    model = {key: section for key, section in problem.to_dict().items() if key in sections}
+    model = core_sections(problem)
     return hashlib.sha256(
         json.dumps([model, names, values.tolist(), tol], sort_keys=True).encode()
     ).hexdigest()

@@ -1,13 +1,13 @@
 """How well a trajectory keeps its constraints, between a solver's nodes as well as at them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ocp.dynamics.breaks import model_edges
-from ocp.dynamics.extremal import Extremal, final_instant
+from ocp.dynamics.extremal import Extremal, Multipliers, final_instant
 from ocp.dynamics.piecewise import gauss_rule, lobatto_nodes, locate
 from ocp.dynamics.scales import Scales, path_scales
 from ocp.dynamics.timeline import between, instants, merge
@@ -176,3 +176,28 @@ def fit_constraints(
         at_end = right_sides(system, last).excess.ravel()
         end_cost += cost("path", multipliers.path_end, at_end)
     return ConstraintFit(worst, violation, active, path_cost, float(end_cost))
+
+
+def priced_cost(
+    system: System,
+    multipliers: Multipliers,
+    trajectory: Trajectory,
+    warp: Callable[[Array], Array] = np.asarray,
+) -> float:
+    """The Lagrangian: the cost, with each constraint's excess at its price. `warp` takes the
+    multipliers' times to the trajectory's."""
+    excess = end_excess(system, trajectory)
+    total = (
+        trajectory.cost
+        + multipliers.integral @ excess["integral"]
+        + multipliers.final @ excess["final"]
+    )
+    if len(multipliers.path_end):
+        edges, (nodes, weights) = multipliers.path.edges, gauss_rule(7)
+        at = instants(warp(edges), (*nodes, 1.0))
+        along = right_sides(system, points(system, trajectory.policy, trajectory.states, at)).excess
+        total += np.diff(edges) @ (
+            (multipliers.path.at(nodes) * along[:, :-1]).sum(axis=-1) @ weights
+        )
+        total += multipliers.path_end @ along[-1, -1]
+    return float(total)

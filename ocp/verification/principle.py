@@ -7,12 +7,13 @@ import numpy as np
 from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.costates import transversality
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.hamiltonian import arguments, control_derivatives, hamiltonian
+from ocp.dynamics.hamiltonian import arguments, hamiltonian
 from ocp.dynamics.piecewise import gauss_rule, locate
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.timeline import instants, merge
 from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.verification.samples import Samples
 
 # A misplaced switch is a residual of the whole range over a sliver of time. J accounts for that;
 # in the residual it counts as this much, or no mesh could place a switch well enough.
@@ -40,7 +41,7 @@ class PrincipleFit:
 
 @np.errstate(all="ignore")
 def fit_principle(
-    system: System, extremal: Extremal, scales: Scales, constrained: np.ndarray
+    system: System, extremal: Extremal, samples: Samples, scales: Scales, constrained: np.ndarray
 ) -> PrincipleFit:
     """Compare the control with the minimiser of H's quadratic model, between the nodes.
 
@@ -49,11 +50,8 @@ def fit_principle(
     the polynomial's highest term stands in for what the interval cannot resolve.
     """
     cells, spans = extremal.policy.edges, scales.controls
-    edges = merge(cells, extremal.states.edges)
-    nodes, weights = gauss_rule(7)
-    at, weights = instants(edges, nodes), np.diff(edges)[:, None] * weights
-    cell = locate(cells, at.inside[:, 0])
-    values = np.array([extremal.policy(*at), *control_derivatives(system, extremal, at)])
+    at, weights, cell = samples.at, samples.weights, samples.cell
+    values = np.array([samples.controls, *samples.derivatives])
     averaged = _influenced(system, cells, constrained)
     for control in range(system.m):
         if np.isfinite(system.hold[control]):

@@ -15,7 +15,13 @@ from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.system import System
 from ocp.verification.check import Check
 from ocp.verification.constraints import ConstraintFit, fit_constraints
+from ocp.verification.curvature import Rival, find_descent
+from ocp.verification.minimum import search_controls
+from ocp.verification.periods import try_periods
 from ocp.verification.principle import PrincipleFit, end_time_residual, fit_principle
+from ocp.verification.samples import Samples, take_samples
+
+_DISPROOFS = ("minimum", "curvature", "periods")
 
 
 def state_limit(tol: float) -> float:
@@ -33,7 +39,8 @@ class Verdict:
     """The outcome of the checks, with what was measured on each interval.
 
     `integrated` is the extremal with the costates that
-    verification integrated in place of the solver's.
+    verification integrated in place of the solver's. `rival` is a better policy that a check
+    came upon.
     """
 
     extremal: Extremal
@@ -43,6 +50,8 @@ class Verdict:
     checks: dict[str, Check]
     constraints: ConstraintFit
     principle: PrincipleFit
+    samples: Samples
+    rival: Rival | None
 
     @property
     def cost(self) -> float:
@@ -54,7 +63,14 @@ class Verdict:
 
     @property
     def error_estimate(self) -> float:
-        return self.checks["optimality"].value
+        return max(
+            self.checks[name].value for name in ("optimality", *_DISPROOFS) if name in self.checks
+        )
+
+    @property
+    def refuted(self) -> bool:
+        """Whether the answer is the wrong one, and not merely a rough version of the right one."""
+        return self.shortfall(*_DISPROOFS) > max(1, self.shortfall("optimality"))
 
     def shortfall(self, *names: str) -> float:
         """The worst of the named checks (or of all), as a multiple of its limit."""
@@ -80,7 +96,10 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
         raise SimulationError(f"the costate of {name} blows up at t = {-error.time:.6g}") from None
     constraints = fit_constraints(system, trajectory, extremal, scales)
     integrated = dataclasses.replace(extremal, costates=costates)
-    principle = fit_principle(system, integrated, scales, constraints.active.sum(axis=1) > 0)
+    samples = take_samples(system, integrated, scales.controls)
+    principle = fit_principle(
+        system, integrated, samples, scales, constraints.active.sum(axis=1) > 0
+    )
 
     mismatch = abs(trajectory.cost - extremal.cost) / scales.objective
     estimate = mismatch + principle.gain.sum() + constraints.path_cost.sum() + constraints.end_cost
@@ -90,6 +109,7 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
         _check_bounds(system, extremal, scales, tol),
         Check("optimality", float(estimate), tol, "estimated relative error of J"),
         _check_principle(system, principle, tol),
+        _check_minimum(system, integrated, samples, scales, tol),
     ]
     if worst := constraints.worst:
         detail = f"{worst.text} comes closest to failing at t = {worst.time:.6g}"
@@ -99,8 +119,41 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
     if system.equations.free_end:
         residual = end_time_residual(system, extremal, scales)
         checks.append(Check("final time", residual, control_limit(tol), "transversality in T"))
+    rival = None
+    # These two look for a better policy by simulation, which says little of an answer that is off.
+    if all(check.passed for check in checks):
+        rival = find_descent(system, integrated, trajectory, scales, constraints.active, tol)
+        checks.append(
+            _check_rival("curvature", rival, tol, "J gained along the direction of least curvature")
+        )
+    if system.held and all(check.passed for check in checks):
+        rival = try_periods(system, integrated, trajectory, samples, scales, tol)
+        checks.append(
+            _check_rival("periods", rival, tol, "J gained by a distant value in one period")
+        )
     named = {check.name: check for check in checks}
-    return Verdict(extremal, integrated, trajectory, scales, named, constraints, principle)
+    return Verdict(
+        extremal, integrated, trajectory, scales, named, constraints, principle, samples, rival
+    )
+
+
+def _check_rival(name: str, rival: Rival | None, tol: float, detail: str) -> Check:
+    return Check(name, max(float(rival.gain), 0.0) if rival else 0.0, tol, detail)
+
+
+def _check_minimum(
+    system: System, extremal: Extremal, samples: Samples, scales: Scales, tol: float
+) -> Check:
+    found = search_controls(system, extremal, samples, scales, tol, beyond_slope=True)
+    gain = float(samples.weights.ravel() @ found.gains / scales.objective)
+    detail = "J gained by the best of all admissible controls in H"
+    if gain > tol / 2:
+        worst = int(found.gains.argmax())
+        moves = np.abs(found.controls - samples.controls.reshape(-1, system.m))[worst]
+        control = int(np.argmax(moves / scales.controls))
+        name, value = system.equations.control_names[control], found.controls[worst, control]
+        detail += f", such as {name} = {value:.3g} at t = {samples.flat.times[worst]:.4g}"
+    return Check("minimum", gain, tol / 2, detail)
 
 
 def _check_states(

@@ -9,8 +9,6 @@ import numpy as np
 from ocp.dynamics.piecewise import Nodes, Piecewise, gauss_rule, lagrange_basis
 from ocp.model.compiled import Array
 
-DEGREE = 5
-
 
 @dataclass(frozen=True, eq=False)
 class Radau:

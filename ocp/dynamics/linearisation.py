@@ -1,0 +1,173 @@
+"""How a trajectory and its Lagrangian respond to small changes of the policy.
+
+The changes of the states solve the linearised equations, by three-stage Radau collocation. The
+Lagrangian's second variation is then the integral of H's Hessian on the change of the point, plus
+the end function's (Bryson and Ho, Applied Optimal Control, 1975, chapter 6).
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ocp.dynamics.breaks import model_edges
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.hamiltonian import arguments, hamiltonian
+from ocp.dynamics.piecewise import locate
+from ocp.dynamics.radau import radau
+from ocp.dynamics.timeline import instants, merge, with_shifts
+from ocp.dynamics.trajectory import right_sides
+from ocp.dynamics.triplets import Triplets
+from ocp.model.compiled import Array, BlockDiagonal, Pointwise
+from ocp.model.equations import Equations, per_model
+from ocp.model.point import Instants
+from ocp.model.system import System
+
+# Order five: the sign of a curvature is wanted, not its digits.
+_RULE = radau(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """Several changes of a policy, by `controls[piece, control, change]` between `edges`, and by
+    a `stretch` of the time since the model's last break. On `sudden` pieces a change stands for
+    the shift of a jump."""
+
+    edges: Array
+    controls: Array
+    stretch: Array
+    sudden: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The second variation on each pair of changes, and the first of each constraint's excess.
+    That of a path constraint is `path[sample, constraint, change]`, at the instants `at`."""
+
+    curvature: Array
+    at: Instants
+    weights: Array
+    path: Array
+    integral: Array
+    final: Array
+
+
+class _Derivatives:
+    def __init__(self, equations: Equations) -> None:
+        h, point = hamiltonian(equations), equations.point
+        slots = np.arange(equations.layout.size)
+        # Time moves only with a free final time.
+        self.slots = slots if equations.free_end else slots[equations.layout.moving]
+        variables, inputs = point[self.slots.tolist()], [h.arguments, equations.p]
+        self.gradient = Pointwise(inputs, value=h.by(variables))
+        self.hessian = BlockDiagonal(inputs, ca.jacobian(h.by(variables), variables))
+
+        def jacobian(expressions: ca.SX) -> BlockDiagonal:
+            return BlockDiagonal([point, equations.p], ca.jacobian(expressions, variables))
+
+        self.rates, self.integrands = jacobian(equations.rates), jacobian(equations.integrands)
+        self.path, self.final = (
+            jacobian(equations.excess("path")),
+            jacobian(equations.excess("final")),
+        )
+        end = h.end_value + ca.dot(h.mu, equations.excess("path"))
+        self.end_hessian = BlockDiagonal(
+            [point, ca.vertcat(h.kappa, h.mu), equations.p], ca.hessian(end, variables)[0]
+        )
+
+
+_derivatives = per_model(_Derivatives)
+
+
+def respond(system: System, extremal: Extremal, changes: Changes) -> Response:
+    by, count = _derivatives(system.equations), len(changes.stretch)
+    edges = merge(with_shifts(changes.edges, system.control_delays), extremal.states.edges)
+    at, weights = instants(edges, _RULE.nodes), (np.diff(edges)[:, None] * _RULE.weights).ravel()
+    at = Instants(at.times.ravel(), at.inside.ravel())
+    values = arguments(system, extremal, at)
+    point, last_break = values[:, : system.layout.size], model_edges(system, extremal.end)[-2]
+    stretch = np.outer(at.inside > last_break, changes.stretch)
+
+    given, sudden = _given_changes(system, changes, at)
+    given[:, system.layout.TIME] = (at.times - last_break)[:, None] * stretch
+    given = given[:, by.slots].reshape(-1, count)
+    spread, rates, sides = (
+        _spread(system, at, by.slots),
+        by.rates(point, system.p),
+        right_sides(system, point),
+    )
+    forcing = rates @ given + (sides.rates[..., None] * stretch[:, None]).reshape(-1, count)
+    moved = given + spread @ _integrate(system, edges, rates @ spread, forcing)
+
+    hessian = by.hessian(values, system.p, weights=weights)
+    # A jump that shifts takes no new values, so H's curvature in the controls does not act.
+    shifting = given * np.repeat(sudden, len(by.slots))[:, None]
+    curvature = moved.T @ (hessian @ moved)
+    if sudden.any():
+        curvature -= shifting.T @ (hessian @ shifting)
+    if system.equations.free_end:
+        slopes = np.nan_to_num(by.gradient(values, system.p).value)
+        along = np.einsum("sv,svc->sc", slopes, moved.reshape(len(weights), -1, count))
+        cross = along.T @ (weights[:, None] * stretch)
+        curvature += cross + cross.T
+    last, multipliers = moved[-len(by.slots) :], extremal.multipliers
+    at_end = np.append(multipliers.final, multipliers.path_end)
+    curvature += last.T @ (by.end_hessian(point[-1], at_end, system.p) @ last)
+
+    def sampled(jacobian: BlockDiagonal) -> Array:
+        if not jacobian.shape[0]:
+            return np.empty((len(weights), 0, count))
+        return (jacobian(point, system.p) @ moved).reshape(len(weights), -1, count)
+
+    integrands = sampled(by.integrands) + sides.integrands[..., None] * stretch[:, None]
+    integral, final = np.tensordot(weights, integrands, 1), by.final(point[-1], system.p) @ last
+    return Response(curvature, at, weights, sampled(by.path), integral, final)
+
+
+def _given_changes(system: System, changes: Changes, at: Instants) -> tuple[Array, np.ndarray]:
+    """The changes of the controls and their delayed values, as [sample, slot, change]; and the
+    samples that see a sudden one."""
+    layout, piece = system.layout, locate(changes.edges, at.inside)
+    given = np.zeros((len(piece), layout.size, len(changes.stretch)))
+    given[:, layout.controls], sudden = changes.controls[piece], changes.sudden[piece]
+    for delay, lags, sources in system.lag_groups:
+        piece, started = locate(changes.edges, at.inside - delay), at.inside - delay > system.start
+        if (own := sources >= system.n).any():
+            past = changes.controls[piece][:, sources[own] - system.n]
+            given[:, layout.delayed.start + lags[own]] = past * started[:, None, None]
+            sudden = sudden | (changes.sudden[piece] & started)
+    return given, sudden
+
+
+def _spread(system: System, at: Instants, slots: np.ndarray) -> sparse.csc_matrix:
+    """Takes the states at the samples to the points' slots; delayed ones along straight lines."""
+    n, layout, count, spread = system.n, system.layout, len(at.times), Triplets()
+    sample = np.arange(count)[:, None]
+    rows = sample * len(slots) + slots.searchsorted(np.arange(layout.size))
+    spread.add(rows[:, layout.states], sample * n + np.arange(n), 1.0)
+    known = np.append(system.start, at.times)
+    for delay, lags, sources in system.lag_groups:
+        own, then = sources < n, at.times - delay
+        after = locate(known, then)
+        share = np.clip((then - known[after]) / np.diff(known)[after], 0, 1)
+        for side, weight in ((after, share), (after - 1, (1 - share) * (after > 0))):
+            columns = np.maximum(side, 0)[:, None] * n + sources[own]
+            spread.add(rows[:, layout.delayed.start + lags[own]], columns, weight[:, None])
+    return spread.matrix(count * len(slots), count * n)
+
+
+def _integrate(system: System, edges: Array, jacobian: sparse.spmatrix, forcing: Array) -> Array:
+    """Solve y' = jacobian @ y + forcing from y = 0, at all the samples at once."""
+    stages, slopes = _RULE.degree, Triplets()
+    index = np.arange(len(forcing)).reshape(-1, stages, system.n)
+    scaled = _RULE.differentiation / np.diff(edges)[:, None, None]
+    slopes.add(index[:, :, None], index[:, None], scaled[..., 1:, None])
+    slopes.add(index[1:], index[:-1, -1:], scaled[1:, :, :1])
+    matrix = sparse.csc_matrix(slopes.matrix(index.size, index.size) - jacobian)
+    return solve_forward(matrix, stages * system.n, forcing)
+
+
+def solve_forward(matrix: sparse.csc_matrix, block: int, right: Array) -> Array:
+    return splu(matrix, permc_spec="NATURAL").solve(right)

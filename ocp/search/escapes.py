@@ -1,0 +1,90 @@
+"""From an answer that a check refuted, to a better start."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.dynamics.piecewise import Piecewise, lobatto_nodes, locate
+from ocp.dynamics.timeline import instants, merge
+from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
+from ocp.model.compiled import Array, any_along
+from ocp.model.system import System
+from ocp.verification.constraints import priced_cost, violations
+from ocp.verification.minimum import Minimisers, search_controls
+from ocp.verification.samples import JUMP, jump_times
+from ocp.verification.verdict import Verdict
+
+# The control is replaced where that gains at least these shares of the largest gain. Replacing it
+# everywhere at once can overshoot, as the costates then change too.
+_SHARES = (0.0, 0.1, 0.3, 0.55, 0.8, 0.95)
+# Neighbouring minimisers this share of a range apart are on different branches.
+_STEP = 0.2
+# What a broken constraint costs a start, in shares of J for the squared share of its scale.
+_PENALTY = 10.0
+
+
+class Restart(NamedTuple):
+    """A better policy, with the instants at which it jumps from one minimiser of H to another."""
+
+    trajectory: Trajectory
+    jumps: Array
+
+
+def better_start(system: System, verdict: Verdict, tol: float) -> Restart | None:
+    if verdict.checks["minimum"].passed:
+        return Restart(verdict.rival.trajectory, np.empty(0)) if verdict.rival else None
+    scales = verdict.scales
+    found = search_controls(
+        system, verdict.integrated, verdict.samples, scales, tol, beyond_slope=False
+    )
+
+    def merit(path: Trajectory) -> float:
+        broken = sum(max(violation.share, 0) ** 2 for violation in violations(system, path, scales))
+        return (
+            priced_cost(system, verdict.extremal.multipliers, path) / scales.objective
+            + _PENALTY * broken
+        )
+
+    paths = []
+    for share in _SHARES:
+        with contextlib.suppress(SimulationError):
+            paths.append(
+                simulate_policy(system, _replaced(verdict, found, share), tol / 100, scales.states)
+            )
+    if (best := min(paths, key=merit, default=None)) is None:
+        return None
+    spans = np.where(np.isnan(system.hold), scales.controls, np.inf)
+    return Restart(best, jump_times(best.policy, spans))
+
+
+def _replaced(verdict: Verdict, found: Minimisers, share: float) -> Piecewise:
+    """The policy with the minimisers in its place, wherever they gain enough."""
+    policy, times, spans = (
+        verdict.extremal.policy,
+        verdict.samples.flat.times,
+        verdict.scales.controls,
+    )
+    present = verdict.samples.controls.reshape(found.controls.shape)
+    far = any_along(np.abs(found.controls - present) > JUMP * spans)
+    taken = far & (found.gains >= share * (found.gains * far).max())
+    values = np.where(taken[:, None], found.controls, present)
+    # A new jump goes between two samples; an old one that stays keeps its edge.
+    steps = np.abs(np.diff(values, axis=0)) > _STEP * spans
+    cuts = np.flatnonzero((taken[1:] != taken[:-1]) | (steps.any(axis=1) & taken[1:]))
+    cell = locate(policy.edges, times)
+    marks = np.where(
+        cell[cuts] != cell[cuts + 1],
+        policy.edges[cell[cuts + 1]],
+        (times[cuts] + times[cuts + 1]) / 2,
+    )
+    edges, nodes = merge(policy.edges, marks), lobatto_nodes(4)
+    at = instants(edges, nodes)
+    result, run = policy(*at), marks.searchsorted(at.inside.mean(axis=1))
+    for index, members in enumerate(np.split(np.arange(len(times)), cuts + 1)):
+        if taken[members[0]]:
+            lines = [
+                np.interp(at.times[run == index], times[members], own) for own in values[members].T
+            ]
+            result[run == index] = np.stack(lines, axis=-1)
+    return Piecewise.through(edges, nodes, result)
