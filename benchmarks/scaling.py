@@ -25,6 +25,7 @@ from ocp.model.problem import system_of
 from ocp.results.solution import extremal_of
 from ocp.search.run import Run
 from ocp.search.starts import Starts
+from ocp.verification.verdict import verify
 
 _EXAMPLE = Path(__file__).parent.parent / "docs" / "age_structured.py"
 _SCANNED = {"ebola": "A", "diphtheria": "c1", "tuberculosis": "B", "seir-delay": "B1"}
@@ -63,7 +64,8 @@ def scan_points(repeats: int) -> str:
 def _on_mesh(name: str, intervals: int) -> tuple[int, float, float]:
     """Build, solve and verify once on an even mesh, from the known solution."""
     problem = ocp.load(name)
-    system, known = system_of(problem), extremal_of(ocp.solve(problem))
+    system = system_of(problem)
+    known = verify(system, extremal_of(ocp.solve(problem)), 1e-6)
     mesh = Mesh(
         merge(
             policy_edges(system, system.end), np.linspace(system.start, system.end, intervals + 1)

@@ -13,7 +13,6 @@ from ocp.direct.stopping import Stopping
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal, solved_mesh, warm_start
 from ocp.dynamics.deadline import check_clock
-from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import objective_of
@@ -21,7 +20,9 @@ from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.results.solution import Iteration
 from ocp.search.attempt import Attempt, judge, keeps_best
+from ocp.search.refinement import solver_scales
 from ocp.search.run import Run
+from ocp.verification.verdict import Verdict
 
 # Each round cuts an interval into six at most; no problem met has needed half as many.
 MOST_ROUNDS = 20
@@ -56,6 +57,7 @@ def converge(
             stopping.shortfalls.append(judged.best.shortfall() if judged.best else np.inf)
         mesh, verdict = solved_mesh(nlp, system, outcome.iterate), judged.best
         if verdict:
+            scales = solver_scales(system, verdict, sizes)
             mesh = refine_judged(system, mesh, verdict, errors, run.tol)
             if len(stopping.shortfalls) > 1 and verdict.shortfall("principle") > 1:
                 barrier = max(barrier * _BARRIER_CUT, _LEAST_BARRIER)
@@ -74,11 +76,12 @@ def converge(
 
 
 def resume(
-    system: System, run: Run, sizes: Array, mesh: Mesh, extremal: Extremal, rounds: int
+    system: System, run: Run, sizes: Array, mesh: Mesh, verdict: Verdict, rounds: int
 ) -> Attempt:
     """Begin on this mesh from an answer found on another."""
+    extremal = verdict.extremal
     scales, coordinates = (
-        measure_scales(system, extremal, sizes),
+        solver_scales(system, verdict, sizes),
         choose_coordinates(system, extremal),
     )
     nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates)
@@ -87,7 +90,7 @@ def resume(
 
 
 def _record(system: System, run: Run, nlp: Transcription, outcome: Outcome) -> None:
-    size, intervals = nlp.scales.objective, len(nlp.layout.edges) - 1
+    size, intervals = nlp.scales.stakes, len(nlp.layout.edges) - 1
     objective = objective_of(system, outcome.iterate.f * size, system.end)
     change = abs(objective - run.history[-1].objective) / size if run.history else np.nan
     run.history.append(Iteration(intervals, outcome.iterations, objective, change))

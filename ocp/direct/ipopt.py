@@ -138,6 +138,7 @@ class Ipopt:
             else self._bound_multipliers(start, arguments)
         )
         x, lam_g, lam_x, f = map(np.ravel, self._solver(*(arguments[name] for name in _INPUTS)))
+        x = self.transcription.without_noise(x)
         stats = self._solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # CasADi swallows Ctrl-C and reports it so

@@ -49,10 +49,10 @@ def locate_switches(system: System, run: Run, sizes: Array, attempt: Attempt) ->
         ):
             break
         mesh = _pinned(best, fixed, switches, bangs) if movable else _closed_in(best, switches)
-        sharper = resume(system, run, sizes, mesh, best.extremal, _ROUNDS).best
+        sharper = resume(system, run, sizes, mesh, best, _ROUNDS).best
         if sharper is None or not sharper.passed:
             break
-        if best.passed and sharper.cost > best.cost + run.tol * best.scales.objective / 2:
+        if best.passed and sharper.cost > best.cost + run.tol * best.scales.stakes / 2:
             break
         best = sharper
     return dataclasses.replace(attempt, best=best)

@@ -22,6 +22,8 @@ from ocp.model.system import System
 
 # A logarithm is scaled so that a unit step changes its state about twenty-fold.
 _LOG_UNIT = 3.0
+# In scaled units; far below what IPOPT resolves.
+_NOISE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +57,11 @@ class Transcription:
         self.rows = rows = Rows(layout, self.nodes, scales, self.state_unit)
         self.at = instants(layout.edges, rows.nodes)
         weights = np.zeros(self.at.times.shape)
-        weights[:, -rule.degree :] = rows.quadrature / scales.objective
+        weights[:, -rule.degree :] = rows.quadrature / scales.stakes
         self.terms = [Term(self.nodes.along, self._gather(), rows.scatter, weights.ravel())]
         self._has_end = not system.equations.terminal.is_zero() or len(rows.totals) > 0
         if self._has_end:
-            weight = np.array([1 / scales.objective])
+            weight = np.array([1 / scales.stakes])
             self.terms.append(Term(self.nodes.end, self._gather_end(), rows.end_scatter, weight))
         self.nlp, self.derivatives = assemble(rows.linear, self.terms)
 
@@ -94,6 +96,13 @@ class Transcription:
         for slot, weights in zip(nodes.timing, layout.time_map(self.at), strict=False):
             gather.add(slots[..., slot, None], layout.shifts, weights * self.unit[layout.shifts])
         return gather.matrix(slots.size, layout.size)
+
+    def without_noise(self, x: Array) -> Array:
+        """A state or control that is only rounding throughout is 0, or it would set a scale."""
+        for unknowns in [*np.moveaxis(self.layout.states, -1, 0), *self.layout.controls]:
+            if np.abs(x[unknowns]).max() < _NOISE:
+                x[unknowns] = 0
+        return x
 
     def arguments(self, system: System) -> dict[str, Array]:
         """The NLP's parameter and bounds."""

@@ -39,7 +39,7 @@ def warm_start(nlp: Transcription, system: System, extremal: Extremal) -> Iterat
         elif index in nlp.rows.path_rows:
             rows = nlp.rows.path_rows[index][:, -nlp.rule.degree :]
             lam_g[rows] = masses[..., index] * scales.constraints["path"][index]
-    return Iterate(x, lam_g / scales.objective, lam_x / scales.objective)
+    return Iterate(x, lam_g / scales.stakes, lam_x / scales.stakes)
 
 
 def solved_mesh(nlp: Transcription, system: System, solution: Iterate) -> Mesh:
@@ -54,10 +54,10 @@ def read_extremal(nlp: Transcription, system: System, solution: Iterate) -> Extr
     edges, control_edges = (
         layout.moved(values, grid) for grid in (layout.edges, nlp.mesh.controls)
     )
-    at_nodes = solution.lam_g[nlp.rows.defects] * nlp.scales.objective / nlp.state_unit
+    at_nodes = solution.lam_g[nlp.rows.defects] * nlp.scales.stakes / nlp.state_unit
     at_start = -(rule.weights * rule.differentiation[:, 0]) @ at_nodes
     costates = np.concatenate([at_start[:, None], at_nodes], axis=1)
-    totals = solution.lam_g[nlp.rows.totals] * nlp.scales.objective / nlp.rows.total_units
+    totals = solution.lam_g[nlp.rows.totals] * nlp.scales.stakes / nlp.rows.total_units
     finals = len(system.equations.constraints["final"])
     masses, at_end = _path_masses(nlp, system, solution)
     density = Piecewise.through(
@@ -70,7 +70,7 @@ def read_extremal(nlp: Transcription, system: System, solution: Iterate) -> Extr
             Piecewise.through(edges, rule.support, costates),
         ),
         Multipliers(density, at_end, totals[finals:], totals[:finals]),
-        solution.f * nlp.scales.objective,
+        solution.f * nlp.scales.stakes,
     )
 
 
@@ -99,7 +99,7 @@ def _path_masses(nlp: Transcription, system: System, solution: Iterate) -> tuple
         if (state := constraint.bounded_state) is not None:
             signed = constraint.orientation * solution.lam_x[nlp.layout.states[:, 1:, state]]
             masses[..., index] = np.maximum(signed, 0) / _state_sizes(nlp, solution.x)[..., state]
-    masses *= nlp.scales.objective
+    masses *= nlp.scales.stakes
     at_end = np.where(nlp.rows.mixed | equalities(system, "path"), 0, masses[-1, -1])
     masses[-1, -1] -= at_end
     return masses, at_end

@@ -27,13 +27,15 @@ _OF_ITS_SWING = 1e-4
 @dataclass(frozen=True, eq=False)
 class Scales:
     """Positive sizes, in the user's units. A path constraint's is where it comes closest to
-    failing. `reach` holds how far each entry of a point goes."""
+    failing. `reach` holds how far each entry of a point goes. `stakes` is the size of J, or less
+    where no policy can change J by nearly so much."""
 
     objective: float
     states: Array
     controls: Array
     constraints: dict[Kind, Array]
     reach: Array
+    stakes: float
 
 
 @per_model
@@ -120,7 +122,7 @@ def measure_scales(
         last = system.layout.steady(path.end, states.final, policy.final)
         end = _measured(system, "final", last, reach)
         constraints["final"] = _limit_size(end.swing, end.right, end.rest)
-    return Scales(size, state_sizes, spans, constraints, reach)
+    return Scales(size, state_sizes, spans, constraints, reach, size)
 
 
 def path_scales(system: System, point: Array, reach: Array) -> tuple[Array, Array]:

@@ -79,7 +79,7 @@ class Sweep:
 
     def _metric(self, slope: Array, curvature: Array) -> Array:
         """H's curvature; where it has none, a unit in which the full range is one cost's worth."""
-        unit = self.scales.objective / self.passes.widths.sum() / self.scales.controls**2
+        unit = self.scales.stakes / self.passes.widths.sum() / self.scales.controls**2
         return np.where(curvature > 0, curvature, unit)
 
     def _promise(self, slope: Array, curvature: Array) -> tuple[float, float]:
@@ -95,7 +95,7 @@ class Sweep:
         gain = self.passes.weights[..., None] * (-slope * move - convex * move**2 / 2)
         soft = within_bounds(system, controls - slope / self._metric(slope, curvature)) - controls
         change = np.sqrt(((soft * self._norm) ** 2).sum(axis=(0, 1))).max()
-        return float(change), float(gain.sum() / self.scales.objective)
+        return float(change), float(gain.sum() / self.scales.stakes)
 
     def _moved(self, controls: Array, direction: Array) -> Array:
         """A linear control may take any stride; the others never overshoot their law."""

@@ -51,7 +51,7 @@ class Lagrangian:
             "integral": 1.0,
             "final": 1.0,
         }
-        self._units = {kind: scales.objective / scales.constraints[kind] for kind in constraints}
+        self._units = {kind: scales.stakes / scales.constraints[kind] for kind in constraints}
         self._units["path"] = self._units["path"] / horizon
         self.m = {kind: np.zeros(len(items)) for kind, items in constraints.items()}
         self.m["path"] = np.zeros((*passes.weights.shape, len(constraints["path"])))
@@ -88,7 +88,7 @@ class Lagrangian:
         return {kind: np.maximum(m + steps[kind], self._least[kind]) for kind, m in self.m.items()}
 
     def merit(self, forward: Forward) -> float:
-        value = forward.cost / self.scales.objective
+        value = forward.cost / self.scales.stakes
         estimates = self._estimates(forward)
         for kind in self.kinds:
             value += np.sum(

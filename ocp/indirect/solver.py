@@ -25,6 +25,7 @@ from ocp.search.escapes import Restart
 from ocp.search.refinement import (
     control_parts,
     resolving_edges,
+    solver_scales,
     stable_steps,
     state_errors,
     state_parts,
@@ -100,11 +101,11 @@ def sweep_from(
             return
         else:
             guide, multipliers, penalty = extremal, extremal.multipliers, lagrangian.penalty
-            scales = measure_scales(system, extremal, sizes)
             yield stopped(Reason.SWEEP_STALLED, count=len(run.history))
             yield (judged := judge(system, extremal, run.tol))
             if judged.best is None or judged.verified or judged.refuted:
                 return
+            scales = solver_scales(system, judged.best, sizes)
             shortfalls.append(judged.best.shortfall())
             if min(shortfalls[-2:]) > min(shortfalls[:-2], default=np.inf) / 2:
                 return

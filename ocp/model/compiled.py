@@ -57,6 +57,8 @@ class Pointwise:
     shared."""
 
     _SIZES_KEPT = 24
+    # Mapping a function over more points than this costs more than calling it twice.
+    _LARGEST_BATCH = 1024
 
     def __init__(self, inputs: Sequence[ca.SX], /, **outputs: ca.SX) -> None:
         dense = [ca.vec(ca.densify(output)) for output in outputs.values()]
@@ -68,15 +70,29 @@ class Pointwise:
         """Take arrays of shape (..., size) and return one such array for each output, by name."""
         leading = arguments[0].shape[:-1]
         count = math.prod(leading)
+        flat = [np.reshape(argument, (count, argument.shape[-1])) for argument in arguments[:-1]]
+        if count <= self._LARGEST_BATCH:
+            results = self._batch(flat, arguments[-1], count)
+        else:
+            batches = (
+                self._batch(
+                    [rows[first : first + self._LARGEST_BATCH] for rows in flat],
+                    arguments[-1],
+                    min(self._LARGEST_BATCH, count - first),
+                )
+                for first in range(0, count, self._LARGEST_BATCH)
+            )
+            results = [np.concatenate(parts) for parts in zip(*batches, strict=True)]
+        shaped = (result.reshape(*leading, result.size // count) for result in results)
+        return SimpleNamespace(**dict(zip(self._names, shaped, strict=True)))
+
+    def _batch(self, arguments: list[Array], shared: Array, count: int) -> list[Array]:
         if count not in self._mapped:
             if len(self._mapped) >= self._SIZES_KEPT:
                 self._mapped.clear()
             mapped = self.function.map(count) if count > 1 else self.function
             self._mapped[count] = Buffered(mapped)
-        shared = arguments[-1][None].repeat(count, axis=0)
-        results = self._mapped[count](*arguments[:-1], shared)
-        shaped = (result.reshape(*leading, result.size // count) for result in results)
-        return SimpleNamespace(**dict(zip(self._names, shaped, strict=True)))
+        return self._mapped[count](*arguments, shared[None].repeat(count, axis=0))
 
 
 class BlockDiagonal:

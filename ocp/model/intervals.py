@@ -4,6 +4,7 @@ The bounds may be too wide, but close in as the box shrinks, so no feature is to
 (Moore, Kearfott and Cloud, Introduction to Interval Analysis, 2009). Rounding is not directed.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -20,8 +21,7 @@ class Interval(NamedTuple):
 
 def _hull(*values: Array) -> Interval:
     """Passes over NaN, which here is zero times infinity."""
-    stacked = np.broadcast_arrays(*values)
-    return Interval(np.fmin.reduce(stacked), np.fmax.reduce(stacked))
+    return Interval(functools.reduce(np.fmin, values), functools.reduce(np.fmax, values))
 
 
 def _multiply(a: Interval, b: Interval) -> Interval:

@@ -1,6 +1,7 @@
 """From an answer that a check refuted, to a better start."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from ocp.verification.verdict import Verdict
 # The control is replaced where that gains at least these shares of the largest gain. Replacing it
 # everywhere at once can overshoot, as the costates then change too.
 _SHARES = (0.0, 0.1, 0.3, 0.55, 0.8, 0.95)
+# Where that only moves the jumps, it may as well fall short, so these multiples are tried too.
+_MULTIPLES = (0.4, 0.7, 1.5, 2.2, 3.3, 5.0)
 # Neighbouring minimisers this share of a range apart are on different branches.
 _STEP = 0.2
 # What a broken constraint costs a start, in shares of J for the squared share of its scale.
@@ -46,16 +49,27 @@ def better_start(system: System, verdict: Verdict, tol: float) -> Restart | None
             + _PENALTY * broken
         )
 
-    paths = []
-    for share in _SHARES:
+    spans, paths = np.where(np.isnan(system.hold), scales.controls, np.inf), []
+    policies = [_replaced(verdict, found, share) for share in _SHARES]
+    if not system.held:
+        policies += _shifted(verdict.extremal.policy, policies[0], spans)
+    for policy in policies:
         with contextlib.suppress(SimulationError):
-            paths.append(
-                simulate_policy(system, _replaced(verdict, found, share), tol / 100, scales.states)
-            )
+            paths.append(simulate_policy(system, policy, tol / 100, scales.states))
     if (best := min(paths, key=merit, default=None)) is None:
         return None
-    spans = np.where(np.isnan(system.hold), scales.controls, np.inf)
     return Restart(best, jump_times(best.policy, spans))
+
+
+def _shifted(old: Piecewise, new: Piecewise, spans: Array) -> Iterator[Piecewise]:
+    """The new policy, with its jumps moved by multiples of their way from the old ones."""
+    before, after = (
+        np.union1d(p.edges[[0, -1]], jump_times(p, _STEP / JUMP * spans)) for p in (old, new)
+    )
+    for multiple in _MULTIPLES if len(before) == len(after) > 2 else ():
+        moved = before + multiple * (after - before)
+        if (np.diff(moved) > 0).all():
+            yield Piecewise(np.interp(new.edges, after, moved), new.coefficients)
 
 
 def _replaced(verdict: Verdict, found: Minimisers, share: float) -> Piecewise:

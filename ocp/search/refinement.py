@@ -1,11 +1,13 @@
 """Local error estimates, and how finely to cut each interval to bring them down."""
 
+import dataclasses
+
 import casadi as ca
 import numpy as np
 
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.piecewise import Piecewise, gauss_rule, locate
-from ocp.dynamics.scales import Scales
+from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.timeline import instants, merge, subdivide
 from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array, Pointwise
@@ -141,3 +143,9 @@ def state_parts(
     if excess < 1 / 3 and not forced:
         return np.ones(len(errors), dtype=int)
     return parts_for_sum(errors, errors.sum() / max(4 * excess, 4), order)
+
+
+def solver_scales(system: System, verdict: Verdict, sizes: Array) -> Scales:
+    """The scales for solving again from a judged answer."""
+    scales = measure_scales(system, verdict.extremal, sizes)
+    return dataclasses.replace(scales, stakes=verdict.scales.stakes)

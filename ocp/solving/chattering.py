@@ -24,7 +24,7 @@ from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
 from ocp.search.escapes import Restart
 from ocp.search.run import Run
 from ocp.search.starts import Starts
-from ocp.solving.methods import Method
+from ocp.solving.methods import DIRECT, Method
 from ocp.verification.minimum import search_controls
 from ocp.verification.samples import JUMP, jump_times
 
@@ -63,7 +63,7 @@ def examine_chattering(
     split = np.flatnonzero(moves > JUMP * verdict.scales.controls)
     relaxed = system_of(_relaxed(problem, split, values.min(axis=0), values.max(axis=0)))
     own = dataclasses.replace(run, history=[], progress=None)
-    limit = method.solve(relaxed, own, Starts(relaxed)).best
+    limit = DIRECT.solve(relaxed, own, Starts(relaxed)).best
     if limit is None or limit.error_estimate > _BELIEVED or limit.shortfall("constraints") > 100:
         return
     mixture = _Mixture(system, limit.extremal.policy, split, verdict.scales.controls)
@@ -72,6 +72,8 @@ def examine_chattering(
     except SimulationError:
         return
     if mixture.mixed.mean() < _BLUR:
+        if method is not DIRECT:  # which never starts from collocation's answer
+            return
         sizes, jumps = Starts(system).sizes, jump_times(path.policy, verdict.scales.controls)
         yield method.settle(
             system, run, sizes, method.again(system, run, sizes, Restart(path, jumps))

@@ -18,9 +18,9 @@ from ocp.model.point import Instants
 from ocp.model.system import System, equalities
 from ocp.verification.samples import Samples
 
-# Boxes kept for each instant and each control of a block. They suffice to search a block of up to
-# three exhaustively; in a larger one, the most promising are followed.
-_BOXES = 32
+# The most promising boxes that are kept for each instant. Only if H has more near-equal minima
+# than this, or a flat valley, is one dropped that might hold a gain.
+_BOXES = 12
 _PARTS = 4
 _MOST_LEVELS = 60
 # An open side is searched to this many times the control's size.
@@ -53,7 +53,7 @@ def search_controls(
     """With `beyond_slope`, only the gain that H's slope does not promise is counted. That is none
     where H is convex, and all of it at a stationary control."""
     controls, horizon = samples.controls.reshape(-1, system.m).copy(), extremal.end - system.start
-    gains, least = np.zeros(len(controls)), _UNSOUGHT * tol * scales.objective / horizon
+    gains, least = np.zeros(len(controls)), _UNSOUGHT * tol * scales.stakes / horizon
     for block, doubtful in _nonconvex(system, extremal, samples, scales, least).items():
         rows = np.flatnonzero(doubtful)
         h = Slice(system, extremal, block, Instants(*(clock[rows] for clock in samples.flat)))
@@ -122,7 +122,7 @@ class _Search:
             alive = np.flatnonzero(promise > 1.01 * self.gains[rows] + least)
             alive = alive[np.lexsort((-promise[alive], rows[alive]))]
             rank = np.arange(len(alive)) - rows[alive].searchsorted(rows[alive])
-            alive = alive[rank < _BOXES * len(self.spans) // _PARTS]
+            alive = alive[rank < _BOXES]
             if not len(alive):
                 return
             rows = np.repeat(rows[alive], _PARTS)

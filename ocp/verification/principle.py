@@ -71,7 +71,7 @@ def fit_principle(
         np.minimum(curvature, 0) * np.minimum(-down, up) ** 2 / 2
     )  # a maximum of H is no minimum
 
-    whole_cost = scales.objective / (cells[-1] - cells[0]) / spans
+    whole_cost = scales.stakes / (cells[-1] - cells[0]) / spans
     against = np.where(curvature > 0, terms, np.maximum(terms.max(axis=(0, 1)), whole_cost))
     softest = np.maximum(_SOFTEST * against, _IMMATERIAL * whole_cost) / spans
     residual = np.clip(-slope / (np.maximum(curvature, softest) + 1e-300), down, up)
@@ -84,7 +84,7 @@ def fit_principle(
     count, horizon = len(cells) - 1, cells[-1] - cells[0]
     per_cell = np.zeros((count, system.m))
     np.add.at(per_cell, cell, (weights[..., None] * squared).sum(axis=1) / horizon)
-    gains = np.bincount(cell, (weights * gain.sum(axis=-1)).sum(axis=1), count) / scales.objective
+    gains = np.bincount(cell, (weights * gain.sum(axis=-1)).sum(axis=1), count) / scales.stakes
     return PrincipleFit(np.nan_to_num(gains, nan=1.0), np.nan_to_num(per_cell, nan=1.0), averaged)
 
 

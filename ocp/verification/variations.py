@@ -82,7 +82,7 @@ class Variations:
         at = instants(self.edges, lobatto_nodes(5))
         u, slope = self.policy(*at), control_derivatives(system, extremal, at).slope
         down, up = (u - system.lower).min(axis=1), (system.upper - u).min(axis=1)
-        pressure = np.abs(slope).max(axis=1) * spans * self.horizon / scales.objective
+        pressure = np.abs(slope).max(axis=1) * spans * self.horizon / scales.stakes
         for control in system.held:
             period = locate(hold_edges(system, control, extremal.end), at.inside[:, 0])
             pressed = np.bincount(period, pressure[:, control] > tol)

@@ -20,6 +20,7 @@ from ocp.verification.minimum import search_controls
 from ocp.verification.periods import try_periods
 from ocp.verification.principle import PrincipleFit, end_time_residual, fit_principle
 from ocp.verification.samples import Samples, take_samples
+from ocp.verification.stakes import with_stakes
 
 _DISPROOFS = ("minimum", "curvature", "periods")
 
@@ -97,6 +98,7 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
     constraints = fit_constraints(system, trajectory, extremal, scales)
     integrated = dataclasses.replace(extremal, costates=costates)
     samples = take_samples(system, integrated, scales.controls)
+    scales = with_stakes(system, trajectory, samples, scales)
     principle = fit_principle(
         system, integrated, samples, scales, constraints.active.sum(axis=1) > 0
     )
@@ -145,7 +147,7 @@ def _check_minimum(
     system: System, extremal: Extremal, samples: Samples, scales: Scales, tol: float
 ) -> Check:
     found = search_controls(system, extremal, samples, scales, tol, beyond_slope=True)
-    gain = float(samples.weights.ravel() @ found.gains / scales.objective)
+    gain = float(samples.weights.ravel() @ found.gains / scales.stakes)
     detail = "J gained by the best of all admissible controls in H"
     if gain > tol / 2:
         worst = int(found.gains.argmax())
