@@ -4,6 +4,8 @@ import functools
 import tomllib
 from pathlib import Path
 
+import pytest
+
 import ocp
 
 DATA = Path(__file__).parent / "data"
@@ -58,3 +60,25 @@ def edited(name, **changes):
             value
         )
     return ocp.Problem(**document)
+
+
+def expected(folder):
+    return tomllib.loads((DATA / folder / "expected.toml").read_text())
+
+
+def assert_as_expected(folder, name, method="direct"):
+    """Run a case of a folder under tests/data, against the value that the folder gives for it."""
+    entry = expected(folder)[name]
+    model = ocp.load(DATA / folder / f"{entry.get('case', name)}.toml")
+    result = ocp.simulate(model) if "run" in entry else ocp.solve(model, method=method)
+    assert getattr(result, "status", "optimal") == "optimal", result.message
+    if "at_most" in entry:
+        assert result.objective <= entry["at_most"]
+    else:
+        assert result.objective == pytest.approx(entry["objective"], rel=entry["tolerance"])
+    return result
+
+
+def sir(contact="0.5*(1 - u)", running="I + u^2", control=(0, 0.8), **sections):
+    states = {"S": (0.99, f"-{contact}*S*I"), "I": (0.01, f"{contact}*S*I - 0.25*I")}
+    return problem(100, states, {"u": control}, running, **sections)

@@ -18,6 +18,9 @@ from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System
 
+# An empty compartment has no size to be resolved against. It is expected to reach this share of
+# the largest, and is integrated again if it stays as far below that.
+_FIRST_SIZE = 1e-3
 # A narrow feature in a state is found only along a trajectory, which it then changes.
 _SECOND_LOOKS = 5
 # A term of the states that is this rough on a piece was stepped over, not resolved.
@@ -144,11 +147,18 @@ def simulate_policy(
     `typical` gives the sizes of the states, where they are known.
     """
     end, n, terms = policy.edges[-1], system.n, _state_terms(system.equations)
+    typical = np.abs(system.initial) if typical is None else typical
+    empty = typical == 0
+    typical = np.where(empty, _FIRST_SIZE * (typical.max() or 1.0), typical)
     try:
         edges = merge(with_shifts(policy.edges, system.control_delays), feature_edges(system, end))
         path = _integrate(
             system, policy, with_shifts(edges, system.state_delays), tolerance, typical
         )
+        reached = path.peak[:n]
+        if (smaller := empty & (reached > 0) & (reached < _FIRST_SIZE * typical)).any():
+            typical = np.where(smaller, reached, typical)
+            path = _integrate(system, policy, path.edges, tolerance, typical)
         for _ in range(_SECOND_LOOKS if terms.count else 0):
             along = functools.partial(points, system, policy, path)
             missed = resolve_terms(terms, system.p, path.edges, along, _STEPPED_OVER)
@@ -168,7 +178,7 @@ def simulate_policy(
 
 @np.errstate(all="ignore")
 def _integrate(
-    system: System, policy: Piecewise, edges: Array, tolerance: float, typical: Array | None
+    system: System, policy: Piecewise, edges: Array, tolerance: float, typical: Array
 ) -> Piecewise:
     """The states, then the cost and the integrals so far."""
 
@@ -177,7 +187,6 @@ def _integrate(
         return system.layout.join_inputs(at, controls_at(system, policy, at), delayed)
 
     totals = np.zeros(1 + len(system.equations.constraints["integral"]))
-    typical = np.abs(system.initial) if typical is None else typical
     integration = Integration(
         _flow(system.equations),
         system.p,
@@ -193,7 +202,7 @@ def _integrate(
 
 def _least_totals(system: System, policy: Piecewise, typical: Array) -> Array:
     """Sizes below which the cost and the integrals are rounding noise, and not worth resolving."""
-    states = system.initial + np.where(typical > 0, typical, 1)
+    states = system.initial + typical
     sides = right_sides(system, system.layout.steady(policy.edges[0], states, 2 * policy.peak))
     sizes = np.abs(np.append(sides.cost, sides.integrands))
     return 1e-9 * np.nan_to_num(sizes, posinf=0) * (policy.edges[-1] - policy.edges[0])

@@ -137,7 +137,11 @@ def state_parts(
     verdict: Verdict, errors: Array, order: float, tol: float, forced: bool
 ) -> np.ndarray:
     """Parts that cut the states' errors by as much as verification found them too large."""
-    excess = max(verdict.shortfall("objective", "states"), verdict.constraints.end_cost / tol)
+    excess = max(
+        verdict.shortfall("objective") / 2,
+        verdict.shortfall("states"),
+        verdict.constraints.end_cost / tol,
+    )
     if _drift_to_blame(verdict, tol):
         excess = max(excess, verdict.checks["states"].value / tol)
     if excess < 1 / 3 and not forced:

@@ -106,7 +106,9 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
     mismatch = abs(trajectory.cost - extremal.cost) / scales.objective
     estimate = mismatch + principle.gain.sum() + constraints.path_cost.sum() + constraints.end_cost
     checks = [
-        Check("objective", mismatch, tol, "the solver's J against J integrated from its control"),
+        Check(
+            "objective", mismatch, tol / 2, "the solver's J against J integrated from its control"
+        ),
         _check_states(system, extremal, trajectory, scales, tol),
         _check_bounds(system, extremal, scales, tol),
         Check("optimality", float(estimate), tol, "estimated relative error of J"),
