@@ -7,7 +7,7 @@ import pytest
 from helpers import case, edited, problem, sir, solved
 
 import ocp
-from ocp.dynamics.extremal import Extremal, Multipliers
+from ocp.dynamics.extremal import unpriced
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.trajectory import constant_policy, simulate_policy
 from ocp.model.problem import system_of
@@ -24,19 +24,10 @@ def failed(model, extremal):
 
 def answer(model, policy, **prices):
     """What a solver would hand over for this policy."""
-    system = system_of(model)
-    path, counts = simulate_policy(system, policy), system.equations.constraints
-    none = {kind: np.zeros(len(items)) for kind, items in counts.items()}
-    density = Piecewise.steps(
-        path.states.edges, np.tile(none["path"], (len(path.states.edges) - 1, 1))
-    )
-    multipliers = Multipliers(density, none["path"], none["integral"], none["final"])
-    return Extremal(
-        policy,
-        path.states,
-        path.states.scaled(0),
-        dataclasses.replace(multipliers, **prices),
-        path.cost,
+    path = simulate_policy(system_of(model), policy)
+    extremal = unpriced(system_of(model), policy, path.states, path.cost)
+    return dataclasses.replace(
+        extremal, multipliers=dataclasses.replace(extremal.multipliers, **prices)
     )
 
 

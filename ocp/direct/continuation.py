@@ -41,6 +41,7 @@ class Continuation:
         ]
         return (
             system.equations is own.equations
+            and not system.equations.kinked
             and np.array_equal(timing[0], timing[1], equal_nan=True)
             and np.array_equal(policy_edges(system, end), self._breaks)
         )

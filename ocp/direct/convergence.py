@@ -22,6 +22,7 @@ from ocp.results.solution import Iteration
 from ocp.search.attempt import Attempt, judge, keeps_best
 from ocp.search.refinement import solver_scales
 from ocp.search.run import Run
+from ocp.search.smoothing import narrower, smooth, working_tolerance
 from ocp.verification.verdict import Verdict
 
 # Each round cuts an interval into six at most; no problem met has needed half as many.
@@ -42,35 +43,42 @@ def converge(
     """Take IPOPT's first outcome through rounds of refinement."""
     stopping, barrier = Stopping(rounds), 1.0
     for done in itertools.count():
-        _record(system, run, nlp, outcome)
-        if not outcome.converged:
+        record(system, run, nlp, outcome)
+        if not outcome.usable:
             yield Attempt(obstacle=outcome.explain(nlp))
             return
-        extremal = read_extremal(nlp, system, outcome.iterate)
+        extremal, tol = (
+            read_extremal(nlp, system, outcome.iterate),
+            working_tolerance(system, run.tol),
+        )
         scales = measure_scales(system, extremal, sizes)
         errors = interval_errors(system, extremal, scales)
         resolved, judged = errors.max() < UNRESOLVED, Attempt()
         if resolved:
-            yield (judged := judge(system, extremal, run.tol))
+            judged = judge(system, extremal, tol)
+        if resolved and tol == run.tol:
+            yield judged
             if judged.verified or judged.refuted:
                 return
             stopping.shortfalls.append(judged.best.shortfall() if judged.best else np.inf)
         mesh, verdict = solved_mesh(nlp, system, outcome.iterate), judged.best
         if verdict:
             scales = solver_scales(system, verdict, sizes)
-            mesh = refine_judged(system, mesh, verdict, errors, run.tol)
+            mesh = refine_judged(system, mesh, verdict, errors, tol)
             if len(stopping.shortfalls) > 1 and verdict.shortfall("principle") > 1:
                 barrier = max(barrier * _BARRIER_CUT, _LEAST_BARRIER)
         else:
-            mesh = refine_unresolved(system, mesh, extremal.grid, errors, run.tol)
+            mesh = refine_unresolved(system, mesh, extremal.grid, errors, tol)
         if obstacle := stopping.obstacle(done, mesh, verdict) or mesh.over_the_cap(system):
             yield Attempt(obstacle=judged.obstacle or obstacle)
             return
         check_clock()
-        nlp = Transcription(system, mesh, nlp.rule, scales, nlp.coordinates)
+        if resolved:
+            system = narrower(system, extremal, scales, run.tol)
+        nlp = Transcription(system, mesh, nlp.rule, scales, nlp.coordinates, extremal)
         outcome = Ipopt(nlp, run, "warm", barrier).solve(system, warm_start(nlp, system, extremal))
-        if resolved and not outcome.converged:
-            _record(system, run, nlp, outcome)
+        if resolved and not outcome.usable:
+            record(system, run, nlp, outcome)
             start = cold_start(nlp, extremal.policy, extremal.states)
             outcome = Ipopt(nlp, run, "near", barrier).solve(system, start)
 
@@ -84,12 +92,13 @@ def resume(
         solver_scales(system, verdict, sizes),
         choose_coordinates(system, extremal),
     )
-    nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates)
+    system = smooth(system, extremal, scales, run.tol)
+    nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates, extremal)
     outcome = Ipopt(nlp, run, "warm").solve(system, warm_start(nlp, system, extremal))
     return converge(system, run, sizes, nlp, outcome, rounds)
 
 
-def _record(system: System, run: Run, nlp: Transcription, outcome: Outcome) -> None:
+def record(system: System, run: Run, nlp: Transcription, outcome: Outcome) -> None:
     size, intervals = nlp.scales.stakes, len(nlp.layout.edges) - 1
     objective = objective_of(system, outcome.iterate.f * size, system.end)
     change = abs(objective - run.history[-1].objective) / size if run.history else np.nan

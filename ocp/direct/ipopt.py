@@ -8,12 +8,13 @@ import numpy as np
 
 from ocp.direct.transcription import Iterate, Transcription
 from ocp.model.compiled import Array, Buffered
+from ocp.model.intervals import Interval
 from ocp.model.system import System
 from ocp.search.attempt import Obstacle, Reason
 from ocp.search.run import Run
 
 _INPUTS = ("x0", "lam_g0", "lam_x0", "p", "lbx", "ubx", "lbg", "ubg")
-_OUTPUTS = ("x", "lam_g", "lam_x", "f")
+_OUTPUTS = ("x", "lam_g", "lam_x", "f", "g")
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _REASONS = {
     "Infeasible_Problem_Detected": Reason.OFF_THE_EQUATIONS,
@@ -22,10 +23,12 @@ _REASONS = {
 }
 # The scaled cost and unknowns begin near 1, so nothing bounded reaches this.
 _RUNAWAY = 1e7
+# An iterate whose scaled defects are below this follows the dynamics well enough to be refined.
+_ON_THE_EQUATIONS = 1e-5
 # In scaled units. A warm start gives a bound its multiplier only from this close.
 _AT_A_BOUND = 1e-3
 
-Start = Literal["cold", "near", "warm", "moved"]
+Start = Literal["cold", "near", "warm", "moved", "stride"]
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 # The closer the start, the smaller the first barrier and the push off the bounds, which would
 # otherwise undo it. theta_max_fact keeps the iterates from straying far from the dynamics.
@@ -41,14 +44,23 @@ _STARTS: dict[Start, dict[str, object]] = {
     | dict.fromkeys(_PUSHES, 1e-4),
     "warm": {
         "mu_init": 1e-8,
-        "max_iter": 150,
+        # A new mesh changes which bounds are active, and a fixed low barrier jams on that.
+        "mu_strategy": "adaptive",
+        "max_iter": 70,
         "theta_max_fact": 1.0,
         "warm_start_init_point": "yes",
         "warm_start_mult_bound_push": 1e-8,
     }
     | {f"warm_start_{push}": 1e-6 for push in _PUSHES},
 }
-_STARTS["moved"] = _STARTS["warm"] | {"mu_init": 1e-10}
+# One stride of many is solved only roughly.
+_STARTS["stride"] = _STARTS["near"] | {
+    "mu_init": 1e-5,
+    "max_iter": 30,
+    "tol": 1e-4,
+    "compl_inf_tol": 1e-7,
+}
+_STARTS["moved"] = _STARTS["warm"] | {"mu_init": 1e-10, "mu_strategy": "monotone"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +68,17 @@ class Outcome:
     iterate: Iterate
     status: str
     iterations: int
+    defect: float = np.inf
 
     @property
     def converged(self) -> bool:
         return self.status in _CONVERGED and not self.runaway
+
+    @property
+    def usable(self) -> bool:
+        """Whether it is worth verifying: along a flat valley, IPOPT crawls long after it matters."""
+        crawling = self.status == "Maximum_Iterations_Exceeded" and self.defect < _ON_THE_EQUATIONS
+        return self.converged or (crawling and not self.runaway)
 
     @property
     def runaway(self) -> bool:
@@ -88,6 +107,7 @@ def _options(run: Run, start: Start, barrier: float) -> dict[str, object]:
         # The barrier holds a control off its bound by the root of this, over a weight that is
         # small where the control hardly affects J.
         "compl_inf_tol": max(tol * 1e-7 * barrier, 1e-22),
+        "mu_min": 1e-25,
         "acceptable_tol": tol * 1e-1,
         "acceptable_compl_inf_tol": tol * 1e-4,
         "acceptable_iter": 8,
@@ -110,7 +130,11 @@ class Ipopt:
     """IPOPT set up for one transcription, to be run for any parameter values."""
 
     def __init__(
-        self, transcription: Transcription, run: Run, start: Start, barrier: float = 1.0
+        self,
+        transcription: Transcription,
+        run: Run,
+        start: Start,
+        barrier: float = 1.0,
     ) -> None:
         self.transcription = transcription
         options = transcription.derivatives | {
@@ -124,8 +148,12 @@ class Ipopt:
             ca.nlpsol("nlp", "ipopt", transcription.nlp, options), _INPUTS, _OUTPUTS
         )
 
-    def solve(self, system: System, start: Iterate) -> Outcome:
+    def solve(self, system: System, start: Iterate, within: Interval | None = None) -> Outcome:
+        """`within` holds further bounds on the unknowns."""
         arguments = self.transcription.arguments(system)
+        if within:
+            own = arguments["lbx"], arguments["ubx"]
+            arguments["lbx"], arguments["ubx"] = (np.clip(side, *own) for side in within)
         if not (arguments["lbx"] <= arguments["ubx"]).all():  # the scales have overflowed
             return Outcome(start, "Invalid_Number_Detected", 0)
         arguments["x0"] = np.clip(start.x, arguments["lbx"], arguments["ubx"])
@@ -137,21 +165,27 @@ class Ipopt:
             if start.lam_x is None
             else self._bound_multipliers(start, arguments)
         )
-        x, lam_g, lam_x, f = map(np.ravel, self._solver(*(arguments[name] for name in _INPUTS)))
+        x, lam_g, lam_x, f, g = map(np.ravel, self._solver(*(arguments[name] for name in _INPUTS)))
         x = self.transcription.without_noise(x)
         stats = self._solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # CasADi swallows Ctrl-C and reports it so
         return Outcome(
-            Iterate(x, lam_g, lam_x, f.item()), stats["return_status"], stats["iter_count"]
+            Iterate(x, lam_g, lam_x, f.item()),
+            stats["return_status"],
+            stats["iter_count"],
+            float(np.abs(g[self.transcription.rows.defects]).max()),
         )
 
     def _bound_multipliers(self, start: Iterate, arguments: dict[str, Array]) -> Array:
         """Give each control at a bound the multiplier that makes the NLP stationary in it."""
         assert start.lam_x is not None and start.lam_g is not None
         transcription, lam_x = self.transcription, start.lam_x.copy()
-        x, first = arguments["x0"], transcription.layout.states.max() + 1
+        x, controls = (
+            arguments["x0"],
+            np.concatenate([own.ravel() for own in transcription.layout.controls]),
+        )
         ((slope,),) = transcription.stationarity(x, arguments["p"], start.lam_g)
         at_bound = np.where(slope > 0, x - arguments["lbx"], arguments["ubx"] - x) < _AT_A_BOUND
-        lam_x[first:] = np.where(at_bound, -np.nan_to_num(slope), 0)[first:]
+        lam_x[controls] = np.where(at_bound, -np.nan_to_num(slope), 0)[controls]
         return lam_x

@@ -24,7 +24,8 @@ _REACH = 0.45
 
 class Layout:
     """The unknowns: states at the support points, each control's Bernstein coefficients (bounding
-    these bounds the control between the nodes too), and the shifts of free instants."""
+    these bounds the control between the nodes too), the shifts of free instants, and
+    the slacks of kinks."""
 
     def __init__(self, system: System, mesh: Mesh, rule: Radau) -> None:
         self.system, self.mesh, self.rule = system, mesh, rule
@@ -51,6 +52,11 @@ class Layout:
         self._movable = np.flatnonzero(movable)
         self.shifts = self.size + np.arange(len(self._movable))
         self.size += len(self.shifts)
+        self.slacks = np.empty(0, dtype=int)
+
+    def add_slacks(self, count: int) -> None:
+        self.slacks = self.size + np.arange(count)
+        self.size += count
 
     def time_map(self, at: Instants) -> tuple[Array, Array]:
         """How each of the `shifts` moves the instants, and how it stretches time around them."""

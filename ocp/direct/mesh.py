@@ -14,7 +14,7 @@ from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.search.attempt import Obstacle, Reason
 from ocp.search.bangs import Bang
-from ocp.search.refinement import resolving_edges
+from ocp.search.refinement import resolving_edges, spread_evenly
 
 # High enough that a dozen intervals do for a smooth epidemic, and low enough to refine at kinks.
 DEGREE = 5
@@ -22,6 +22,8 @@ DEGREE = 5
 _FIRST_INTERVALS = 12
 # The share of its peak to which the first mesh follows each state of the start.
 _FIRST_ERROR = 3e-7
+# Intervals are joined two at a time at most, as an error estimate says little of a wider one.
+_MOST_CHANGE = 2
 # A control interval much narrower than this barely moves J, so the optimiser leaves it vague.
 _NARROWEST_UNASKED = 1 / 400
 
@@ -96,6 +98,15 @@ def first_mesh(system: System, start: Trajectory, density: int = 1) -> Mesh:
         ]
         return min(meshes, key=lambda mesh: len(mesh.states(system)))
     return _shared(system, breaks, edges)
+
+
+def evened_mesh(system: System, edges: Array, errors: Array, target: float) -> Mesh:
+    """A new mesh on which each interval's error, now given between `edges`, is near the target."""
+    parts = np.clip((errors / target) ** (1 / (DEGREE + 1)), 1 / _MOST_CHANGE, _MOST_CHANGE**2)
+    parts = np.maximum(parts, np.diff(edges) * _FIRST_INTERVALS / (edges[-1] - edges[0]))
+    breaks = policy_edges(system, edges[-1])
+    even = spread_evenly(edges, parts, breaks)
+    return Mesh(even, np.empty(0)) if len(system.delays) else _shared(system, breaks, even)
 
 
 def _shared(system: System, controls: Array, extra: Array) -> Mesh:

@@ -1,11 +1,14 @@
 """The functions that collocation evaluates at each node and at the end."""
 
+import itertools
+
 import casadi as ca
 import numpy as np
 
 from ocp.direct.assembly import Local
 from ocp.direct.coordinates import EXP, LOWEST_EXPONENT, SINH
 from ocp.model.equations import Equations, column, per_model
+from ocp.model.kinks import Form, exact, smooth_ramp
 
 
 def general_paths(equations: Equations) -> list[int]:
@@ -28,20 +31,36 @@ def _positions(*groups: ca.SX) -> list[np.ndarray]:
 
 
 class NodeFunctions:
-    """`along` takes `states`, `controls`, `delayed` values and `timing` to the cost, `rates`,
-    `integrands` and the excess of `paths`; those attributes hold their positions. `end` gives the
-    cost, then the `totals`: final excess and allowances.
+    """`along` takes `states`, `controls`, `delayed` values, `slacks` and `timing` to the cost,
+    `rates`, `integrands`, the excess of `paths` and the `gaps` of the slacks; those attributes hold
+    their positions. `end` takes the same, and gives the cost, the `totals` (final excess and
+    allowances) and its `end_gaps`.
 
     Where instants are free, so that the mesh is `moving`, a node's timing is its shift and the
-    stretch of time around it. The parameters are followed by the sizes of the coordinates.
+    stretch of time around it. Its constants are the clocks, then whether each kink has a slack.
+    The parameters are followed by the kinks' widths and the sizes of the coordinates.
     """
 
-    def __init__(self, equations: Equations, moving: bool, kinds: tuple[int, ...]) -> None:
+    def __init__(self, written: Equations, moving: bool, kinds: tuple[int, ...]) -> None:
+        count = exact(written).symbols.numel()
+        slacks, lifted, kink = (
+            ca.SX.sym("slack", count),
+            ca.SX.sym("lifted", count),
+            itertools.count(),
+        )
 
+        def ramp(a: ca.SX, width: ca.SX) -> ca.SX:
+            index = next(kink)
+            return lifted[index] * slacks[index] + (1 - lifted[index]) * smooth_ramp(a, width)
+
+        form = Form(written, ramp)
+        equations, gaps = form.equations, column((form.arguments - slacks).elements())
         n, sizes = len(kinds), ca.SX.sym("size", len(kinds))
         paths = column([equations.constraints["path"][i].excess for i in general_paths(equations)])
-        end = ca.vertcat(equations.cost_at_end, equations.excess("final"), equations.allowances)
+        totals = ca.vertcat(equations.excess("final"), equations.allowances)
         flows = ca.vertcat(equations.cost_rate, equations.rates, equations.integrands)
+        limits, end_gaps = ca.vertcat(paths, gaps[: form.along, 0]), gaps[form.along :, 0]
+        end = ca.vertcat(equations.cost_at_end, totals, end_gaps)
         if any(kinds):
             encoded = ca.vertcat(equations.x, equations.z)
             decoded = [
@@ -50,25 +69,28 @@ class NodeFunctions:
                     encoded.elements(), [*range(n), *equations.lag_sources], strict=True
                 )
             ]
-            flows, paths, end = ca.substitute([flows, paths, end], [encoded], [column(decoded)])
+            flows, limits, end = ca.substitute([flows, limits, end], [encoded], [column(decoded)])
             for state, kind in enumerate(kinds):
                 flows[1 + state] /= _decode(equations.x[state], kind, sizes[state])[1]
             flows = ca.cse(flows)
         shift, stretch = ca.SX.sym("shift", int(moving)), ca.SX.sym("stretch", int(moving))
         if moving:
-            flows, paths, end = ca.substitute(
-                [(1 + stretch) * flows, paths, end], [equations.t], [equations.t + shift]
+            flows, limits, end = ca.substitute(
+                [(1 + stretch) * flows, limits, end], [equations.t], [equations.t + shift]
             )
-        p = ca.vertcat(equations.p, sizes)
-        variables = (equations.x, equations.u, equations.z, ca.vertcat(shift, stretch))
-        self.states, self.controls, self.delayed, self.timing = _positions(*variables)
+        variables = (equations.x, equations.u, equations.z, slacks, ca.vertcat(shift, stretch))
+        self.states, self.controls, self.delayed, self.slacks, self.timing = _positions(*variables)
         self.width = ca.vertcat(*variables).numel()
-        _, self.rates, self.integrands, self.paths = _positions(
-            equations.running, equations.rates, equations.integrands, paths
+        _, self.rates, self.integrands, self.paths, self.gaps = _positions(
+            equations.cost_rate, equations.rates, equations.integrands, paths, gaps[: form.along, 0]
         )
-        _, self.totals = _positions(equations.terminal, end[1:, 0])
-        self.along = Local(ca.vertcat(*variables), equations.clocks, p, ca.vertcat(flows, paths))
-        self.end = Local(ca.vertcat(equations.x, shift), equations.clocks, p, end)
+        _, self.totals, self.end_gaps = _positions(equations.cost_at_end, totals, end_gaps)
+        inputs = (
+            ca.vertcat(*variables),
+            ca.vertcat(equations.clocks, lifted),
+            ca.vertcat(equations.p, form.symbols, sizes),
+        )
+        self.along, self.end = Local(*inputs, ca.vertcat(flows, limits)), Local(*inputs, end)
 
 
 node_functions = per_model(NodeFunctions)

@@ -37,8 +37,8 @@ def refine_unresolved(system: System, mesh: Mesh, edges: Array, errors: Array, t
 
 def refine_judged(system: System, mesh: Mesh, verdict: Verdict, errors: Array, tol: float) -> Mesh:
     """Cut where verification found the error."""
-    for_controls, junctions = control_parts(system, verdict, tol)
-    forced = for_controls.max() == 1 and not len(junctions)
+    for_controls, junctions = control_parts(system.exact or system, verdict, tol)
+    forced = for_controls.max() == 1 and not len(junctions) and not verdict.passed
     for_states = np.maximum(
         _parts_for_states(errors, tol), state_parts(verdict, errors, DEGREE, tol, forced)
     )

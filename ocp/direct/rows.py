@@ -5,7 +5,10 @@ import numpy as np
 
 from ocp.direct.layout import Layout
 from ocp.direct.nodes import NodeFunctions, general_paths
+from ocp.direct.slacks import choose_slacks
+from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.scales import Scales
+from ocp.dynamics.timeline import instants
 from ocp.dynamics.triplets import Triplets
 from ocp.model.compiled import Array
 from ocp.model.system import equalities
@@ -15,7 +18,12 @@ class Rows:
     """`linear` acts on the unknowns, `scatter` on the nodes' outputs, `end_scatter` at the end."""
 
     def __init__(
-        self, layout: Layout, functions: NodeFunctions, scales: Scales, state_unit: Array
+        self,
+        layout: Layout,
+        functions: NodeFunctions,
+        scales: Scales,
+        state_unit: Array,
+        guide: Extremal | None,
     ) -> None:
         self.system, self.layout, self.rule = layout.system, layout, layout.rule
         self.functions, self.scales, self.state_unit = functions, scales, state_unit
@@ -30,11 +38,16 @@ class Rows:
         self.quadrature = np.diff(layout.edges)[:, None] * self.rule.weights
         shape = (len(self.quadrature), len(self.nodes), functions.along.values.numel_out(0))
         self.outputs = np.arange(np.prod(shape)).reshape(shape)
+        self.at, self.weights = instants(layout.edges, self.nodes), np.zeros(shape[:2])
+        self.weights[:, -self.rule.degree :] = self.quadrature
+        self.slacks = choose_slacks(self.system, guide, self.at, self.weights, scales)
+        layout.add_slacks(self.slacks.count)
         self._equal: list[np.ndarray] = []
         self._scatter, linear, end_scatter = Triplets(), Triplets(), Triplets()
         self._add_dynamics(linear)
         self._add_totals(end_scatter)
         self._add_paths()
+        self._add_gaps(end_scatter)
         self.equal = np.concatenate(self._equal)
         self.linear = linear.matrix(len(self.equal), layout.size)
         self.scatter = self._scatter.matrix(len(self.equal), self.outputs.size)
@@ -82,3 +95,13 @@ class Rows:
                 outputs = outputs if self.mixed[index] else outputs[:, -degree:]
                 self.path_rows[index] = self._rows(np.zeros(outputs.shape, dtype=bool))
                 self._scatter.add(self.path_rows[index], outputs, 1 / scale)
+
+    def _add_gaps(self, end_scatter: Triplets) -> None:
+        """Each slack is at least its kink's argument."""
+        self.gaps, functions = self._rows(np.zeros(self.slacks.count, dtype=bool)), self.functions
+        (interval, node, kink), factors = np.nonzero(self.slacks.chosen), 1 / self.slacks.units
+        along = kink < len(functions.gaps)
+        outputs = self.outputs[interval[along], node[along], functions.gaps[kink[along]]]
+        self._scatter.add(self.gaps[along], outputs, factors[along])
+        outputs = functions.end_gaps[kink[~along] - len(functions.gaps)]
+        end_scatter.add(self.gaps[~along], outputs, factors[~along])

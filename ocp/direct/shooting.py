@@ -15,7 +15,7 @@ from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.timeline import merge, subdivide, with_shifts
+from ocp.dynamics.timeline import merge, with_shifts
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.compiled import Array
 from ocp.model.system import System
@@ -25,13 +25,11 @@ from ocp.search.starts import START_TOLERANCE
 # Enough steps of the policy to tell one local optimum from another.
 _PERIODS = 40
 # A model that needs more RK4 steps for stability is too stiff for shooting to save time.
-_MOST_STEPS = 3000
+_MOST_STEPS = 1000
 # The descent stops here even if it is still gaining: IPOPT does the rest faster.
 _EVALUATIONS = 200
 # RK4 (of this order) need follow the states only to this share of their peaks.
 _ORDER, _ERROR = 4, 1e-4
-# Steps are cut into this many parts when a descent ends in overflow.
-_PARTS = (1, 3, 6)
 
 
 def improve_start(
@@ -49,38 +47,33 @@ def improve_start(
         model_edges(system, start.end), np.linspace(system.start, start.end, _PERIODS + 1)
     )
     # Steps end where a delayed control jumps, or the dynamics would weigh it unlike the cost.
-    breaks, improved = with_shifts(periods, system.control_delays), None
-    for parts in _PARTS:
-        edges = resolving_edges(start.states, breaks, np.inf, _ORDER, _ERROR)
-        edges = subdivide(edges, np.full(len(edges) - 1, parts))
-        steps = stable_steps(system, start.policy, start.states, edges, _MOST_STEPS)
-        if steps is None:
-            break
-        policy, stumbled = _descend(system, [start.policy, *rivals], periods, steps, scales)
-        try:
-            start = improved = simulate_policy(system, policy, START_TOLERANCE)
-        except SimulationError:
-            break
-        if not stumbled:
-            break
-    return improved
+    breaks = with_shifts(periods, system.control_delays)
+    edges = resolving_edges(start.states, breaks, np.inf, _ORDER, _ERROR)
+    if (steps := stable_steps(system, start.policy, start.states, edges, _MOST_STEPS)) is None:
+        return None
+    policy = _descend(system, [start.policy, *rivals], periods, steps, scales)
+    try:
+        improved = simulate_policy(system, policy, START_TOLERANCE)
+    except SimulationError:
+        return None
+    constrained = any(system.equations.constraints.values())
+    return improved if constrained or improved.cost <= start.cost else None
 
 
 def _descend(
     system: System, policies: list[Piecewise], periods: Array, steps: Array, scales: Scales
-) -> tuple[Piecewise, bool]:
-    """The best policy met, and whether the descent ended because the steps had become unstable."""
+) -> Piecewise:
+    """The best policy met."""
     cost = shooting_cost(system, periods, steps, scales)
     firsts = [policy((periods[:-1] + periods[1:]) / 2) / scales.controls for policy in policies]
     first = firsts[0]
-    least, best, overflowed = np.inf, first.ravel(), False
+    least, best = np.inf, first.ravel()
 
-    def merit(scaled: Array) -> tuple[float, Array]:
-        nonlocal least, best, overflowed
+    def descent(scaled: Array) -> tuple[float, Array]:
+        nonlocal least, best
         check_clock()
         value, gradient = map(np.ravel, cost(scaled))
         if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
-            overflowed = True
             return min(least, 1e3) + 1, np.zeros(len(scaled))
         if value.item() < least:
             least, best = value.item(), scaled.copy()
@@ -89,10 +82,14 @@ def _descend(
     bounds = Bounds(
         *(np.tile(bound / scales.controls, len(first)) for bound in (system.lower, system.upper))
     )
-    options = {"maxfun": _EVALUATIONS, "maxls": 10, "ftol": 1e-6, "gtol": 1e-9}
-    results = [
-        minimize(merit, values.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        for values in firsts
-    ]
-    stumbled = overflowed and not min(results, key=lambda result: result.fun).success
-    return Piecewise.steps(periods, best.reshape(first.shape) * scales.controls), stumbled
+    options = {
+        "maxfun": _EVALUATIONS,
+        "maxls": 10,
+        "ftol": 1e-6,
+        "gtol": 1e-9,
+    }
+    for values in firsts:
+        minimize(
+            descent, values.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+    return Piecewise.steps(periods, best.reshape(first.shape) * scales.controls)

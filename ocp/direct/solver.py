@@ -1,7 +1,8 @@
 """The direct method's strategy: which start and mesh to try first, and what to try after that."""
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,20 @@ from ocp.direct.ipopt import Ipopt, Start
 from ocp.direct.mesh import DEGREE, first_mesh
 from ocp.direct.shooting import improve_start
 from ocp.direct.stopping import FAR_OFF
+from ocp.direct.strides import solve_by_strides
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start
 from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.extremal import unpriced
 from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import Trajectory
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.search.attempt import Attempt, keeps_best
+from ocp.search.attempt import Attempt, Reason, keeps_best
 from ocp.search.escapes import Restart
 from ocp.search.run import Run
+from ocp.search.smoothing import smooth
 from ocp.search.starts import Starts
 from ocp.verification.constraints import violations
 
@@ -32,36 +36,34 @@ _SIMULATED_STARTS = 3
 
 
 class _Plan(NamedTuple):
-    """One attempt: `start` gives the mesh and the first iterate, and came from `origin`."""
+    """One attempt, from a start that came from `origin`."""
 
     origin: Trajectory
-    start: Trajectory
-    coordinates: Coordinates
-    density: int
-    closeness: Start
-    jumps: Array = np.empty(0)
+    attempt: Callable[[], Attempt]
 
 
 @keeps_best
 def solve_direct(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
     yield (so_far := Attempt(scheme=SCHEME))
-    for number, plan in enumerate(_plans(system, starts), 1):
-        yield (so_far := so_far.then(_attempt(system, run, starts.sizes, plan)))
+    for number, plan in enumerate(_plans(system, run, starts), 1):
+        yield (so_far := so_far.then(plan.attempt()))
         # Where J is already right, other starts would only meet the same obstacle.
         close = so_far.best is not None and so_far.best.error_estimate <= run.tol
         if (
             so_far.refuted
+            or so_far.reason is Reason.UNBOUNDED
             or _settled(system, so_far, plan.origin)
-            or (close and not so_far.verified and number >= 2)
         ):
+            return
+        if close and not so_far.verified and number >= 2:
             return
 
 
 @keeps_best
-def solve_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Iterator[Attempt]:
+def solve_from(system: System, run: Run, starts: Starts, start: Trajectory) -> Iterator[Attempt]:
     """Descend from one given start."""
-    for plan in _plans_from(system, start, improve_start(system, start, sizes)):
-        yield (attempt := _attempt(system, run, sizes, plan))
+    for plan in _plans_from(system, run, starts, start, improve_start(system, start, starts.sizes)):
+        yield (attempt := plan.attempt())
         if attempt.verified or attempt.refuted:
             return
 
@@ -69,60 +71,86 @@ def solve_from(system: System, run: Run, sizes: Array, start: Trajectory) -> Ite
 @keeps_best
 def solve_again(system: System, run: Run, sizes: Array, restart: Restart) -> Iterator[Attempt]:
     """Descend from a policy that is close, keeping its jumps."""
-    for plan in _plans_from(system, restart.trajectory, restart.trajectory):
-        yield (attempt := _attempt(system, run, sizes, plan._replace(jumps=restart.jumps)))
+    for eager in (False, True):
+        coordinates = choose_coordinates(system, restart.trajectory, eager=eager)
+        yield (
+            attempt := _leap(
+                system,
+                run,
+                sizes,
+                restart.trajectory,
+                coordinates,
+                1 + eager,
+                "near",
+                restart.jumps,
+            )
+        )
         if attempt.best:
             return
 
 
-def _plans(system: System, starts: Starts) -> Iterator[_Plan]:
-    """The best start in two ways, then other starts on finer meshes, then flat states."""
-    improved = None
+def _plans(system: System, run: Run, starts: Starts) -> Iterator[_Plan]:
+    """The best start in a leap and in strides, then starts on finer meshes, then flat states."""
+    improved, plain = None, plain_coordinates(system)
+
+    def leap(origin: Trajectory, coordinates: Coordinates, density: int) -> _Plan:
+        start = starts.with_guess(origin)
+        return _Plan(
+            origin, lambda: _leap(system, run, starts.sizes, start, coordinates, density, "cold")
+        )
+
     if not starts.guessed and starts.middle:
         improved = improve_start(system, starts.middle, starts.sizes, starts.rivals)
         if improved:
-            yield from _plans_from(system, starts.middle, improved)
-    for number, simulated in enumerate(itertools.islice(starts, _SIMULATED_STARTS)):
-        start = starts.with_guess(simulated)
+            starts.met.append(improved)
+            yield from _plans_from(system, run, starts, starts.middle, improved)
+    for number, start in enumerate(itertools.islice(starts, _SIMULATED_STARTS)):
+        if number == 0 and starts.guessed:
+            yield leap(start, plain, 1)
         if number == 0 and not improved:
-            retried = (
-                None
-                if starts.guessed or simulated is starts.middle
-                else improve_start(system, start, starts.sizes)
-            )
-            yield from _plans_from(system, start, retried)
-        else:
-            coordinates = (
-                choose_coordinates(system, start, eager=True)
-                if number % 2
-                else plain_coordinates(system)
-            )
-            yield _Plan(simulated, start, coordinates, 1 + number, "cold")
-    flat = starts.with_guess(starts.flat())
-    yield _Plan(flat, flat, plain_coordinates(system), 2, "cold")
+            yield from _plans_from(system, run, starts, start, None)
+        yield leap(
+            start,
+            plain if number % 2 else choose_coordinates(system, start, eager=True),
+            2 + number // 2,
+        )
+    yield leap(starts.flat(), plain, 2)
 
 
-def _plans_from(system: System, origin: Trajectory, improved: Trajectory | None) -> Iterator[_Plan]:
-    start = improved or origin
-    closeness: Start = "near" if improved else "cold"
-    coordinates = choose_coordinates(system, improved) if improved else plain_coordinates(system)
-    yield _Plan(origin, start, coordinates, 1, closeness)
-    yield _Plan(origin, start, choose_coordinates(system, start, eager=True), 2, closeness)
+def _plans_from(
+    system: System, run: Run, starts: Starts, origin: Trajectory, improved: Trajectory | None
+) -> Iterator[_Plan]:
+    """In one leap, if shooting has `improved` the start or could not try; then in strides."""
+    leap = functools.partial(_leap, system, run, starts.sizes)
+    if improved:
+        yield _Plan(origin, lambda: leap(improved, choose_coordinates(system, improved), 1, "near"))
+    elif system.equations.free_end:
+        yield _Plan(origin, lambda: leap(origin, plain_coordinates(system), 1, "cold"))
+    yield _Plan(origin, lambda: solve_by_strides(system, run, starts, improved or origin))
 
 
-def _attempt(system: System, run: Run, sizes: Array, plan: _Plan) -> Attempt:
+def _leap(
+    system: System,
+    run: Run,
+    sizes: Array,
+    start: Trajectory,
+    coordinates: Coordinates,
+    density: int,
+    closeness: Start,
+    jumps: Sequence[float] | Array = (),
+) -> Attempt:
     check_clock()
-    start, mesh = (
-        plan.start,
-        first_mesh(system, plan.start, plan.density).with_jumps(system, plan.jumps),
-    )
+    mesh = first_mesh(system, start, density).with_jumps(system, np.asarray(jumps))
     if obstacle := mesh.over_the_cap(system):
         return Attempt(obstacle=obstacle)
-    scales = measure_scales(system, start, sizes)
-    transcription = Transcription(system, mesh, radau(DEGREE), scales, plan.coordinates)
-    guess = cold_start(transcription, start.policy, start.states)
-    outcome = Ipopt(transcription, run, plan.closeness).solve(system, guess)
-    return converge(system, run, sizes, transcription, outcome)
+    scales, guide = (
+        measure_scales(system, start, sizes),
+        unpriced(system, start.policy, start.states, start.cost),
+    )
+    system = smooth(system, start, scales)
+    nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates, guide)
+    outcome = Ipopt(nlp, run, closeness).solve(system, cold_start(nlp, start.policy, start.states))
+    return converge(system, run, sizes, nlp, outcome)
 
 
 def _settled(system: System, attempt: Attempt, start: Trajectory) -> bool:

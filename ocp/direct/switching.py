@@ -16,12 +16,13 @@ from ocp.direct.stopping import FAR_OFF
 from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.timeline import merge
-from ocp.model.compiled import Array
+from ocp.model.compiled import Array, any_along
 from ocp.model.system import System
 from ocp.results.arcs import find_arcs, linear_controls
 from ocp.search.attempt import Attempt
 from ocp.search.bangs import Bang, find_bangs
 from ocp.search.run import Run
+from ocp.verification.variations import find_switches
 from ocp.verification.verdict import Verdict
 
 # Edges within this share of the horizon of a switch were only there to blur it less.
@@ -30,15 +31,21 @@ _CLEARING = 0.02
 _CLOSING_ROUNDS = 3
 # The answer is verified already, so a sharper one is worth only a few refinements.
 _ROUNDS = 3
+# Closing in is not worth repeating a solve that took more iterations than this.
+_LABORIOUS = 40
 
 
 def locate_switches(system: System, run: Run, sizes: Array, attempt: Attempt) -> Attempt:
     """Replace the best answer by one with sharper switches, if that verifies and is as good."""
     best = attempt.best
-    if best is None or not linear_controls(system, best).any():
+    if best is None:
         return attempt
+    if not linear_controls(system, best).any():
+        return dataclasses.replace(attempt, best=_with_free_jumps(system, run, sizes, best))
     kinds = {arc.kind for arcs in find_arcs(system, best) for arc in arcs}
     movable = not len(system.delays) and not system.held and "constrained" not in kinds
+    if best.passed and not movable and run.history[-1].iterations > _LABORIOUS:
+        return attempt
     for _ in range(1 if movable else _CLOSING_ROUNDS):
         bangs, fixed = find_bangs(system, best), model_edges(system, best.extremal.end)
         switches = np.setdiff1d(merge(fixed, [t for bang in bangs for t in bang.ends]), fixed)
@@ -49,13 +56,31 @@ def locate_switches(system: System, run: Run, sizes: Array, attempt: Attempt) ->
         ):
             break
         mesh = _pinned(best, fixed, switches, bangs) if movable else _closed_in(best, switches)
-        sharper = resume(system, run, sizes, mesh, best, _ROUNDS).best
-        if sharper is None or not sharper.passed:
-            break
-        if best.passed and sharper.cost > best.cost + run.tol * best.scales.stakes / 2:
+        if (sharper := _if_as_good(system, run, sizes, mesh, best)) is best:
             break
         best = sharper
     return dataclasses.replace(attempt, best=best)
+
+
+def _if_as_good(system: System, run: Run, sizes: Array, mesh: Mesh, best: Verdict) -> Verdict:
+    sharper = resume(system, run, sizes, mesh, best, _ROUNDS).best
+    if sharper is None or not sharper.passed:
+        return best
+    worse = best.passed and sharper.cost > best.cost + run.tol * best.scales.stakes / 2
+    return best if worse else sharper
+
+
+def _with_free_jumps(system: System, run: Run, sizes: Array, best: Verdict) -> Verdict:
+    """A control that is linear between kinks jumps too, but has no bound to be pinned to."""
+    curved = any_along(best.samples.derivatives.curvature, (0, 1))
+    if curved.all() or len(system.delays) or system.held or best.error_estimate > FAR_OFF:
+        return best
+    switches = find_switches(system, best.extremal, best.scales)
+    times = np.unique([switch.time for switch in switches if not curved[switch.control]])
+    if not len(times):
+        return best
+    mesh = _pinned(best, model_edges(system, best.extremal.end), times, [])
+    return _if_as_good(system, run, sizes, dataclasses.replace(mesh, jumps=times), best)
 
 
 def _pinned(verdict: Verdict, fixed: Array, switches: Array, bangs: list[Bang]) -> Mesh:

@@ -13,9 +13,9 @@ from ocp.direct.layout import Layout
 from ocp.direct.mesh import Mesh
 from ocp.direct.nodes import node_functions
 from ocp.direct.rows import Rows
+from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.radau import Radau
 from ocp.dynamics.scales import Scales
-from ocp.dynamics.timeline import instants
 from ocp.dynamics.triplets import Triplets
 from ocp.model.compiled import Array, Buffered
 from ocp.model.system import System
@@ -40,38 +40,35 @@ class Transcription:
     """The NLP on one mesh. It serves any system with the same equations, horizon and delays."""
 
     def __init__(
-        self, system: System, mesh: Mesh, rule: Radau, scales: Scales, coordinates: Coordinates
+        self,
+        system: System,
+        mesh: Mesh,
+        rule: Radau,
+        scales: Scales,
+        coordinates: Coordinates,
+        guide: Extremal | None = None,
     ) -> None:
+        """A `guide`, an answer that is close, tells which nodes may rest on a kink."""
         self.system, self.mesh, self.rule, self.scales = system, mesh, rule, scales
         self.coordinates = coordinates
         self.state_unit = np.where(coordinates.logarithmic, _LOG_UNIT, scales.states)
         self.layout = layout = Layout(system, mesh, rule)
-        self.unit = np.full(layout.size, layout.edges[-1] - layout.edges[0])
-        self.unit[layout.states] = self.state_unit
+        written, kinds = (system.exact or system).equations, tuple(coordinates.kinds.tolist())
+        self.nodes = node_functions(written, len(layout.shifts) > 0, kinds)
+        self.rows = rows = Rows(layout, self.nodes, scales, self.state_unit, guide)
+        self.at, self.unit = rows.at, np.full(layout.size, layout.edges[-1] - layout.edges[0])
+        self.unit[layout.states], self.unit[layout.slacks] = self.state_unit, rows.slacks.units
         for unknowns, size in zip(layout.controls, scales.controls, strict=True):
             self.unit[unknowns] = size
-        self.moving = len(layout.shifts) > 0
-        self.nodes = node_functions(
-            system.equations, self.moving, tuple(coordinates.kinds.tolist())
-        )
-        self.rows = rows = Rows(layout, self.nodes, scales, self.state_unit)
-        self.at = instants(layout.edges, rows.nodes)
-        weights = np.zeros(self.at.times.shape)
-        weights[:, -rule.degree :] = rows.quadrature / scales.stakes
-        self.terms = [Term(self.nodes.along, self._gather(), rows.scatter, weights.ravel())]
-        self._has_end = not system.equations.terminal.is_zero() or len(rows.totals) > 0
+        gather = self._gather()
+        self.terms = [
+            Term(self.nodes.along, gather, rows.scatter, rows.weights.ravel() / scales.stakes)
+        ]
+        self._has_end = not written.cost_at_end.is_zero() or len(rows.totals) > 0
         if self._has_end:
-            weight = np.array([1 / scales.stakes])
-            self.terms.append(Term(self.nodes.end, self._gather_end(), rows.end_scatter, weight))
+            last, weight = gather[-self.nodes.width :], np.array([1 / scales.stakes])
+            self.terms.append(Term(self.nodes.end, last, rows.end_scatter, weight))
         self.nlp, self.derivatives = assemble(rows.linear, self.terms)
-
-    def _gather_end(self) -> sparse.csc_matrix:
-        """The final states, then the shift of the final time."""
-        n, layout, gather = self.system.n, self.layout, Triplets()
-        gather.add(np.arange(n), layout.states[-1, -1], self.state_unit)
-        if self.system.equations.free_end:
-            gather.add(n, layout.shifts[-1], self.unit[layout.shifts[-1]])
-        return gather.matrix(n + self.moving, layout.size)
 
     @functools.cached_property
     def stationarity(self) -> Buffered:
@@ -93,6 +90,9 @@ class Transcription:
         ):
             unknowns, weights = layout.interpolation(source, self.at.shifted(-delay))
             gather.add(slots[..., slot, None], unknowns, weights * self.unit[unknowns])
+        gather.add(
+            slots[..., nodes.slacks][self.rows.slacks.chosen], layout.slacks, self.rows.slacks.units
+        )
         for slot, weights in zip(nodes.timing, layout.time_map(self.at), strict=False):
             gather.add(slots[..., slot, None], layout.shifts, weights * self.unit[layout.shifts])
         return gather.matrix(slots.size, layout.size)
@@ -115,10 +115,10 @@ class Transcription:
             offset[..., self.nodes.delayed[lags]] = np.where(
                 (then.inside < system.start)[..., None], history[..., sources], 0
             )
-        clocks = np.stack(at, axis=-1)
+        clocks = np.concatenate([np.stack(at, axis=-1), self.rows.slacks.chosen], axis=-1)
         data = [system.p, self.coordinates.sizes, offset.ravel(), clocks.ravel()]
         if self._has_end:
-            data += [np.zeros(system.n + self.moving), clocks[-1, -1]]
+            data += [offset[-1, -1], clocks[-1, -1]]
 
         lower, upper = np.empty((2, layout.size))
         lower[layout.states] = encode(system.state_min)
@@ -131,6 +131,10 @@ class Transcription:
             pinned = layout.controls[control][(middles > start) & (middles < end)]
             lower[pinned] = upper[pinned] = level
         lower[layout.shifts], upper[layout.shifts] = layout.shift_bounds(system)
+        lower[layout.slacks], upper[layout.slacks] = (
+            0,
+            self.rows.slacks.highest[self.rows.slacks.chosen],
+        )
         return {
             "p": np.concatenate(data),
             "lbx": lower / self.unit,

@@ -9,13 +9,17 @@ from ocp.direct.transcription import Iterate, Transcription
 from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.piecewise import Piecewise, lagrange_basis
 from ocp.dynamics.timeline import instants
+from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array
 from ocp.model.system import System, equalities
+from ocp.search.smoothing import smoothed_slopes, with_slopes
 
 
 def cold_start(nlp: Transcription, policy: Piecewise, states: Piecewise) -> Iterate:
     values = nlp.layout.pack(policy, states)
     values[nlp.layout.states] = nlp.coordinates.encode_guess(values[nlp.layout.states])
+    slacks = nlp.rows.slacks
+    values[nlp.layout.slacks] = np.maximum(slacks.arguments[slacks.chosen], 0)
     return Iterate(values / nlp.unit)
 
 
@@ -39,6 +43,9 @@ def warm_start(nlp: Transcription, system: System, extremal: Extremal) -> Iterat
         elif index in nlp.rows.path_rows:
             rows = nlp.rows.path_rows[index][:, -nlp.rule.degree :]
             lam_g[rows] = masses[..., index] * scales.constraints["path"][index]
+    slacks = nlp.rows.slacks
+    prices, slopes = slacks.prices[slacks.chosen] * slacks.units, slacks.slopes[slacks.chosen]
+    lam_g[nlp.rows.gaps], lam_x[layout.slacks] = prices * slopes, prices * (slopes - 1)
     return Iterate(x, lam_g / scales.stakes, lam_x / scales.stakes)
 
 
@@ -63,7 +70,7 @@ def read_extremal(nlp: Transcription, system: System, solution: Iterate) -> Extr
     density = Piecewise.through(
         edges, rule.nodes, masses / (np.diff(edges)[:, None] * rule.weights)[..., None]
     )
-    return Extremal(
+    extremal = Extremal(
         layout.policy(values, control_edges),
         *nlp.coordinates.decode_functions(
             Piecewise.through(edges, rule.support, (solution.x * nlp.unit)[layout.states]),
@@ -72,6 +79,21 @@ def read_extremal(nlp: Transcription, system: System, solution: Iterate) -> Extr
         Multipliers(density, at_end, totals[finals:], totals[:finals]),
         solution.f * nlp.scales.stakes,
     )
+    return _with_kinks(nlp, system, solution, extremal)
+
+
+def _with_kinks(
+    nlp: Transcription, system: System, solution: Iterate, extremal: Extremal
+) -> Extremal:
+    """At a slack, the slope is the share of its price that the kink's argument bears."""
+    if system.exact is None:
+        return extremal
+    assert solution.lam_g is not None and solution.lam_x is not None
+    at = instants(extremal.grid, nlp.rows.nodes)
+    theta = smoothed_slopes(system, points(system, extremal.policy, extremal.states, at))
+    on_argument, on_zero = solution.lam_g[nlp.rows.gaps], -solution.lam_x[nlp.layout.slacks]
+    theta[nlp.rows.slacks.chosen] = on_argument / (on_argument + np.maximum(on_zero, 0) + 1e-300)
+    return with_slopes(system, extremal, nlp.rule.nodes, theta[:, -nlp.rule.degree :])
 
 
 def _state_sizes(nlp: Transcription, x: Array) -> Array:
@@ -98,7 +120,13 @@ def _path_masses(nlp: Transcription, system: System, solution: Iterate) -> tuple
     for index, constraint in enumerate(constraints):
         if (state := constraint.bounded_state) is not None:
             signed = constraint.orientation * solution.lam_x[nlp.layout.states[:, 1:, state]]
-            masses[..., index] = np.maximum(signed, 0) / _state_sizes(nlp, solution.x)[..., state]
+            limit = (system.state_max if constraint.orientation > 0 else system.state_min)[state]
+            sizes = _state_sizes(nlp, solution.x)[..., state]
+            x = nlp.coordinates.decode(solution.x[nlp.layout.states[:, 1:]] * nlp.state_unit)[
+                ..., state
+            ]
+            # Far from its bound a multiplier is the barrier's trace, which a tiny size would blow up.
+            masses[..., index] = np.maximum(signed, 0) / sizes * (np.abs(x - limit) < sizes)
     masses *= nlp.scales.stakes
     at_end = np.where(nlp.rows.mixed | equalities(system, "path"), 0, masses[-1, -1])
     masses[-1, -1] -= at_end

@@ -69,6 +69,7 @@ def _time_terms(equations: Equations) -> tuple[Terms, Terms]:
 
 
 def _breaks(system: System) -> _Breaks:
+    system = system.exact or system
     if system not in _known:
         start, end = system.start, max(system.end_range)
         present, past = _time_terms(system.equations)

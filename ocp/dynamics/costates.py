@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.dynamics.breaks import feature_edges
-from ocp.dynamics.extremal import Extremal, final_instant
-from ocp.dynamics.hamiltonian import advanced_terms, hamiltonian
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.hamiltonian import advanced_terms, end_arguments, hamiltonian, kink_slopes
 from ocp.dynamics.integration import Integration
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.timeline import merge, with_shifts
@@ -24,9 +24,7 @@ class Transversality(NamedTuple):
 
 
 def transversality(system: System, extremal: Extremal) -> Transversality:
-    point = points(system, extremal.policy, extremal.states, final_instant(extremal))
-    weights = np.append(extremal.multipliers.final, extremal.multipliers.path_end)
-    end = hamiltonian(system.equations).by_end(point, weights[None], system.p)
+    end = hamiltonian(system.equations).by_end(*end_arguments(system, extremal), system.p)
     return Transversality(end.costates.ravel(), end.slope.item())
 
 
@@ -40,10 +38,11 @@ def integrate_costates(
 
     def inputs(mirrored: Instants, so_far: Piecewise) -> Array:
         at = Instants(-mirrored.times, -mirrored.inside)
-        parts = [
+        point, multipliers = (
             points(system, extremal.policy, extremal.states, at),
-            extremal.multipliers.path(*at),
-        ]
+            extremal.multipliers,
+        )
+        parts = [point, multipliers.path(*at), kink_slopes(system, multipliers, point, at)]
         if system.equations.lags:
             known = Extremal(
                 extremal.policy, extremal.states, so_far.mirrored(), extremal.multipliers, 0.0

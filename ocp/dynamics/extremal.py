@@ -2,19 +2,27 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ocp.dynamics.piecewise import Piecewise
 from ocp.model.compiled import Array
 from ocp.model.point import Instants
+from ocp.model.system import System
 
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """`path` is a density in time; `path_end` is the part concentrated at the final time."""
+    """`path` is a density in time; `path_end` is the part concentrated at the final time.
+
+    `kinks` holds the slope theta taken at each kink, constant for those at the end. Without it,
+    theta is that of the side on which the trajectory lies.
+    """
 
     path: Piecewise
     path_end: Array
     integral: Array
     final: Array
+    kinks: Piecewise | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,3 +49,11 @@ def final_instant(extremal: Extremal) -> Instants:
     edges = extremal.policy.edges
     nudge = min(1e-10 * (edges[-1] - edges[0]), (edges[-1] - edges[-2]) / 4)
     return Instants(edges[-1:], edges[-1:] - nudge)
+
+
+def unpriced(system: System, policy: Piecewise, states: Piecewise, cost: float) -> Extremal:
+    """A policy and its states as an extremal, with every multiplier at zero."""
+    none = {kind: np.zeros(len(items)) for kind, items in system.equations.constraints.items()}
+    density = Piecewise.steps(policy.edges, np.tile(none["path"], (len(policy.edges) - 1, 1)))
+    multipliers = Multipliers(density, none["path"], none["integral"], none["final"])
+    return Extremal(policy, states, states.scaled(0), multipliers, cost)

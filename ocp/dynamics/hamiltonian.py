@@ -15,27 +15,33 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.extremal import Extremal, Multipliers, final_instant
 from ocp.dynamics.flow import Flow
 from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
+from ocp.model.kinks import Form, blended, exact
 from ocp.model.point import Instants
 from ocp.model.references import costate_name
 from ocp.model.system import System
 
 
 class Hamiltonian:
-    """H and the end function, over `arguments`: the point, the costates, mu and nu."""
+    """H and the end function, over `arguments`: the point, the costates, mu, nu and theta.
 
-    def __init__(self, equations: Equations) -> None:
-        self.equations = equations
+    Kinks are blended, unless they are to be taken `as_written`.
+    """
+
+    def __init__(self, equations: Equations, as_written: bool = False) -> None:
+        self.theta = blended(equations).symbols
+        self.equations = equations = equations if as_written else blended(equations).equations
         counts = {kind: len(items) for kind, items in equations.constraints.items()}
         self.costates = ca.vertcat(*(ca.SX.sym(costate_name(n)) for n in equations.state_names))
         self.mu = ca.SX.sym("mu", counts["path"])
         self.nu = ca.SX.sym("nu", counts["integral"])
         self.kappa = ca.SX.sym("kappa", counts["final"])
-        self.arguments = ca.vertcat(equations.point, self.costates, self.mu, self.nu)
+        self.arguments = ca.vertcat(equations.point, self.costates, self.mu, self.nu, self.theta)
+        self.end_weights = ca.vertcat(self.kappa, self.mu, self.theta)
         self._parts = equations.along
         self._weights = ca.vertcat(1, self.costates, self.mu, self.nu)
         self.value = ca.dot(self._weights, self._parts)
@@ -69,10 +75,10 @@ class Hamiltonian:
 
     @functools.cached_property
     def by_end(self) -> Pointwise:
-        """(final point, kappa and mu at the end) -> the costates there, and the slope in T."""
+        """(final point, `end_weights`) -> the costates there, and the slope in T."""
         equations = self.equations
         value = self.end_value + ca.dot(self.mu, equations.excess("path"))
-        inputs = [equations.point, ca.vertcat(self.kappa, self.mu), equations.p]
+        inputs = [equations.point, self.end_weights, equations.p]
         return Pointwise(
             inputs, costates=ca.gradient(value, equations.x), slope=ca.gradient(value, equations.t)
         )
@@ -82,13 +88,25 @@ class Hamiltonian:
         equations = self.equations
         advanced = ca.SX.sym("advanced", equations.x.numel() if equations.lags else 0)
         rates = self.by(equations.x) + (advanced if equations.lags else 0)
-        inputs = ca.vertcat(equations.point, self.mu, advanced)
+        inputs = ca.vertcat(equations.point, self.mu, self.theta, advanced)
         return Flow(self.costates, inputs, ca.vertcat(equations.p, self.nu), rates)
 
 
-@per_model
-def hamiltonian(equations: Equations) -> Hamiltonian:
-    return Hamiltonian(equations)
+hamiltonian = per_model(Hamiltonian)
+
+
+def kink_slopes(system: System, multipliers: Multipliers, point: Array, at: Instants) -> Array:
+    if multipliers.kinks:
+        return multipliers.kinks(*at)
+    return 1.0 * (kink_arguments(system, point) > 0) if system.equations.kinked else point[..., :0]
+
+
+def end_arguments(system: System, extremal: Extremal) -> tuple[Array, Array]:
+    """The final point, and the Hamiltonian's `end_weights`."""
+    multipliers, at = extremal.multipliers, final_instant(extremal)
+    point = points(system, extremal.policy, extremal.states, at)
+    slopes = kink_slopes(system, multipliers, point, at).ravel()
+    return point.ravel(), np.concatenate([multipliers.final, multipliers.path_end, slopes])
 
 
 def arguments(system: System, extremal: Extremal, at: Instants) -> Array:
@@ -96,7 +114,10 @@ def arguments(system: System, extremal: Extremal, at: Instants) -> Array:
     multipliers = extremal.multipliers
     nu = np.broadcast_to(multipliers.integral, (*at.times.shape, len(multipliers.integral)))
     point = points(system, extremal.policy, extremal.states, at)
-    return np.concatenate([point, extremal.costates(*at), multipliers.path(*at), nu], axis=-1)
+    theta = kink_slopes(system, multipliers, point, at)
+    return np.concatenate(
+        [point, extremal.costates(*at), multipliers.path(*at), nu, theta], axis=-1
+    )
 
 
 def advanced_terms(system: System, extremal: Extremal, at: Instants) -> Array:
@@ -137,3 +158,48 @@ def control_derivatives(system: System, extremal: Extremal, at: Instants) -> Con
             terms = np.where((later.inside < extremal.end)[..., None], terms, 0)
             total += terms @ np.eye(system.m)[sources[of_controls] - system.n]
     return ControlDerivatives(*total)
+
+
+@per_model
+def _kink_arguments(equations: Equations) -> Pointwise:
+    return Pointwise([equations.point, equations.p], values=exact(equations).arguments)
+
+
+def kink_arguments(system: System, point: Array) -> Array:
+    return _kink_arguments(system.equations)(point, system.p).values
+
+
+@per_model
+def _prices(equations: Equations) -> tuple[Pointwise, Pointwise, np.ndarray]:
+    """How H, and the end function, change as each ramp is raised; and which ramps only cost."""
+    h, thetas = hamiltonian(equations), iter(blended(equations).symbols.elements())
+    raised = Form(equations, lambda a, rise: next(thetas) * a + rise)
+    form, none = raised.equations, ca.SX.zeros(raised.symbols.shape)
+    values = (
+        ca.dot(ca.vertcat(1, h.costates, h.mu, h.nu), form.along),
+        form.cost_at_end + ca.dot(h.kappa, form.excess("final")),
+    )
+    along, end = (
+        ca.substitute(ca.gradient(v, raised.symbols), raised.symbols, none) for v in values
+    )
+    multipliers = ca.vertcat(h.costates, h.mu, h.nu, h.kappa)
+    return (
+        Pointwise([h.arguments, equations.p], prices=along),
+        Pointwise([equations.point, h.end_weights, equations.p], prices=end),
+        np.array([not ca.depends_on(price, multipliers) for price in (along + end).elements()]),
+    )
+
+
+def kink_prices(system: System, extremal: Extremal, at: Instants) -> tuple[Array, Array]:
+    """What raising each ramp costs: in H at the instants, and in the end function."""
+    along, at_end, _ = _prices(system.equations)
+    return (
+        along(arguments(system, extremal, at), system.p).prices,
+        at_end(*end_arguments(system, extremal), system.p).prices,
+    )
+
+
+def kinks_of_the_cost(system: System) -> np.ndarray:
+    """Which kinks stand in the cost alone, so that their price needs no multiplier."""
+    *_, own = _prices(system.equations)
+    return own

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.hamiltonian import arguments, hamiltonian
+from ocp.dynamics.hamiltonian import arguments, end_arguments, hamiltonian
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.radau import radau
 from ocp.dynamics.timeline import instants, merge, with_shifts
@@ -61,20 +61,21 @@ class _Derivatives:
         # Time moves only with a free final time.
         self.slots = slots if equations.free_end else slots[equations.layout.moving]
         variables, inputs = point[self.slots.tolist()], [h.arguments, equations.p]
+        form = h.equations
         self.gradient = Pointwise(inputs, value=h.by(variables))
         self.hessian = BlockDiagonal(inputs, ca.jacobian(h.by(variables), variables))
 
         def jacobian(expressions: ca.SX) -> BlockDiagonal:
-            return BlockDiagonal([point, equations.p], ca.jacobian(expressions, variables))
+            return BlockDiagonal(inputs, ca.jacobian(expressions, variables))
 
-        self.rates, self.integrands = jacobian(equations.rates), jacobian(equations.integrands)
+        self.rates, self.integrands = jacobian(form.rates), jacobian(form.integrands)
         self.path, self.final = (
-            jacobian(equations.excess("path")),
-            jacobian(equations.excess("final")),
+            jacobian(form.excess("path")),
+            jacobian(form.excess("final")),
         )
-        end = h.end_value + ca.dot(h.mu, equations.excess("path"))
+        end = h.end_value + ca.dot(h.mu, form.excess("path"))
         self.end_hessian = BlockDiagonal(
-            [point, ca.vertcat(h.kappa, h.mu), equations.p], ca.hessian(end, variables)[0]
+            [point, h.end_weights, equations.p], ca.hessian(end, variables)[0]
         )
 
 
@@ -95,7 +96,7 @@ def respond(system: System, extremal: Extremal, changes: Changes) -> Response:
     given = given[:, by.slots].reshape(-1, count)
     spread, rates, sides = (
         _spread(system, at, by.slots),
-        by.rates(point, system.p),
+        by.rates(values, system.p),
         right_sides(system, point),
     )
     forcing = rates @ given + (sides.rates[..., None] * stretch[:, None]).reshape(-1, count)
@@ -112,17 +113,16 @@ def respond(system: System, extremal: Extremal, changes: Changes) -> Response:
         along = np.einsum("sv,svc->sc", slopes, moved.reshape(len(weights), -1, count))
         cross = along.T @ (weights[:, None] * stretch)
         curvature += cross + cross.T
-    last, multipliers = moved[-len(by.slots) :], extremal.multipliers
-    at_end = np.append(multipliers.final, multipliers.path_end)
-    curvature += last.T @ (by.end_hessian(point[-1], at_end, system.p) @ last)
+    last = moved[-len(by.slots) :]
+    curvature += last.T @ (by.end_hessian(*end_arguments(system, extremal), system.p) @ last)
 
     def sampled(jacobian: BlockDiagonal) -> Array:
         if not jacobian.shape[0]:
             return np.empty((len(weights), 0, count))
-        return (jacobian(point, system.p) @ moved).reshape(len(weights), -1, count)
+        return (jacobian(values, system.p) @ moved).reshape(len(weights), -1, count)
 
     integrands = sampled(by.integrands) + sides.integrands[..., None] * stretch[:, None]
-    integral, final = np.tensordot(weights, integrands, 1), by.final(point[-1], system.p) @ last
+    integral, final = np.tensordot(weights, integrands, 1), by.final(values[-1], system.p) @ last
     return Response(curvature, at, weights, sampled(by.path), integral, final)
 
 

@@ -10,11 +10,10 @@ from ocp.dynamics.hamiltonian import arguments, hamiltonian
 from ocp.model.compiled import Array, Pointwise, any_along
 from ocp.model.equations import Equations, column, per_model
 from ocp.model.intervals import Enclosure
+from ocp.model.kinks import exact
 from ocp.model.offsets import split_offset
 from ocp.model.point import Instants
 from ocp.model.system import System
-
-_KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
 
 
 class ControlForms:
@@ -23,7 +22,7 @@ class ControlForms:
     `quadratic` ones."""
 
     def __init__(self, equations: Equations) -> None:
-        h, layout = hamiltonian(equations), equations.layout
+        h, layout = hamiltonian(equations, True), equations.layout
         slots = np.flatnonzero(layout.sources >= equations.x.numel())
         owner, variables = (
             layout.sources[slots] - equations.x.numel(),
@@ -45,14 +44,7 @@ class ControlForms:
         groups = _components(coupled | (shared.T @ shared))
         self.tied = {block: next(g for g in groups if block[0] in g) for block in self.blocks}
         second = ca.vertcat(ca.SX(0, 1), *ca.jacobian(gradient, variables).nonzeros())
-        self.quadratic = ~any_along(links(ca.vertcat(second, *_kinks(equations))), 0)
-
-
-def _kinks(equations: Equations) -> list[ca.SX]:
-    if not equations.kinked:
-        return []
-    function = ca.Function("along", [equations.point, equations.p], [equations.along])
-    return [node for node in function.instructions_sx().nonzeros() if node.op() in _KINKS]
+        self.quadratic = ~any_along(links(ca.vertcat(second, exact(equations).arguments)), 0)
 
 
 def _components(linked: np.ndarray) -> list[tuple[int, ...]]:
@@ -71,7 +63,7 @@ class _Slice:
     def __init__(
         self, equations: Equations, block: tuple[int, ...], lags: tuple[tuple[int, ...], ...]
     ) -> None:
-        h, layout = hamiltonian(equations), equations.layout
+        h, layout = hamiltonian(equations, True), equations.layout
         v, n = ca.SX.sym("v", len(block)), equations.x.numel()
         parts = ca.Function(
             "parts", [h.arguments, equations.p], [h.value, equations.excess("path"), h.mu]

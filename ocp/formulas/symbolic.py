@@ -9,6 +9,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from ocp.model.equations import Equations
+from ocp.model.overflow import CAP
 from ocp.model.references import costate_name
 from ocp.model.translation import Translator
 
@@ -34,7 +35,7 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_LE: lambda low, high: step(high - low),
     ca.OP_LOG: sp.log,
     ca.OP_FABS: sp.Abs,
-    ca.OP_FMIN: sp.Min,
+    ca.OP_FMIN: lambda *parts: sp.Min(*(part for part in parts if part != number(CAP))),
     ca.OP_FMAX: sp.Max,
 } | {
     getattr(ca, f"OP_{name.upper()}"): getattr(sp, name)

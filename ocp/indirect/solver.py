@@ -68,14 +68,14 @@ def refusal(system: System) -> str:
 def solve_sweep(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
     yield Attempt(scheme=EXPLICIT)
     for start in itertools.islice(starts, 2):
-        yield (attempt := sweep_from(system, run, starts.sizes, start))
+        yield (attempt := _sweep(system, run, starts.sizes, start))
         close = attempt.best is not None and attempt.best.error_estimate < _CLOSE
         if close or attempt.refuted or _spent(system, run.history):
             return
 
 
 @keeps_best
-def sweep_from(
+def _sweep(
     system: System, run: Run, sizes: Array, start: Trajectory, jumps: Iterable[float] = ()
 ) -> Iterator[Attempt]:
     edges, first = merge(_first_grid(system, start), jumps), len(run.history)
@@ -114,10 +114,15 @@ def sweep_from(
             return
 
 
+def sweep_from(system: System, run: Run, starts: Starts, start: Trajectory) -> Attempt:
+    """Descend from one given start."""
+    return _sweep(system, run, starts.sizes, start)
+
+
 def sweep_again(system: System, run: Run, sizes: Array, restart: Restart) -> Attempt:
     """Descend from a policy that is close, keeping its jumps."""
     delayed = np.add.outer(restart.jumps, np.append(0, system.control_delays))
-    return sweep_from(system, run, sizes, restart.trajectory, delayed.ravel())
+    return _sweep(system, run, sizes, restart.trajectory, delayed.ravel())
 
 
 def _runaway(system: System, extremal: Extremal, sizes: Array) -> Attempt:

@@ -1,5 +1,7 @@
 """A model's equations as CasADi SX, with the parameters left as symbols."""
 
+import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -106,6 +108,33 @@ class Equations:
     def along(self) -> ca.SX:
         """All that is evaluated along a trajectory."""
         return ca.vertcat(self.cost_rate, self.rates, self.excess("path"), self.integrands)
+
+    def rewritten(
+        self, change: Callable[[list[ca.SX]], list[ca.SX]], *, at_end: bool
+    ) -> "Equations":
+        """A copy, with `change` made to what is evaluated along the path, or at the end."""
+        other, kinds = copy.copy(self), ("final",) if at_end else ("path", "integral")
+        names = ["cost_at_end"] if at_end else ["cost_rate", "rates"]
+        constraints = [
+            c for kind, items in self.constraints.items() if kind in kinds for c in items
+        ]
+        sides = [side for c in constraints for side in (c.left, c.right)]
+        changed = iter(change([*(getattr(self, name) for name in names), *sides]))
+        for name in names:
+            setattr(other, name, next(changed))
+        other.constraints, other.compiled = (
+            {
+                kind: [
+                    dataclasses.replace(c, left=next(changed), right=next(changed))
+                    if kind in kinds
+                    else c
+                    for c in items
+                ]
+                for kind, items in self.constraints.items()
+            },
+            {},
+        )
+        return other
 
     def excess(self, kind: Kind) -> ca.SX:
         return column([constraint.excess for constraint in self.constraints[kind]])

@@ -15,7 +15,10 @@ from ocp.model.point import PointLayout
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`end` is the final time, or its guess where it is free. `hold` is NaN where there is none."""
+    """`end` is the final time, or its guess where it is free. `hold` is NaN where there is none.
+
+    Where kinks are smoothed, by this share of their size, `exact` is the system as written.
+    """
 
     equations: Equations
     p: Array
@@ -31,6 +34,8 @@ class System:
     baseline: Array
     hold: Array
     delays: Array
+    exact: "System | None" = None
+    smoothing: float = 0.0
 
     @property
     def n(self) -> int:

@@ -11,12 +11,14 @@ from ocp import limits
 from ocp.errors import InputError, suggest
 from ocp.language.expression import DECIMAL_COMMA, OPERATORS, Call, Chain, Name, Node, parse
 from ocp.language.names import resolve, spelled_out
+from ocp.model.overflow import divide
 
 _SMOOTH = ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _UNARY: dict[str, Callable[[ca.SX], ca.SX]] = {
     name: getattr(ca, name) for name in [*_SMOOTH, "asin", "acos", "atan"]
 } | {"ln": ca.log, "abs": ca.fabs}
 _EXTREMES = {"min": ca.fmin, "max": ca.fmax}
+_OPERATORS = OPERATORS | {"/": divide}
 _FUNCTIONS = [*_UNARY, *_EXTREMES, "step"]
 
 
@@ -95,7 +97,7 @@ class Translator:
             case Chain(first, rest):
                 value = self._node(first, place, delay)
                 for symbol, operand in rest:
-                    value = OPERATORS[symbol](value, self._node(operand, place, delay))
+                    value = _OPERATORS[symbol](value, self._node(operand, place, delay))
                 return value
         return ca.SX(node)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ocp.dynamics.hamiltonian import control_derivatives
 from ocp.dynamics.piecewise import gauss_rule
+from ocp.dynamics.slices import control_forms
 from ocp.dynamics.timeline import instants, subdivide
 from ocp.model.compiled import Array
 from ocp.model.system import System
@@ -29,7 +30,8 @@ class _Stretch(NamedTuple):
 
 def linear_controls(system: System, verdict: Verdict) -> np.ndarray:
     at = instants(verdict.extremal.policy.edges, (0.5,))
-    return (control_derivatives(system, verdict.extremal, at).curvature == 0).all(axis=(0, 1))
+    flat = (control_derivatives(system, verdict.extremal, at).curvature == 0).all(axis=(0, 1))
+    return flat & control_forms(system.equations).quadratic
 
 
 def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:

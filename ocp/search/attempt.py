@@ -38,7 +38,7 @@ class Reason(enum.Enum):
         "{value}. Give {name} a hold, or make its cost or effect convex"
     )
     DIVERGED = "the search diverged: {name} ran to {value:.3g} at t = {time:.6g}"
-    OFF_THE_EQUATIONS = "IPOPT found no point that meets the equations and constraints"
+    OFF_THE_EQUATIONS = "IPOPT found no way from its start to a solution of the equations"
     NOT_CONVERGED = "IPOPT did not converge"
     UNDEFINED = "the model or its derivatives became undefined (NaN) in IPOPT"
     MESH_CAP = (
@@ -74,12 +74,14 @@ class Obstacle:
 @dataclass(frozen=True)
 class Attempt:
     """`scheme` describes the discretisation, for the result. `refuted` is the answer at which the
-    attempt ended, if a check showed it to be the wrong one."""
+    attempt ended, if a check showed it to be the wrong one. `feasible` is the cheapest answer met
+    that keeps the constraints, verified or not."""
 
     best: Verdict | None = None
     obstacle: Obstacle | None = None
     scheme: str = ""
     refuted: Verdict | None = None
+    feasible: Verdict | None = None
 
     @property
     def verified(self) -> bool:
@@ -96,11 +98,15 @@ class Attempt:
         if later.reason in (Reason.UNBOUNDED, Reason.INFEASIBLE):
             answers = []
         best = min(answers, key=_rank, default=None)
+        usable = [
+            v for v in (*answers, self.feasible, later.feasible) if v and v.feasible and answers
+        ]
         return Attempt(
             best,
             later.obstacle or self.obstacle,
             later.scheme or self.scheme,
             later.refuted or self.refuted,
+            min(usable, key=lambda verdict: verdict.cost, default=None),
         )
 
 
@@ -109,9 +115,9 @@ def stopped(reason: Reason, **facts: Any) -> Attempt:
 
 
 def judge(system: System, extremal: Extremal, tol: float) -> Attempt:
-    """Put a solver's answer through verification."""
+    """Put a solver's answer through verification, against the model as written."""
     try:
-        verdict = verify(system, extremal, tol)
+        verdict = verify(system.exact or system, extremal, tol)
     except SimulationError as error:
         return stopped(Reason.NOT_INTEGRABLE, error=error)
     return (

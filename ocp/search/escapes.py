@@ -1,6 +1,7 @@
 """From an answer that a check refuted, to a better start."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,7 +12,8 @@ from ocp.dynamics.timeline import instants, merge
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.compiled import Array, any_along
 from ocp.model.system import System
-from ocp.verification.constraints import priced_cost, violations
+from ocp.search.starts import merit
+from ocp.verification.constraints import priced_cost
 from ocp.verification.minimum import Minimisers, search_controls
 from ocp.verification.samples import JUMP, jump_times
 from ocp.verification.verdict import Verdict
@@ -23,8 +25,6 @@ _SHARES = (0.0, 0.1, 0.3, 0.55, 0.8, 0.95)
 _MULTIPLES = (0.4, 0.7, 1.5, 2.2, 3.3, 5.0)
 # Neighbouring minimisers this share of a range apart are on different branches.
 _STEP = 0.2
-# What a broken constraint costs a start, in shares of J for the squared share of its scale.
-_PENALTY = 10.0
 
 
 class Restart(NamedTuple):
@@ -42,12 +42,10 @@ def better_start(system: System, verdict: Verdict, tol: float) -> Restart | None
         system, verdict.integrated, verdict.samples, scales, tol, beyond_slope=False
     )
 
-    def merit(path: Trajectory) -> float:
-        broken = sum(max(violation.share, 0) ** 2 for violation in violations(system, path, scales))
-        return (
-            priced_cost(system, verdict.extremal.multipliers, path) / scales.objective
-            + _PENALTY * broken
-        )
+    def priced(path: Trajectory) -> float:
+        """Constraints count at their prices, so that keeping one with room to spare is a loss."""
+        cost = priced_cost(system, verdict.extremal.multipliers, path)
+        return merit(system, dataclasses.replace(path, cost=cost), scales)
 
     spans, paths = np.where(np.isnan(system.hold), scales.controls, np.inf), []
     policies = [_replaced(verdict, found, share) for share in _SHARES]
@@ -56,7 +54,7 @@ def better_start(system: System, verdict: Verdict, tol: float) -> Restart | None
     for policy in policies:
         with contextlib.suppress(SimulationError):
             paths.append(simulate_policy(system, policy, tol / 100, scales.states))
-    if (best := min(paths, key=merit, default=None)) is None:
+    if (best := min(paths, key=priced, default=None)) is None:
         return None
     return Restart(best, jump_times(best.policy, spans))
 

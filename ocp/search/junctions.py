@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from ocp.dynamics.piecewise import locate
-from ocp.model.compiled import Array
+from ocp.dynamics.piecewise import gauss_rule, locate
+from ocp.model.compiled import Array, any_along
 from ocp.model.system import System
+from ocp.verification.constraints import probe_paths
 from ocp.verification.verdict import Verdict
 
 # A slope that changes sign more often than this is flickering about zero on a singular arc.
 _MOST_SWITCHES = 8
+# A control that moves by this share of its range within an interval is taken to jump there.
+_JUMP = 0.3
 
 
 @np.errstate(all="ignore")
@@ -37,3 +40,24 @@ def _zeros(times: Array, values: Array) -> Array:
     sample, component = np.nonzero(values[:-1] * values[1:] < 0)
     before, after = values[sample, component], values[sample + 1, component]
     return times[sample] + np.diff(times)[sample] * before / (before - after)
+
+
+def find_pivots(system: System, verdict: Verdict) -> Array:
+    """In each interval, where a control jumps or a constraint is at its worst; NaN if neither."""
+    policy, fit = verdict.extremal.policy, verdict.constraints
+    pivots, widths = np.full(len(policy.edges) - 1, np.nan), np.diff(policy.edges)
+    if fit.active.any():
+        probes = probe_paths(system, verdict.trajectory, verdict.scales)
+        times, shares = probes.times[:, 1:-1].ravel(), probes.shares[:, 1:-1].max(axis=-1).ravel()
+        order = np.argsort(shares)  # of the instants in one interval, the last is assigned
+        pivots[locate(policy.edges, times[order])] = times[order]
+        active = any_along(fit.active)
+        pivots[~active | (np.roll(active, 1) & np.roll(active, -1))] = np.nan
+    # A blurred jump belongs where it leaves the area under the control unchanged.
+    ends, (nodes, weights) = policy.at((0.0, 1.0)), gauss_rule(3)
+    rises = np.abs(ends[:, 1] - ends[:, 0]) / verdict.scales.controls * np.isnan(system.hold)
+    cell, control = np.flatnonzero(rises.max(axis=1) > _JUMP), rises.argmax(axis=1)
+    before, after = ends[cell, :, control[cell]].T
+    share = ((weights @ policy.at(nodes))[cell, control[cell]] - after) / (before - after)
+    pivots[cell] = policy.edges[cell] + np.clip(share, 0, 1) * widths[cell]
+    return pivots

@@ -18,14 +18,27 @@ from ocp.verification.verdict import Verdict, control_limit
 
 # Estimates from a coarse interval are rough, so one round cuts it into no more than this.
 _MOST_PARTS = 6
+# Where most intervals are off, they are off together, and a little refinement mends them all.
+_MOST_GROWTH = 1.5
 # Gross errors spill over into their neighbours, so a round aims no lower than this share.
-_LARGEST_CUT = 1 / 3000
+
+from ocp.dynamics.piecewise import interpolation_matrix, lobatto_nodes
+from ocp.model.compiled import any_along
+from ocp.search.junctions import find_pivots
+from ocp.verification.principle import fit_principle
+from ocp.verification.samples import take_samples
+
+_LARGEST_CUT = 1 / 300
 # RK4 is stable up to 2.8 in rate times step; the rest is margin for rates that change.
 _STABLE_REACH = 1.5
 # Shares of each limit that refinement aims at, as the errors of several sources add up.
 _AIM_OF_COST, _AIM_OF_VIOLATION, _AIM_OF_SQUARES = 1 / 4, 1 / 2, 1 / 3
 # Where a control needs refining it usually has a kink or a jump, so its errors fall slowly.
-_ROUGH_ORDER = 2.5
+_ROUGH_ORDER, _SMOOTH_ORDER = 2.5, 5.0
+# Where one instant is at fault, edges close in on it at these shares of the interval.
+_GRADING = np.array([-0.15, -0.03, 0.03, 0.15])
+# A control whose highest term is this share of its range is not smooth on that interval.
+_WIGGLE = 3e-3
 
 
 @per_model
@@ -68,10 +81,15 @@ def resolving_edges(
         states.peak + 1e-300
     )
     parts = np.maximum((missed.max(axis=1) / error) ** (1 / (degree + 1)), 1e-6)
-    total = np.append(0, np.cumsum(np.maximum(parts, np.diff(states.edges) / widest)))
-    marks = np.interp(breaks, states.edges, total)
+    return spread_evenly(states.edges, np.maximum(parts, np.diff(states.edges) / widest), breaks)
+
+
+def spread_evenly(edges: Array, parts: Array, breaks: Array) -> Array:
+    """Edges through the `breaks`, as dense as if each interval were cut into its `parts`."""
+    total = np.append(0, np.cumsum(parts))
+    marks = np.interp(breaks, edges, total)
     counts = np.ceil(np.diff(marks) - 0.05).astype(int).clip(1)
-    return merge(breaks, np.interp(subdivide(marks, counts), total, states.edges), spacing=1e-9)
+    return merge(breaks, np.interp(subdivide(marks, counts), total, edges), spacing=1e-9)
 
 
 def stable_steps(
@@ -89,13 +107,13 @@ def stable_steps(
     return subdivide(edges, parts.astype(int)) if (parts - 1).sum() <= most else None
 
 
-def parts_for_largest(errors: Array, allowed: float, order: float) -> np.ndarray:
+def parts_for_largest(errors: Array, allowed: float, order: float | Array) -> np.ndarray:
     """Parts that bring every error under `allowed`, if errors fall as width^order."""
     wanted = np.ceil(np.minimum(errors / allowed, 1e100).clip(0) ** (1 / order))
     return np.clip(wanted, 1, _MOST_PARTS).astype(int)
 
 
-def parts_for_sum(errors: Array, allowed: float, order: float) -> np.ndarray:
+def parts_for_sum(errors: Array, allowed: float, order: float | Array) -> np.ndarray:
     """Few parts that bring the sum under `allowed`, if each share falls as width^order."""
     errors = np.clip(errors, 0, 1e100)
     allowed = max(allowed, _LARGEST_CUT * errors.sum())
@@ -115,22 +133,63 @@ def _drift_to_blame(verdict: Verdict, tol: float) -> bool:
 
 
 def control_parts(system: System, verdict: Verdict, tol: float) -> tuple[np.ndarray, Array]:
-    """Parts for each interval of the policy, and the kinks that deserve an edge of their own."""
-    fit, principle, cells = verdict.constraints, verdict.principle, verdict.extremal.policy.edges
+    """Parts for each interval of the policy, and the kinks that deserve an edge of their own.
+
+    An error in the costates spills over all earlier times, where no finer control would mend it.
+    So an interval is blamed only as far as it misses the principle by the solver's own costates.
+    """
+    fit, judged, cells = verdict.constraints, verdict.principle, verdict.extremal.policy.edges
+    samples = take_samples(system, verdict.extremal, verdict.scales.controls)
+    own = fit_principle(system, verdict.extremal, samples, verdict.scales, verdict.constrained)
+    gain = np.minimum(judged.gain, own.gain)
+    squares = np.minimum(judged.squared_residual, own.squared_residual)
     own_fault = ~(
         _drift_to_blame(verdict, tol) & (fit.violation < 3 * verdict.checks["states"].value)
     )
+    junctions = find_junctions(system, verdict)
+    order = np.where(_rough_cells(system, verdict, junctions), _ROUGH_ORDER, _SMOOTH_ORDER)
+    losses = gain + fit.path_cost * own_fault + verdict.kinks.cost
     wanted = [
-        parts_for_sum(principle.gain + fit.path_cost * own_fault, _AIM_OF_COST * tol, _ROUGH_ORDER),
-        parts_for_largest(fit.violation * own_fault, _AIM_OF_VIOLATION * tol, 2),
+        parts_for_sum(losses, _AIM_OF_COST * tol, order),
+        parts_for_largest(
+            fit.violation * own_fault,
+            _AIM_OF_VIOLATION * tol,
+            np.where(order == _ROUGH_ORDER, 2, 4),
+        ),
         *(
-            parts_for_sum(errors, _AIM_OF_SQUARES * control_limit(tol) ** 2, _ROUGH_ORDER)
-            for errors in principle.squared_residual.T
+            parts_for_sum(errors, _AIM_OF_SQUARES * control_limit(tol) ** 2, order)
+            for errors in squares.T
         ),
     ]
     parts = np.max(wanted, axis=0)
-    junctions = find_junctions(system, verdict)
-    return parts, junctions[parts[locate(cells, junctions)] > 1]
+    while parts.sum() > _MOST_GROWTH * len(parts) + _MOST_PARTS**2:
+        parts = np.minimum(parts, parts.max() - 1)
+    junctions = junctions[parts[locate(cells, junctions)] > 1]
+    pivots = find_pivots(system, verdict)
+    graded = np.isfinite(pivots) & (parts > 2)
+    around = pivots[graded, None] + np.diff(cells)[graded, None] * _GRADING
+    return np.where(graded, 2, parts), np.append(junctions, around)
+
+
+def _rough_cells(system: System, verdict: Verdict, junctions: Array) -> np.ndarray:
+    """The intervals in which a control kinks or jumps, or a constraint comes into play."""
+    policy, active = verdict.extremal.policy, verdict.constrained
+    rough = np.isin(np.arange(len(active)), locate(policy.edges, junctions))
+    rough |= (active != np.roll(active, 1)) | (active != np.roll(active, -1))
+    return rough | any_along(np.abs(policy.coefficients[:, -1]) > _WIGGLE * verdict.scales.controls)
+
+
+def costate_errors(verdict: Verdict) -> Array:
+    """How far the solver's costates wiggle about the integrated ones on each of its intervals."""
+    nodes = lobatto_nodes(9)
+    at = instants(verdict.extremal.grid, nodes)
+    miss = (verdict.extremal.costates(*at) - verdict.integrated.costates(*at)) * np.abs(
+        verdict.extremal.states(*at)
+    )
+    return (
+        np.abs(interpolation_matrix(nodes)[3:] @ miss).sum(axis=1).max(axis=1)
+        / verdict.scales.objective
+    )
 
 
 def state_parts(
@@ -144,9 +203,15 @@ def state_parts(
     )
     if _drift_to_blame(verdict, tol):
         excess = max(excess, verdict.checks["states"].value / tol)
-    if excess < 1 / 3 and not forced:
-        return np.ones(len(errors), dtype=int)
-    return parts_for_sum(errors, errors.sum() / max(4 * excess, 4), order)
+    parts = np.ones(len(errors), dtype=int)
+    if excess >= 1 / 3 or forced:
+        parts = parts_for_sum(errors, errors.sum() / max(4 * excess, 4), order)
+    if forced:
+        wiggles = costate_errors(verdict)
+        parts = np.maximum(
+            parts, parts_for_sum(wiggles, wiggles.sum() / max(4 * verdict.shortfall(), 4), order)
+        )
+    return parts
 
 
 def solver_scales(system: System, verdict: Verdict, sizes: Array) -> Scales:

@@ -1,5 +1,6 @@
 """Starting policies, each with the simulation from which a solver takes its scales and mesh."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
+from ocp.dynamics.scales import Scales
 from ocp.dynamics.timeline import instants, merge
 from ocp.dynamics.trajectory import (
     SimulationError,
@@ -19,6 +21,7 @@ from ocp.dynamics.trajectory import (
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
+from ocp.verification.constraints import violations
 
 # A start only sets scales and a mesh, so it is integrated loosely.
 START_TOLERANCE = 1e-7
@@ -27,29 +30,45 @@ _MIDDLE, _ENDS = 0.45, (0.03, 0.98)
 _LATER_LEVELS = (0.2, 1e-4, 0.7, 0.9999)
 # Controls start up to this share apart, spread by the golden ratio so that no two are alike.
 _APART, _GOLDEN = 0.3, 0.6180339887
+# What a broken constraint costs a start, in shares of J for the squared share of its scale.
+_PENALTY = 10.0
 
 
 class Starts:
-    """Yields simulated policies, the most promising first. `failure` is the last one's error."""
+    """Yields simulated policies, the most promising first. `failure` is the last one's error.
+
+    `met` holds every start so far, and what shooting made of them.
+    """
 
     def __init__(self, system: System) -> None:
         self.system = system
         self.failure: SimulationError | None = None
+        self.met: list[Trajectory] = []
         self.sizes = self._control_sizes()
         self._given = np.isfinite(system.guess(np.array([system.start]))[0])
         self.guessed = bool(self._given.any())
 
+    def for_system(self, system: System) -> "Starts":
+        """The same starts, for a system that differs only in its path constraints."""
+        other = copy.copy(self)
+        other.system = system
+        return other
+
     def __iter__(self) -> Iterator[Trajectory]:
         if self._given[self.system.n :].any():
             yield from self._simulated([self._guessed()])
-        others = self._simulated(self.rivals)
-        yield from sorted([*filter(None, [self.middle]), *others], key=lambda start: start.cost)
+        yield from sorted(self.constants, key=lambda start: start.cost)
         yield from self._simulated([self.level(share) for share in _LATER_LEVELS])
 
     @functools.cached_property
     def middle(self) -> Trajectory | None:
         """The controls near the middle of their ranges, if that can be integrated."""
         return next(self._simulated([self.level(_MIDDLE)]), None)
+
+    @functools.cached_property
+    def constants(self) -> list[Trajectory]:
+        """The middle policy and its rivals, as far as they can be integrated."""
+        return [*filter(None, [self.middle]), *self._simulated(self.rivals)]
 
     @property
     def rivals(self) -> list[Piecewise]:
@@ -114,7 +133,8 @@ class Starts:
     def _simulated(self, policies: list[Piecewise]) -> Iterator[Trajectory]:
         for policy in policies:
             try:
-                yield simulate_policy(self.system, policy, START_TOLERANCE)
+                self.met.append(simulate_policy(self.system, policy, START_TOLERANCE))
+                yield self.met[-1]
             except SimulationError as error:
                 self.failure = error
 
@@ -147,3 +167,9 @@ def _control_effects(equations: Equations) -> Pointwise:
         if source >= n:
             effects[:, source - n] += ca.jacobian(equations.rates, lag.symbol)
     return Pointwise([equations.point, equations.p], rates=equations.rates, effects=effects)
+
+
+def merit(system: System, path: Trajectory, scales: Scales) -> float:
+    """The cost as a share of J, with a penalty for what the constraints are broken by."""
+    broken = [max(violation.share, 0) for violation in violations(system, path, scales)]
+    return path.cost / scales.objective + _PENALTY * float(np.sum(np.square(broken)))

@@ -29,11 +29,6 @@ def conclude(
     obstacle = "; ".join(map(str, filter(None, [*obstacles, attempt.obstacle])))
     if run.seconds_left <= 0 and not infeasible:
         obstacle = f"the time limit of {run.time_limit:g} s passed"
-    if system.equations.kinked and not infeasible:
-        obstacle += (
-            ". The optimum may lie on a kink of abs, min or max, where IPOPT and the minimum "
-            "principle need derivatives; smooth it, or write it as a constraint"
-        )
     status: Status = "infeasible" if infeasible else "failed"
     if verdict is None:
         return Solution(

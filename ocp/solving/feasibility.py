@@ -1,17 +1,19 @@
 """Telling an infeasible problem from a failed search, by minimising the violation itself."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from ocp.direct.solver import solve_direct
+from ocp.direct.switching import locate_switches
 from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
+from ocp.dynamics.trajectory import SimulationError, simulate_policy
 from ocp.language.expression import split_relation
 from ocp.model.problem import Problem, from_document, system_of
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, Reason, keeps_best, stopped
 from ocp.search.run import Run
 from ocp.search.starts import Starts
+from ocp.solving.methods import DIRECT, Method
 from ocp.verification.constraints import violations
 
 # A constraint broken by this many times its allowance is more than a matter of refinement.
@@ -30,9 +32,10 @@ def may_be_infeasible(system: System, attempt: Attempt) -> bool:
 
 @keeps_best
 def examine_feasibility(
-    problem: Problem, run: Run, starts: Starts, retry: Callable[[Trajectory], Attempt] | None
+    problem: Problem, run: Run, starts: Starts, method: Method
 ) -> Iterator[Attempt]:
-    """Find the policy of least violation. If that breaks nothing, `retry` from it."""
+    """Find the policy of least violation. If that breaks nothing, it is a start for
+    collocation; the sweep takes none from there."""
     system, start = system_of(problem), next(iter(starts), None)
     if start is None:
         return
@@ -51,8 +54,11 @@ def examine_feasibility(
     if broken and closest.error_estimate < _BELIEVED:
         failures = [f"'{v.text}' fails by {v.amount:.3g} at t = {v.time:.6g}" for v in broken[:3]]
         yield stopped(Reason.INFEASIBLE, failures=", and ".join(failures))
-    elif retry:
-        yield retry(trajectory)
+    elif method is DIRECT:
+        starts.met.append(trajectory)
+        yield locate_switches(
+            system, run, starts.sizes, method.solve_from(system, run, starts, trajectory)
+        )
 
 
 def _relaxed(problem: Problem, scales: Scales) -> Problem:

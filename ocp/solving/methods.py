@@ -21,7 +21,7 @@ class Method:
     """`search` chooses its own starts; `descend` takes a rough one; `again` takes a close one."""
 
     search: Callable[[System, Run, Starts], Attempt]
-    descend: Callable[[System, Run, Array, Trajectory], Attempt]
+    descend: Callable[[System, Run, Starts, Trajectory], Attempt]
     again: Callable[[System, Run, Array, Restart], Attempt]
 
     def settle(self, system: System, run: Run, sizes: Array, attempt: Attempt) -> Attempt:
@@ -34,8 +34,8 @@ class Method:
     def solve(self, system: System, run: Run, starts: Starts) -> Attempt:
         return self.settle(system, run, starts.sizes, self.search(system, run, starts))
 
-    def solve_from(self, system: System, run: Run, sizes: Array, start: Trajectory) -> Attempt:
-        return self.settle(system, run, sizes, self.descend(system, run, sizes, start))
+    def solve_from(self, system: System, run: Run, starts: Starts, start: Trajectory) -> Attempt:
+        return self.settle(system, run, starts.sizes, self.descend(system, run, starts, start))
 
 
 DIRECT = Method(solve_direct, solve_from, solve_again)

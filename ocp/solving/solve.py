@@ -9,14 +9,17 @@ from ocp.direct.switching import locate_switches
 from ocp.dynamics.deadline import limited_to
 from ocp.indirect.textbook import STEPS, solve_textbook
 from ocp.model.problem import Problem
-from ocp.results.solution import Solution
+from ocp.results.solution import LocalOptimum, Solution
 from ocp.search.attempt import Attempt
+from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.solving.admission import check_options, refusal, solvable_system, start_run
 from ocp.solving.chattering import examine_chattering, may_chatter
 from ocp.solving.conclusion import conclude
 from ocp.solving.feasibility import examine_feasibility, may_be_infeasible
-from ocp.solving.methods import DIRECT, SWEEP
+from ocp.solving.idle_limits import Found, idle_limits_aside
+from ocp.solving.last_resort import best_feasible
+from ocp.solving.methods import DIRECT, SWEEP, Method
 from ocp.solving.multistart import from_random_starts, local_optima
 
 
@@ -46,22 +49,33 @@ def solve(
     run = start_run(tol, time_limit, verbose, progress)
     if reason := refusal(system, method):
         return Solution(problem, method, "failed", reason, tol, run.seconds)
-    candidates, chosen = Starts(system), DIRECT if method == "direct" else SWEEP
-    descend = functools.partial(chosen.solve_from, system, run, candidates.sizes)
-
+    candidates = Starts(system)
     with limited_to(run.seconds_left):
         if method == "textbook":
-            attempt = solve_textbook(system, run, steps or STEPS)
+            attempt, optima = (
+                solve_textbook(system, run, steps or STEPS),
+                tuple[LocalOptimum, ...](),
+            )
         else:
-            attempt = chosen.solve(system, run, candidates)
-        others = from_random_starts(run, candidates, descend, starts - 1, seed)
-        optima = local_optima(system, [attempt, *others], tol) if starts > 1 else ()
-        attempt = functools.reduce(Attempt.then, others, attempt)
-        if method != "textbook" and may_chatter(attempt):
-            attempt = attempt.then(examine_chattering(problem, run, chosen, attempt))
-        if chosen is DIRECT:
-            attempt = locate_switches(system, run, candidates.sizes, attempt)
-        if may_be_infeasible(system, attempt):
-            retry = descend if chosen is DIRECT else None
-            attempt = attempt.then(examine_feasibility(problem, run, candidates, retry))
+            chosen = DIRECT if method == "direct" else SWEEP
+            search = functools.partial(_search, run, chosen, starts - 1, seed)
+            attempt, optima = idle_limits_aside(run, candidates, search)
+            if may_chatter(attempt):
+                attempt = attempt.then(examine_chattering(problem, run, chosen, attempt))
+            if may_be_infeasible(system, attempt):
+                attempt = attempt.then(examine_feasibility(problem, run, candidates, chosen))
+    attempt = best_feasible(system, run, candidates, attempt)
     return conclude(problem, method, run, attempt, optima, candidates.failure)
+
+
+def _search(run: Run, method: Method, more_starts: int, seed: int, starts: Starts) -> Found:
+    """The method from its own starts, then from random ones; then sharper switches."""
+    system = starts.system
+    attempt = method.solve(system, run, starts)
+    descend = functools.partial(method.solve_from, system, run, starts)
+    others = from_random_starts(run, starts, descend, more_starts, seed)
+    optima = local_optima(system, [attempt, *others], run.tol) if more_starts else ()
+    attempt = functools.reduce(Attempt.then, others, attempt)
+    if method is DIRECT:
+        attempt = locate_switches(system, run, starts.sizes, attempt)
+    return attempt, optima

@@ -11,12 +11,11 @@ import numpy as np
 
 from ocp.dynamics.breaks import feature_edges, model_edges
 from ocp.dynamics.costates import integrate_costates
-from ocp.dynamics.extremal import Extremal, final_instant
-from ocp.dynamics.hamiltonian import arguments, control_derivatives, hamiltonian
+from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.hamiltonian import arguments, control_derivatives, end_arguments, hamiltonian
 from ocp.dynamics.piecewise import gauss_rule
 from ocp.dynamics.scales import control_spans
 from ocp.dynamics.timeline import instants, merge, with_shifts
-from ocp.dynamics.trajectory import points
 from ocp.errors import InputError
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, column, per_model
@@ -61,12 +60,12 @@ class _ByParameters:
 
     def __init__(self, equations: Equations) -> None:
         h, p, settings = hamiltonian(equations), equations.p, equations.settings
-        ends = h.end_value + ca.dot(h.mu, equations.excess("path"))
+        ends = h.end_value + ca.dot(h.mu, h.equations.excess("path"))
         ends += equations.sign * equations.fixed_terminal - ca.dot(h.nu, equations.allowances)
         whole = h.value + equations.sign * equations.fixed_running
         self.along = Pointwise([h.arguments, p], hamiltonian=ca.gradient(whole, p), value=whole)
         self.at_ends = Pointwise(
-            [equations.point, ca.vertcat(h.kappa, h.mu, h.nu), p],
+            [equations.point, ca.vertcat(h.end_weights, h.nu), p],
             end=ca.gradient(ends, p),
             **{key: ca.jacobian(settings[key], p).T for key in ("initial", "lower", "upper")},
         )
@@ -85,10 +84,9 @@ def _derivatives(equations: Equations) -> _ByParameters:
 
 
 def _end_derivatives(system: System, extremal: Extremal) -> dict[str, Array]:
-    multipliers = extremal.multipliers
-    weights = np.concatenate([multipliers.final, multipliers.path_end, multipliers.integral])
-    point = points(system, extremal.policy, extremal.states, final_instant(extremal))
-    values = _derivatives(system.equations).at_ends(point, weights[None], system.p)
+    point, weights = end_arguments(system, extremal)
+    weights = np.append(weights, extremal.multipliers.integral)
+    values = _derivatives(system.equations).at_ends(point, weights, system.p)
     return {name: value.reshape(-1, len(system.p)) for name, value in vars(values).items()}
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.dynamics.breaks import model_edges
+from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.extremal import Extremal, Multipliers, final_instant
 from ocp.dynamics.piecewise import gauss_rule, lobatto_nodes, locate
 from ocp.dynamics.scales import Scales, path_scales
-from ocp.dynamics.timeline import between, instants, merge
+from ocp.dynamics.timeline import between, instants, merge, with_shifts
 from ocp.dynamics.trajectory import Trajectory, end_values, points, right_sides
 from ocp.model.compiled import Array
 from ocp.model.equations import Kind
@@ -125,6 +125,10 @@ def _slack_beside(system: System, trajectory: Trajectory) -> Array:
     cells = trajectory.policy.edges
     times = cells[:-1, None] + np.diff(cells)[:, None] * np.array([-0.5, 1.5])
     smooth = model_edges(system, trajectory.end)
+    for control in system.held:
+        smooth = merge(
+            smooth, with_shifts(hold_edges(system, control, trajectory.end), system.control_delays)
+        )
     own = locate(smooth, times.mean(axis=1))[:, None]
     within = (times > smooth[own]) & (times < smooth[own + 1])
     point = points(system, trajectory.policy, trajectory.states, Instants(times, times))

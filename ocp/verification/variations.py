@@ -46,7 +46,7 @@ class Variations:
         self.system, self.policy = system, extremal.policy
         self.horizon = extremal.end - system.start
         self.half_width = _BLUR * self.horizon
-        self.switches = _switches(system, extremal, scales)
+        self.switches = find_switches(system, extremal, scales)
         sides = [s.time + side * self.half_width for s in self.switches for side in (-1, 1)]
         even = np.linspace(system.start, extremal.end, _SLICES + 1)
         self.edges = edges = merge(merge(self.policy.edges, sides), even, spacing=1e-3)
@@ -150,7 +150,7 @@ class Variations:
         return Piecewise.through(self.warp(amounts, edges), nodes, values)
 
 
-def _switches(system: System, extremal: Extremal, scales: Scales) -> list[Switch]:
+def find_switches(system: System, extremal: Extremal, scales: Scales) -> list[Switch]:
     """The jumps, sharp or blurred, of the controls in which H is not strictly convex."""
     policy, horizon = extremal.policy, extremal.end - system.start
     curvature = control_derivatives(system, extremal, instants(policy.edges, (0.5,))).curvature

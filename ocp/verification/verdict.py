@@ -12,10 +12,12 @@ from ocp.dynamics.piecewise import lobatto_nodes
 from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
+from ocp.model.compiled import any_along
 from ocp.model.system import System
 from ocp.verification.check import Check
 from ocp.verification.constraints import ConstraintFit, fit_constraints
 from ocp.verification.curvature import Rival, find_descent
+from ocp.verification.kinks import KinkFit, fit_kinks
 from ocp.verification.minimum import search_controls
 from ocp.verification.periods import try_periods
 from ocp.verification.principle import PrincipleFit, end_time_residual, fit_principle
@@ -50,6 +52,7 @@ class Verdict:
     scales: Scales
     checks: dict[str, Check]
     constraints: ConstraintFit
+    kinks: KinkFit
     principle: PrincipleFit
     samples: Samples
     rival: Rival | None
@@ -67,6 +70,15 @@ class Verdict:
         return max(
             self.checks[name].value for name in ("optimality", *_DISPROOFS) if name in self.checks
         )
+
+    @property
+    def constrained(self) -> np.ndarray:
+        """The intervals on which a path constraint or a kink is in play."""
+        return any_along(self.constraints.active) | self.kinks.active
+
+    @property
+    def feasible(self) -> bool:
+        return self.shortfall("constraints", "bounds") <= 10
 
     @property
     def refuted(self) -> bool:
@@ -99,12 +111,13 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
     integrated = dataclasses.replace(extremal, costates=costates)
     samples = take_samples(system, integrated, scales.controls)
     scales = with_stakes(system, trajectory, samples, scales)
-    principle = fit_principle(
-        system, integrated, samples, scales, constraints.active.sum(axis=1) > 0
-    )
+    kinks = fit_kinks(system, integrated, trajectory, samples, scales)
+    constrained = any_along(constraints.active) | kinks.active
+    principle = fit_principle(system, integrated, samples, scales, constrained)
 
     mismatch = abs(trajectory.cost - extremal.cost) / scales.objective
     estimate = mismatch + principle.gain.sum() + constraints.path_cost.sum() + constraints.end_cost
+    estimate += kinks.cost.sum() + kinks.end_cost
     checks = [
         Check(
             "objective", mismatch, tol / 2, "the solver's J against J integrated from its control"
@@ -137,7 +150,16 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
         )
     named = {check.name: check for check in checks}
     return Verdict(
-        extremal, integrated, trajectory, scales, named, constraints, principle, samples, rival
+        extremal,
+        integrated,
+        trajectory,
+        scales,
+        named,
+        constraints,
+        kinks,
+        principle,
+        samples,
+        rival,
     )
 
 

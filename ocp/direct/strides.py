@@ -1,0 +1,103 @@
+"""Approaching the optimum in strides, where one leap leaves the dynamics behind.
+
+On a fixed mesh, IPOPT gains from states that the mesh cannot follow, or that cross a pole. So each
+stride keeps the states in a corridor about the last trajectory. It counts only if its control
+proves better when simulated, and the mesh is then drawn anew.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ocp.direct.convergence import converge, record
+from ocp.direct.coordinates import EXP, choose_coordinates
+from ocp.direct.ipopt import Ipopt
+from ocp.direct.mesh import DEGREE, evened_mesh, first_mesh
+from ocp.direct.refining import interval_errors
+from ocp.direct.transcription import Transcription
+from ocp.direct.transfer import cold_start, read_extremal
+from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.extremal import unpriced
+from ocp.dynamics.radau import radau
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.timeline import instants
+from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
+from ocp.model.intervals import Interval
+from ocp.model.system import System
+from ocp.search.attempt import Attempt, keeps_best
+from ocp.search.run import Run
+from ocp.search.smoothing import smooth
+from ocp.search.starts import Starts, merit
+
+# A state may change by this factor in the first stride; one that changes sign, by its peak for
+# each decade. The factor is squared after a stride that kept its promise, and rooted after a loss.
+_FIRST_FACTOR, _LEAST_FACTOR, _LARGEST_FACTOR = 10.0, 1.5, 1e4
+_MOST_STRIDES = 30
+# A stride is judged by a rough simulation.
+_TOLERANCE = 1e-6
+# The local error that the first stride's mesh aims at, and by how much a broken promise cuts that.
+_AIM, _FINER = 1e-3, 5
+# Strides end when one changes J by less than this share: the rest is a small step for IPOPT.
+_ARRIVED = 5e-3
+
+
+@keeps_best
+def solve_by_strides(
+    system: System, run: Run, starts: Starts, start: Trajectory
+) -> Iterator[Attempt]:
+    mesh, factor, aim, arrived = first_mesh(system, start), _FIRST_FACTOR, _AIM, False
+    for remaining in range(_MOST_STRIDES, -1, -1):
+        check_clock()
+        if obstacle := mesh.over_the_cap(system):
+            yield Attempt(obstacle=obstacle)
+            return
+        scales, guide = (
+            measure_scales(system, start, starts.sizes),
+            unpriced(system, start.policy, start.states, start.cost),
+        )
+        smoothed, coordinates = (
+            smooth(system, start, scales),
+            choose_coordinates(system, start, eager=True),
+        )
+        nlp = Transcription(smoothed, mesh, radau(DEGREE), scales, coordinates, guide)
+        first = cold_start(nlp, start.policy, start.states)
+        if arrived or not remaining or factor < _LEAST_FACTOR:
+            yield converge(
+                smoothed, run, starts.sizes, nlp, Ipopt(nlp, run, "near").solve(smoothed, first)
+            )
+            return
+        outcome = Ipopt(nlp, run, "stride").solve(smoothed, first, _corridor(nlp, start, factor))
+        record(system, run, nlp, outcome)
+        if outcome.runaway or not outcome.iterations:
+            yield Attempt(obstacle=outcome.explain(nlp))
+            return
+        promised = read_extremal(nlp, smoothed, outcome.iterate)
+        try:
+            reached = simulate_policy(system, promised.policy, _TOLERANCE, promised.states.peak)
+        except SimulationError:
+            factor = np.sqrt(factor)
+            continue
+        gain = merit(system, start, scales) - merit(system, reached, scales)
+        broken = abs(promised.cost - reached.cost) / scales.objective
+        arrived = max(abs(gain), broken) < _ARRIVED
+        if gain > 0:
+            starts.met.append(start := reached)
+            factor = min(factor**2, _LARGEST_FACTOR) if broken < gain / 4 else factor
+        else:
+            factor, aim = np.sqrt(factor), aim / _FINER
+        errors = interval_errors(smoothed, promised, measure_scales(system, promised, starts.sizes))
+        mesh = evened_mesh(system, promised.grid, errors, aim / (_FINER**2 if arrived else 1))
+
+
+def _corridor(nlp: Transcription, start: Trajectory, factor: float) -> Interval:
+    x, sizes = start.states(*instants(nlp.layout.edges, nlp.rule.support)), nlp.scales.states
+    positive = x.min(axis=(0, 1)) >= -1e-9 * sizes
+    width, floor = np.log10(factor) * sizes, 1e-6 * sizes * (nlp.coordinates.kinds != EXP)
+    low, high = np.full(nlp.layout.size, -np.inf), np.full(nlp.layout.size, np.inf)
+    sides = (
+        np.where(positive, np.abs(x) / factor, x - width),
+        np.where(positive, np.abs(x) * factor + floor, x + width),
+    )
+    for bounds, side in zip((low, high), sides, strict=True):
+        bounds[nlp.layout.states] = nlp.coordinates.encode_guess(side) / nlp.state_unit
+    return Interval(low, high)
