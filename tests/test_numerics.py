@@ -10,7 +10,6 @@ from scipy.integrate import solve_bvp, solve_ivp
 import ocp
 from ocp.direct.coordinates import plain_coordinates
 from ocp.direct.ipopt import Ipopt
-from ocp.direct.mesh import Mesh
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
 from ocp.dynamics.piecewise import Piecewise
@@ -19,6 +18,7 @@ from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import Trajectory, constant_policy
 from ocp.indirect.passes import Passes
 from ocp.model.problem import system_of
+from ocp.search.mesh import Mesh
 from ocp.search.run import Run
 
 

@@ -10,7 +10,6 @@ from helpers import OPTIMA, case, edited, problem, solved
 import ocp
 from ocp.direct.coordinates import plain_coordinates
 from ocp.direct.ipopt import Ipopt
-from ocp.direct.mesh import Mesh
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
 from ocp.dynamics.piecewise import Piecewise
@@ -20,6 +19,7 @@ from ocp.dynamics.trajectory import simulate_policy
 from ocp.model.problem import system_of
 from ocp.results.solution import extremal_of
 from ocp.search.attempt import Attempt
+from ocp.search.mesh import Mesh
 from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.solving.conclusion import conclude

@@ -5,7 +5,6 @@ import numpy as np
 from ocp.direct.convergence import converge
 from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.ipopt import Ipopt
-from ocp.direct.mesh import DEGREE, Mesh
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import warm_start
 from ocp.dynamics.breaks import policy_edges
@@ -14,6 +13,7 @@ from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import measure_scales
 from ocp.model.system import System
 from ocp.search.attempt import Attempt
+from ocp.search.mesh import DEGREE, Mesh
 from ocp.search.run import Run
 from ocp.search.starts import Starts
 

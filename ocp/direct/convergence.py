@@ -7,9 +7,6 @@ import numpy as np
 
 from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.ipopt import Ipopt, Outcome
-from ocp.direct.mesh import DEGREE, Mesh
-from ocp.direct.refining import UNRESOLVED, interval_errors, refine_judged, refine_unresolved
-from ocp.direct.stopping import Stopping
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal, solved_mesh, warm_start
 from ocp.dynamics.deadline import check_clock
@@ -20,9 +17,12 @@ from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.results.solution import Iteration
 from ocp.search.attempt import Attempt, judge, keeps_best
+from ocp.search.mesh import DEGREE, Mesh
 from ocp.search.refinement import solver_scales
+from ocp.search.refining import UNRESOLVED, interval_errors, refine_judged, refine_unresolved
 from ocp.search.run import Run
 from ocp.search.smoothing import narrower, smooth, working_tolerance
+from ocp.search.stopping import Stopping
 from ocp.verification.verdict import Verdict
 
 # Each round cuts an interval into six at most; no problem met has needed half as many.

@@ -76,7 +76,7 @@ class Outcome:
 
     @property
     def usable(self) -> bool:
-        """Whether it is worth verifying: along a flat valley, IPOPT crawls long after it matters."""
+        """Whether it is worth verifying: along a flat valley IPOPT crawls on to no purpose."""
         crawling = self.status == "Maximum_Iterations_Exceeded" and self.defect < _ON_THE_EQUATIONS
         return self.converged or (crawling and not self.runaway)
 

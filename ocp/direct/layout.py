@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ocp.direct.mesh import Mesh
 from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.piecewise import (
     Piecewise,
@@ -17,6 +16,7 @@ from ocp.dynamics.timeline import instants, merge
 from ocp.model.compiled import Array
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.search.mesh import Mesh
 
 # A switch may move this share of the way to its neighbour, so that two never meet.
 _REACH = 0.45

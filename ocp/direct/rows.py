@@ -1,6 +1,5 @@
 """The NLP's constraints: their numbering, and how the nodes' outputs add up to each."""
 
-import casadi as ca
 import numpy as np
 
 from ocp.direct.layout import Layout
@@ -11,6 +10,7 @@ from ocp.dynamics.scales import Scales
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.triplets import Triplets
 from ocp.model.compiled import Array
+from ocp.model.equations import mixed_paths
 from ocp.model.system import equalities
 
 
@@ -29,10 +29,7 @@ class Rows:
         self.functions, self.scales, self.state_unit = functions, scales, state_unit
         equations = self.system.equations
         self.paths = general_paths(equations)
-        jumping = ca.vertcat(equations.u, equations.z, equations.inside)
-        self.mixed = np.array(
-            [ca.depends_on(c.excess, jumping) for c in equations.constraints["path"]], dtype=bool
-        )
+        self.mixed = mixed_paths(equations)
         # A control may jump at an edge, so a mixed constraint is imposed on both sides of it.
         self.nodes = self.rule.support if self.mixed.any() else self.rule.nodes
         self.quadrature = np.diff(layout.edges)[:, None] * self.rule.weights

@@ -10,9 +10,7 @@ import numpy as np
 from ocp.direct.convergence import converge
 from ocp.direct.coordinates import Coordinates, choose_coordinates, plain_coordinates
 from ocp.direct.ipopt import Ipopt, Start
-from ocp.direct.mesh import DEGREE, first_mesh
 from ocp.direct.shooting import improve_start
-from ocp.direct.stopping import FAR_OFF
 from ocp.direct.strides import solve_by_strides
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start
@@ -25,9 +23,11 @@ from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, Reason, keeps_best
 from ocp.search.escapes import Restart
+from ocp.search.mesh import DEGREE, first_mesh
 from ocp.search.run import Run
 from ocp.search.smoothing import smooth
 from ocp.search.starts import Starts
+from ocp.search.stopping import FAR_OFF
 from ocp.verification.constraints import violations
 
 SCHEME = f"Radau collocation of degree {DEGREE}, solved by IPOPT"

@@ -12,8 +12,6 @@ import numpy as np
 from ocp.direct.convergence import converge, record
 from ocp.direct.coordinates import EXP, choose_coordinates
 from ocp.direct.ipopt import Ipopt
-from ocp.direct.mesh import DEGREE, evened_mesh, first_mesh
-from ocp.direct.refining import interval_errors
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
 from ocp.dynamics.deadline import check_clock
@@ -25,6 +23,8 @@ from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.intervals import Interval
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, keeps_best
+from ocp.search.mesh import DEGREE, evened_mesh, first_mesh
+from ocp.search.refining import interval_errors
 from ocp.search.run import Run
 from ocp.search.smoothing import smooth
 from ocp.search.starts import Starts, merit

@@ -11,8 +11,6 @@ import dataclasses
 import numpy as np
 
 from ocp.direct.convergence import resume
-from ocp.direct.mesh import Mesh
-from ocp.direct.stopping import FAR_OFF
 from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.timeline import merge
@@ -21,7 +19,9 @@ from ocp.model.system import System
 from ocp.results.arcs import find_arcs, linear_controls
 from ocp.search.attempt import Attempt
 from ocp.search.bangs import Bang, find_bangs
+from ocp.search.mesh import Mesh
 from ocp.search.run import Run
+from ocp.search.stopping import FAR_OFF
 from ocp.verification.variations import find_switches
 from ocp.verification.verdict import Verdict
 

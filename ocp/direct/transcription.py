@@ -10,7 +10,6 @@ from scipy import sparse
 from ocp.direct.assembly import Term, assemble
 from ocp.direct.coordinates import Coordinates
 from ocp.direct.layout import Layout
-from ocp.direct.mesh import Mesh
 from ocp.direct.nodes import node_functions
 from ocp.direct.rows import Rows
 from ocp.dynamics.extremal import Extremal
@@ -19,6 +18,7 @@ from ocp.dynamics.scales import Scales
 from ocp.dynamics.triplets import Triplets
 from ocp.model.compiled import Array, Buffered
 from ocp.model.system import System
+from ocp.search.mesh import Mesh
 
 # A logarithm is scaled so that a unit step changes its state about twenty-fold.
 _LOG_UNIT = 3.0

@@ -4,14 +4,14 @@ import functools
 
 import numpy as np
 
-from ocp.direct.mesh import Mesh
 from ocp.direct.transcription import Iterate, Transcription
 from ocp.dynamics.extremal import Extremal, Multipliers
-from ocp.dynamics.piecewise import Piecewise, lagrange_basis
+from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array
 from ocp.model.system import System, equalities
+from ocp.search.mesh import Mesh
 from ocp.search.smoothing import smoothed_slopes, with_slopes
 
 
@@ -54,29 +54,23 @@ def solved_mesh(nlp: Transcription, system: System, solution: Iterate) -> Mesh:
 
 
 def read_extremal(nlp: Transcription, system: System, solution: Iterate) -> Extremal:
-    """Read the functions off a solution. The multiplier of a defect is the costate at its
-    node; that at an interval's start is what makes the NLP stationary in the state there."""
+    """Read the functions off a solution. The multiplier of a defect is the costate at its node."""
     assert solution.lam_g is not None
     layout, rule, values = nlp.layout, nlp.rule, _values(nlp, system, solution)
     edges, control_edges = (
         layout.moved(values, grid) for grid in (layout.edges, nlp.mesh.controls)
     )
     at_nodes = solution.lam_g[nlp.rows.defects] * nlp.scales.stakes / nlp.state_unit
-    at_start = -(rule.weights * rule.differentiation[:, 0]) @ at_nodes
-    costates = np.concatenate([at_start[:, None], at_nodes], axis=1)
     totals = solution.lam_g[nlp.rows.totals] * nlp.scales.stakes / nlp.rows.total_units
     finals = len(system.equations.constraints["final"])
     masses, at_end = _path_masses(nlp, system, solution)
-    density = Piecewise.through(
-        edges, rule.nodes, masses / (np.diff(edges)[:, None] * rule.weights)[..., None]
-    )
     extremal = Extremal(
         layout.policy(values, control_edges),
         *nlp.coordinates.decode_functions(
             Piecewise.through(edges, rule.support, (solution.x * nlp.unit)[layout.states]),
-            Piecewise.through(edges, rule.support, costates),
+            rule.costates(edges, at_nodes),
         ),
-        Multipliers(density, at_end, totals[finals:], totals[:finals]),
+        Multipliers(rule.density(edges, masses), at_end, totals[finals:], totals[:finals]),
         solution.f * nlp.scales.stakes,
     )
     return _with_kinks(nlp, system, solution, extremal)
@@ -110,13 +104,9 @@ def _path_masses(nlp: Transcription, system: System, solution: Iterate) -> tuple
     """The path multipliers as masses[interval, node, constraint], and those at the end."""
     assert solution.lam_g is not None and solution.lam_x is not None
     constraints, rule = system.equations.constraints["path"], nlp.rule
-    masses = np.zeros((*nlp.rows.quadrature.shape, len(constraints)))
-    if nlp.rows.paths:
-        spread = (nlp.rows.scatter.T @ solution.lam_g)[nlp.rows.outputs[..., nlp.nodes.paths]]
-        if len(nlp.rows.nodes) > rule.degree:
-            # Move the mass at an interval's start onto its nodes, keeping its moments.
-            spread[:, 1:] += spread[:, :1] * lagrange_basis(rule.nodes, np.zeros(1)).T
-        masses[..., nlp.rows.paths] = spread[:, -rule.degree :]
+    masses = np.zeros((*nlp.rows.weights.shape, len(constraints)))
+    spread = nlp.rows.scatter.T @ solution.lam_g
+    masses[..., nlp.rows.paths] = spread[nlp.rows.outputs[..., nlp.nodes.paths]]
     for index, constraint in enumerate(constraints):
         if (state := constraint.bounded_state) is not None:
             signed = constraint.orientation * solution.lam_x[nlp.layout.states[:, 1:, state]]
@@ -125,8 +115,10 @@ def _path_masses(nlp: Transcription, system: System, solution: Iterate) -> tuple
             x = nlp.coordinates.decode(solution.x[nlp.layout.states[:, 1:]] * nlp.state_unit)[
                 ..., state
             ]
-            # Far from its bound a multiplier is the barrier's trace, which a tiny size would blow up.
-            masses[..., index] = np.maximum(signed, 0) / sizes * (np.abs(x - limit) < sizes)
+            # Far from its bound a multiplier is the barrier's trace, which a tiny size inflates.
+            masses[:, -rule.degree :, index] = (
+                np.maximum(signed, 0) / sizes * (np.abs(x - limit) < sizes)
+            )
     masses *= nlp.scales.stakes
     at_end = np.where(nlp.rows.mixed | equalities(system, "path"), 0, masses[-1, -1])
     masses[-1, -1] -= at_end

@@ -54,7 +54,9 @@ class Response:
     final: Array
 
 
-class _Derivatives:
+class Derivatives:
+    """H's gradient and Hessian, and the Jacobians of its parts, by the `slots` of a point."""
+
     def __init__(self, equations: Equations) -> None:
         h, point = hamiltonian(equations), equations.point
         slots = np.arange(equations.layout.size)
@@ -74,16 +76,19 @@ class _Derivatives:
             jacobian(form.excess("final")),
         )
         end = h.end_value + ca.dot(h.mu, form.excess("path"))
+        self.end_gradient = Pointwise(
+            [point, h.end_weights, equations.p], value=ca.gradient(h.end_value, variables)
+        )
         self.end_hessian = BlockDiagonal(
             [point, h.end_weights, equations.p], ca.hessian(end, variables)[0]
         )
 
 
-_derivatives = per_model(_Derivatives)
+derivatives = per_model(Derivatives)
 
 
 def respond(system: System, extremal: Extremal, changes: Changes) -> Response:
-    by, count = _derivatives(system.equations), len(changes.stretch)
+    by, count = derivatives(system.equations), len(changes.stretch)
     edges = merge(with_shifts(changes.edges, system.control_delays), extremal.states.edges)
     at, weights = instants(edges, _RULE.nodes), (np.diff(edges)[:, None] * _RULE.weights).ravel()
     at = Instants(at.times.ravel(), at.inside.ravel())

@@ -32,6 +32,22 @@ class Radau:
         a singular arc the optimiser gains from oscillation that the true dynamics do not reward."""
         return max(self.degree - 2, 0)
 
+    def costates(self, edges: Array, at_nodes: Array) -> Piecewise:
+        """The value at an interval's start is what makes the rule stationary in the state there."""
+        at_start = -(self.weights * self.differentiation[:, 0]) @ at_nodes
+        return Piecewise.through(
+            edges, self.support, np.concatenate([at_start[:, None], at_nodes], axis=1)
+        )
+
+    def density(self, edges: Array, masses: Array) -> Piecewise:
+        """Spread masses[interval, node or support point, component] over time, keeping moments."""
+        at_nodes = masses[:, -self.degree :]
+        if masses.shape[1] > self.degree:
+            at_nodes = at_nodes + masses[:, :1] * lagrange_basis(self.nodes, np.zeros(1)).T
+        return Piecewise.through(
+            edges, self.nodes, at_nodes / (np.diff(edges)[:, None] * self.weights)[..., None]
+        )
+
 
 @functools.cache
 def radau(degree: int) -> Radau:

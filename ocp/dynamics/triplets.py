@@ -19,3 +19,8 @@ class Triplets:
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         kept = values != 0
         return sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), shape=shape)
+
+
+def with_rows_scaled(matrix: sparse.csr_matrix, factors: Array) -> sparse.csr_matrix:
+    scaled = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_matrix((scaled, matrix.indices, matrix.indptr), matrix.shape)

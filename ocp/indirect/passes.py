@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp.dynamics.costates import transversality
 from ocp.dynamics.extremal import Extremal, Multipliers
-from ocp.dynamics.hamiltonian import arguments, hamiltonian
+from ocp.dynamics.hamiltonian import arguments, hamiltonian, kink_slopes
 from ocp.dynamics.piecewise import Piecewise, lagrange_basis, locate
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import delayed_values, end_values
@@ -43,7 +43,10 @@ class _Steppers:
         advanced, rates = ca.SX.sym("advanced", len(self.state_lags)), h.by(equations.x)
         for slot, lag in enumerate(self.state_lags):
             rates[equations.lag_sources[lag]] += advanced[slot]
-        inputs, p = ca.vertcat(equations.point, h.mu, advanced), ca.vertcat(equations.p, h.nu)
+        inputs, p = (
+            ca.vertcat(equations.point, h.mu, h.theta, advanced),
+            ca.vertcat(equations.p, h.nu),
+        )
         return Stepper(h.costates, inputs, p, rates, implicit=implicit)
 
     @functools.cached_property
@@ -54,7 +57,7 @@ class _Steppers:
         return Pointwise(
             [h.arguments, self.equations.p],
             constant=constant,
-            factors=ca.jacobian(self.equations.rates, z),
+            factors=ca.jacobian(h.equations.rates, z),
         )
 
 
@@ -145,7 +148,8 @@ class Passes:
         policy = self.function(forward.controls)
         states = self.function(forward.point[..., system.layout.states])
         partial = Extremal(policy, states, self._no_states, multipliers, forward.cost)
-        known, feedback = [forward.point, multipliers.path.at(STAGES)], None
+        slopes = kink_slopes(system, multipliers, forward.point, self.at)
+        known, feedback = [forward.point, multipliers.path.at(STAGES), slopes], None
         if self._lags:
             constants, feedback = self._advanced(partial, sum(part.shape[-1] for part in known))
             known.append(constants)

@@ -12,6 +12,7 @@ from ocp.dynamics.piecewise import Piecewise, locate
 from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.timeline import merge, subdivide
 from ocp.dynamics.trajectory import Trajectory
+from ocp.indirect.finishing import NEWTON, finish
 from ocp.indirect.iteration import Sweep
 from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import held, within_bounds
@@ -19,7 +20,7 @@ from ocp.indirect.passes import Passes
 from ocp.indirect.stepping import STAGES
 from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.results.solution import Iteration
+from ocp.results.arcs import find_arcs
 from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
 from ocp.search.escapes import Restart
 from ocp.search.refinement import (
@@ -46,22 +47,14 @@ _JUMP = 0.1
 _MOST_FOR_STABILITY = 1000
 # A control this many times its natural size is running away.
 _RUNAWAY = 1e9
-# Sweeps between updates of the multipliers, and updates on one grid.
-_SWEEPS_PER_UPDATE, _MOST_UPDATES = 60, 15
+# Sweeps between updates of the multipliers, and updates on one grid; and sweeps without any.
+# What is not settled by then, Newton's method settles sooner.
+_SWEEPS_PER_UPDATE, _MOST_UPDATES = 20, 6
+_MOST_SWEEPS = 100
 # From this close to the optimum, another start would only meet the same obstacle.
 _CLOSE = 1e-3
-# The cap on work, in sweeps times steps; a sweep is counted as at least _LEAST_WORK steps.
-_MOST_WORK = 400_000
-_LEAST_WORK = 250
-
-
-def refusal(system: System) -> str:
-    """Why the sweep cannot treat this problem; empty if it can."""
-    if system.equations.free_end:
-        return (
-            "the sweep needs a fixed final time, and this problem's is free; use the direct method"
-        )
-    return ""
+# A round that cuts the shortfall less than this is the sign to let Newton's method finish.
+_PROGRESS = 4
 
 
 @keeps_best
@@ -70,7 +63,7 @@ def solve_sweep(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
     for start in itertools.islice(starts, 2):
         yield (attempt := _sweep(system, run, starts.sizes, start))
         close = attempt.best is not None and attempt.best.error_estimate < _CLOSE
-        if close or attempt.refuted or _spent(system, run.history):
+        if close or attempt.refuted:
             return
 
 
@@ -78,7 +71,7 @@ def solve_sweep(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
 def _sweep(
     system: System, run: Run, sizes: Array, start: Trajectory, jumps: Iterable[float] = ()
 ) -> Iterator[Attempt]:
-    edges, first = merge(_first_grid(system, start), jumps), len(run.history)
+    edges = merge(_first_grid(system, start), jumps)
     scales = measure_scales(system, start, sizes)
     guide: Trajectory | Extremal = start
     multipliers: Multipliers | None = None
@@ -88,11 +81,11 @@ def _sweep(
             yield stopped(Reason.GRID_CAP, cap=limits.SWEEP_STEPS)
             return
         stable = stable_steps(system, guide.policy, guide.states, edges, _MOST_FOR_STABILITY)
-        yield Attempt(scheme=IMPLICIT if stable is None else EXPLICIT)
+        yield Attempt(scheme=(scheme := IMPLICIT if stable is None else EXPLICIT))
         edges = edges if stable is None else stable
         passes = Passes(system, edges, _marched_sizes(scales), implicit=stable is None)
         lagrangian = Lagrangian(passes, scales, multipliers, penalty)
-        extremal = _converge(passes, lagrangian, guide.policy, run, first)
+        extremal = _converge(passes, lagrangian, guide.policy, run)
         if extremal is None:
             yield stopped(Reason.SWEEP_OVERFLOWED)
             edges = subdivide(edges, np.full(len(edges) - 1, 2))
@@ -107,11 +100,15 @@ def _sweep(
                 return
             scales = solver_scales(system, judged.best, sizes)
             shortfalls.append(judged.best.shortfall())
-            if min(shortfalls[-2:]) > min(shortfalls[:-2], default=np.inf) / 2:
+            slow = len(shortfalls) > 2 and shortfalls[-1] > shortfalls[-2] / _PROGRESS
+            singular = any(
+                arc.kind == "singular" for own in find_arcs(system, judged.best) for arc in own
+            )
+            if slow or singular or lagrangian.kinds or system.equations.free_end:
+                yield Attempt(scheme=f"{scheme}; {NEWTON}")
+                yield finish(system, run, sizes, judged.best)
                 return
             edges = _refined(system, judged.best, run.tol)
-        if _spent(system, run.history[first:]):
-            return
 
 
 def sweep_from(system: System, run: Run, starts: Starts, start: Trajectory) -> Attempt:
@@ -142,7 +139,7 @@ def _first_grid(system: System, start: Trajectory) -> Array:
 
 
 def _converge(
-    passes: Passes, lagrangian: Lagrangian, policy: Piecewise, run: Run, first: int
+    passes: Passes, lagrangian: Lagrangian, policy: Piecewise, run: Run
 ) -> Extremal | None:
     system = passes.system
     forward = passes.forward(within_bounds(system, held(passes, policy(*passes.at))))
@@ -150,7 +147,7 @@ def _converge(
         return None
     sweep = Sweep(passes, lagrangian, forward, run)
     if not lagrangian.kinds:
-        extremal = sweep.converge(run.tol, 5 * _SWEEPS_PER_UPDATE)
+        extremal = sweep.converge(run.tol, _MOST_SWEEPS)
     else:
         violation = 1.0
         for _ in range(_MOST_UPDATES):
@@ -160,7 +157,7 @@ def _converge(
             )
             # A stiffer penalty would only slow a sweep that is already struggling.
             violation = lagrangian.update(sweep.forward, run.tol, may_stiffen=sweep.settled)
-            if violation < run.tol / 4 or _spent(system, run.history[first:]):
+            if violation < run.tol / 4:
                 break
     return extremal if np.isfinite(extremal.costates.coefficients).all() else None
 
@@ -170,8 +167,6 @@ def _refined(system: System, verdict: Verdict, tol: float) -> Array:
     for_controls, junctions = control_parts(system, verdict, tol)
     errors = state_errors(system, verdict.extremal, verdict.scales)
     for_states = state_parts(verdict, errors, 3.5, tol, forced=for_controls.max() == 1)
-    if verdict.constraints.active.any() and (for_controls > 2).sum() > 10:
-        for_controls = np.minimum(for_controls, 2)  # the multipliers may be at fault, not the grid
     finer = subdivide(edges, np.maximum(for_controls, for_states))
     finer = merge(edges, junctions, finer, spacing=1e-9)
     # A jump of a delayed control reaches the rates later, and needs edges there too.
@@ -180,8 +175,3 @@ def _refined(system: System, verdict: Verdict, tol: float) -> Array:
     abrupt = (swings > _JUMP * verdict.scales.controls).any(axis=1)
     jumps = finer[abrupt[locate(edges, finer)] | np.isin(finer, edges[1:][abrupt])]
     return merge(finer, np.add.outer(jumps, system.control_delays).ravel(), spacing=1e-9)
-
-
-def _spent(system: System, history: list[Iteration]) -> bool:
-    work = sum(max(iteration.intervals, _LEAST_WORK) for iteration in history)
-    return work * (3 if len(system.state_delays) else 1) > _MOST_WORK

@@ -13,7 +13,6 @@ from ocp.dynamics.timeline import merge
 from ocp.dynamics.trajectory import objective_of
 from ocp.indirect.law import held, slope_and_curvature
 from ocp.indirect.passes import Passes
-from ocp.indirect.solver import refusal as sweep_refusal
 from ocp.model.system import System
 from ocp.results.solution import Iteration
 from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
@@ -27,9 +26,13 @@ MOST_ITERATIONS = 1500
 def refusal(system: System) -> str:
     """Why the textbook sweep cannot treat this problem; empty if it can."""
     constraints = [c.text for items in system.equations.constraints.values() for c in items]
-    if constraints and not sweep_refusal(system):
-        return f"the textbook sweep cannot enforce '{constraints[0]}'; use another method"
-    return sweep_refusal(system)
+    if system.equations.free_end:
+        return "the textbook sweep needs a fixed final time; use another method"
+    return (
+        f"the textbook sweep cannot enforce '{constraints[0]}'; use another method"
+        if constraints
+        else ""
+    )
 
 
 @keeps_best

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 import casadi as ca
+import numpy as np
 
 from ocp.errors import InputError
 from ocp.language.expression import split_relation
@@ -254,3 +255,12 @@ def per_model(build: Callable[..., Built]) -> Callable[..., Built]:
         return equations.compiled[build, variant]
 
     return cached
+
+
+@per_model
+def mixed_paths(equations: Equations) -> np.ndarray:
+    """Which path constraints can jump, with a control or a step."""
+    jumping = ca.vertcat(equations.u, equations.z, equations.inside)
+    return np.array(
+        [ca.depends_on(c.excess, jumping) for c in equations.constraints["path"]], dtype=bool
+    )

@@ -6,14 +6,22 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.piecewise import Piecewise, gauss_rule, locate
+from ocp.dynamics.piecewise import (
+    Piecewise,
+    gauss_rule,
+    interpolation_matrix,
+    lobatto_nodes,
+    locate,
+)
 from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.timeline import instants, merge, subdivide
 from ocp.dynamics.trajectory import points
-from ocp.model.compiled import Array, Pointwise
+from ocp.model.compiled import Array, Pointwise, any_along
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
-from ocp.search.junctions import find_junctions
+from ocp.search.junctions import find_junctions, find_pivots
+from ocp.verification.principle import fit_principle
+from ocp.verification.samples import take_samples
 from ocp.verification.verdict import Verdict, control_limit
 
 # Estimates from a coarse interval are rough, so one round cuts it into no more than this.
@@ -22,11 +30,6 @@ _MOST_PARTS = 6
 _MOST_GROWTH = 1.5
 # Gross errors spill over into their neighbours, so a round aims no lower than this share.
 
-from ocp.dynamics.piecewise import interpolation_matrix, lobatto_nodes
-from ocp.model.compiled import any_along
-from ocp.search.junctions import find_pivots
-from ocp.verification.principle import fit_principle
-from ocp.verification.samples import take_samples
 
 _LARGEST_CUT = 1 / 300
 # RK4 is stable up to 2.8 in rate times step; the rest is margin for rates that change.

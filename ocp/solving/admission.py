@@ -10,7 +10,6 @@ import casadi as ca
 from ocp import limits
 from ocp.dynamics.breaks import model_edges
 from ocp.errors import InputError, suggest
-from ocp.indirect import solver as sweep
 from ocp.indirect import textbook
 from ocp.model.problem import Problem, system_of
 from ocp.model.system import System
@@ -88,4 +87,4 @@ def refusal(system: System, method: str) -> str:
                 f"a free final time together with {present[0]} is not supported. "
                 "Make the final time a parameter, and scan it"
             )
-    return {"sweep": sweep.refusal, "textbook": textbook.refusal}.get(method, lambda _: "")(system)
+    return textbook.refusal(system) if method == "textbook" else ""

@@ -16,7 +16,7 @@ from ocp.search.attempt import Obstacle, Reason
 from ocp.search.bangs import Bang
 from ocp.search.refinement import resolving_edges, spread_evenly
 
-# High enough that a dozen intervals do for a smooth epidemic, and low enough to refine at kinks.
+# Of collocation: high enough that a dozen intervals do for a smooth epidemic.
 DEGREE = 5
 # Enough for the controls of most models to verify at once, and cheap where they do not.
 _FIRST_INTERVALS = 12

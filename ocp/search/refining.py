@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ocp.direct.mesh import DEGREE, Mesh
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.scales import Scales
 from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.search.mesh import DEGREE, Mesh
 from ocp.search.refinement import control_parts, parts_for_largest, state_errors, state_parts
 from ocp.verification.verdict import Verdict, state_limit
 
