@@ -34,11 +34,16 @@ def test_sweep_on_the_papers(name):
     assert solution.history[-1].objective == pytest.approx(solution.objective, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", cases("variants"))
-def test_sweep_on_the_variants_is_close_and_says_how_close(name):
+@pytest.mark.parametrize(
+    "name", [*cases("variants"), "minimum-time", "moving-target", "bryson-denham"]
+)
+def test_sweep_on_the_variants(name):
     solution = solved(name, "sweep")
-    assert relative_error(name, solution) <= (2e-6 if solution.status == "optimal" else 1e-4)
-    assert (solution.status == "optimal") == all(check.passed for check in solution.checks)
+    assert solution.status == "optimal", solution.message
+    assert relative_error(name, solution) <= OPTIMA[name]["tolerance"]
+    assert ("Newton" in solution.message) == (
+        name not in ("ebola-linear-cost", "seir-delay-off-grid")
+    )
 
 
 @pytest.mark.parametrize("name", PAPERS)

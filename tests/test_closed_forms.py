@@ -155,25 +155,29 @@ KNOWN = {
         ),
         0.9,
     ),
+    # x falls at the full rate until it is 0, and rests on the kink.
+    "on a kink of the cost": (lambda: problem(3, {"x": (1, "u")}, {"u": (-1, 1)}, "abs(x)"), 0.5),
+    # Beyond 1, the terminal cost rises too steeply to be worth it.
+    "on a kink at the end": (
+        lambda: problem(1, {"x": (0, "u")}, {"u": {}}, "u^2 - 4*u", "9*max(0, x - 1)"),
+        -3,
+    ),
+    # u = 1, as more has no effect.
+    "on a kink of the rate": (
+        lambda: problem(2, {"x": (0, "min(u, 1)")}, {"u": (0, 5)}, "u^2", "-6*x"),
+        -10,
+    ),
+    # u = t - 1/2 away from the ridge: J is the integral of -(|t - 1/2| + 1/2)^2.
+    "across a ridge": (
+        lambda: problem(1, {"x": (0, "u")}, {"u": (-2, 2)}, "u^2 - 2*(t - 0.5)*u - abs(u)"),
+        -7 / 12,
+    ),
     # The costate is 2*u = exp(t - 1), against a decay of rate 1.
     "discounting in tiny units": (
         lambda: problem(1, {"x": (0, "-x + u")}, {"u": {}}, "1e-12*u^2", "-1e-12*x"),
         -1e-12 * (1 - exp(-2)) / 8,
     ),
 }
-SWEPT = [
-    "terminal cost",
-    "fixed final state",
-    "bang-bang",
-    "budget",
-    "hold",
-    "step",
-    "control delay off any grid",
-    "delay longer than the horizon",
-    "state delay",
-    "delayed bang-bang",
-    "discounting in tiny units",
-]
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -184,7 +188,7 @@ def test_direct_method_reaches_the_closed_form(name):
     assert solution.objective == pytest.approx(optimum, rel=1e-6, abs=0)
 
 
-@pytest.mark.parametrize("name", SWEPT)
+@pytest.mark.parametrize("name", KNOWN)
 def test_sweep_reaches_the_closed_form(name):
     build, optimum = KNOWN[name]
     solution = ocp.solve(build(), method="sweep")

@@ -142,7 +142,7 @@ def test_a_failure_names_the_variable_and_the_time(method, states, control, runn
 @pytest.mark.parametrize(
     ("changes", "method", "said"),
     [
-        ({"time__end": {"min": 50, "max": 100}}, "sweep", "fixed final time"),
+        ({"time__end": {"min": 50, "max": 100}}, "textbook", "fixed final time"),
         ({"states__I__max": 0.3}, "textbook", "cannot enforce 'I <= 0.3'"),
         (
             {"time__end": {"min": 50, "max": 100}, "controls__u__hold": 7},

@@ -1,5 +1,6 @@
 """One attempt of the direct method: solve, verify and refine until the answer passes."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 
@@ -7,11 +8,13 @@ import numpy as np
 
 from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.ipopt import Ipopt, Outcome
+from ocp.direct.switch_meshes import may_move, pinned_mesh
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal, solved_mesh, warm_start
 from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.radau import radau
-from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.trajectory import objective_of
 from ocp.model.compiled import Array
 from ocp.model.system import System
@@ -22,13 +25,15 @@ from ocp.search.refinement import solver_scales
 from ocp.search.refining import UNRESOLVED, interval_errors, refine_judged, refine_unresolved
 from ocp.search.run import Run
 from ocp.search.smoothing import narrower, smooth, working_tolerance
-from ocp.search.stopping import Stopping
+from ocp.search.stopping import FAR_OFF, Stopping
 from ocp.verification.verdict import Verdict
 
 # Each round cuts an interval into six at most; no problem met has needed half as many.
 MOST_ROUNDS = 20
 # While the principle fails, the barrier may be what holds the control off its bound.
 _BARRIER_CUT, _LEAST_BARRIER = 1e-2, 1e-8
+# An answer with pinned arcs that is further off than this has the wrong arcs.
+_PINS_HOLD = 1e-4
 
 
 @keeps_best
@@ -75,12 +80,51 @@ def converge(
         check_clock()
         if resolved:
             system = narrower(system, extremal, scales, run.tol)
-        nlp = Transcription(system, mesh, nlp.rule, scales, nlp.coordinates, extremal)
-        outcome = Ipopt(nlp, run, "warm", barrier).solve(system, warm_start(nlp, system, extremal))
-        if resolved and not outcome.usable:
-            record(system, run, nlp, outcome)
-            start = cold_start(nlp, extremal.policy, extremal.states)
-            outcome = Ipopt(nlp, run, "near", barrier).solve(system, start)
+        nlp, outcome = _solve_next(system, run, nlp, mesh, extremal, verdict, scales, barrier)
+
+
+def _solve_next(
+    system: System,
+    run: Run,
+    last: Transcription,
+    mesh: Mesh,
+    extremal: Extremal,
+    verdict: Verdict | None,
+    scales: Scales,
+    barrier: float,
+) -> tuple[Transcription, Outcome]:
+    """Warm on the new mesh. If that does not converge: with free switches, or in logarithms."""
+    coordinates, written = last.coordinates, system.exact or system
+    if verdict and verdict.error_estimate > FAR_OFF:
+        coordinates = coordinates.widened(choose_coordinates(system, verdict.trajectory))
+
+    def warm(mesh: Mesh) -> tuple[Transcription, Outcome]:
+        nlp = Transcription(system, mesh, last.rule, scales, coordinates, extremal)
+        return nlp, Ipopt(nlp, run, "warm", barrier).solve(
+            system, warm_start(nlp, system, extremal)
+        )
+
+    # Pins stay only while they are nearly right; the arcs may yet change.
+    nlp, outcome = warm(
+        mesh
+        if verdict and verdict.error_estimate < _PINS_HOLD
+        else dataclasses.replace(mesh, bangs=())
+    )
+    if outcome.converged or verdict is None:
+        return nlp, outcome
+    # On a fixed mesh, a bang arc that has far to go crawls there an interval at a time.
+    if may_move(written, verdict) and (pinned := pinned_mesh(written, verdict)):
+        record(system, run, nlp, outcome)
+        other, freed = warm(pinned)
+        if freed.converged:
+            return other, freed
+    if outcome.usable:
+        return nlp, outcome
+    record(system, run, nlp, outcome)
+    coordinates = choose_coordinates(system, verdict.trajectory, eager=True)
+    nlp = Transcription(system, mesh, last.rule, scales, coordinates, extremal)
+    start = cold_start(nlp, extremal.policy, extremal.states)
+    return nlp, Ipopt(nlp, run, "near", barrier).solve(system, start)
 
 
 def resume(

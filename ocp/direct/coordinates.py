@@ -3,9 +3,11 @@
 A compartment that falls by many decades can grow back and decide the cost. In raw coordinates
 IPOPT then cannot tell it from zero, and crosses to negative values, where an epidemic earns a
 reward. Such a state is written x = size*exp(y), or x = size*sinh(y) if it starts at zero.
+That size then shrinks in time, to stay below the state once it has been filled.
 This is a change of variables, not a bound, so the problem stays the same.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 import casadi as ca
@@ -25,6 +27,8 @@ _SPAN = 1e-3
 _EXTINCT = 1e-15
 # A logarithm would leave zero infinitely fast; sinh is plain below this share of the peak.
 _PLAIN_BELOW = 1e-4
+# The size shrinks this much faster than the start needs, as the optimum may fall further.
+_AHEAD = 1.5
 # Below this, exp(y) is held still, so that derivatives of rate/x do not overflow.
 LOWEST_EXPONENT = -230.0
 _DENSE = lobatto_nodes(10)
@@ -33,32 +37,52 @@ PLAIN, EXP, SINH = range(3)
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
+    """Each size shrinks at its rate of `decays` from its time in `origins`."""
+
     kinds: np.ndarray
     sizes: Array
+    decays: Array
+    origins: Array
 
     @property
     def logarithmic(self) -> np.ndarray:
         return self.kinds != PLAIN
 
-    @np.errstate(all="ignore")
-    def encode(self, x: Array) -> Array:
-        return np.choose(
-            self.kinds, [x, np.log(np.maximum(x, 0) / self.sizes), np.arcsinh(x / self.sizes)]
+    @property
+    def parameters(self) -> Array:
+        return np.concatenate([self.sizes, self.decays, self.origins])
+
+    def _sizes_at(self, times: Array | float) -> Array:
+        return self.sizes * np.exp(
+            -self.decays * np.maximum(np.asarray(times)[..., None] - self.origins, 0)
         )
 
-    def decode(self, y: Array) -> Array:
-        tamed = np.clip(y, LOWEST_EXPONENT, 200)
-        return np.choose(self.kinds, [y, self.sizes * np.exp(tamed), self.sizes * np.sinh(tamed)])
+    @np.errstate(all="ignore")
+    def encode(self, x: Array, times: Array | float) -> Array:
+        scaled = x / self._sizes_at(times)
+        return np.choose(self.kinds, [x, np.log(np.maximum(scaled, 0)), np.arcsinh(scaled)])
 
-    def slope(self, y: Array) -> Array:
+    def decode(self, y: Array, times: Array) -> Array:
+        tamed, sizes = np.clip(y, LOWEST_EXPONENT, -2 * LOWEST_EXPONENT), self._sizes_at(times)
+        return np.choose(self.kinds, [y, sizes * np.exp(tamed), sizes * np.sinh(tamed)])
+
+    def slope(self, y: Array, times: Array) -> Array:
         """dx/dy."""
-        tamed = np.clip(y, LOWEST_EXPONENT, 200)
-        return np.choose(self.kinds, [1.0, self.sizes * np.exp(tamed), self.sizes * np.cosh(tamed)])
+        tamed, sizes = np.clip(y, LOWEST_EXPONENT, -2 * LOWEST_EXPONENT), self._sizes_at(times)
+        return np.choose(self.kinds, [1.0, sizes * np.exp(tamed), sizes * np.cosh(tamed)])
 
-    def encode_guess(self, x: Array) -> Array:
+    def encode_guess(self, x: Array, times: Array) -> Array:
         """As `encode`, for values whose tiniest are rounding noise of either sign."""
-        y = self.encode(np.where(self.kinds == EXP, np.abs(x), x))
+        y = self.encode(np.where(self.kinds == EXP, np.abs(x), x), times)
         return np.where(self.kinds == EXP, np.maximum(y, LOWEST_EXPONENT), y)
+
+    def widened(self, other: "Coordinates") -> "Coordinates":
+        """With the other's logarithms too, where those reach deeper."""
+        deeper = (other.logarithmic & ~self.logarithmic) | (other.decays > self.decays)
+        mine, theirs = dataclasses.astuple(self), dataclasses.astuple(other)
+        return Coordinates(
+            *(np.where(deeper, new, old) for old, new in zip(mine, theirs, strict=True))
+        )
 
     def decode_functions(
         self, states: Piecewise, costates: Piecewise
@@ -66,20 +90,21 @@ class Coordinates:
         """States and costates in the user's coordinates, on pieces short enough to hold them."""
         if not self.logarithmic.any():
             return states, costates
-        y = states.at(_DENSE)[..., self.logarithmic]
+        y = states.at(_DENSE) + np.log(self._sizes_at(instants(states.edges, _DENSE).times))
+        y = y[..., self.logarithmic]
         y = np.maximum(y, y.max(axis=(0, 1)) - 60)  # nothing that far down is resolved anyway
         parts = np.ceil(np.ptp(y, axis=1).max(axis=1) / 2.5).clip(1, 20).astype(int)
         edges = subdivide(states.edges, parts)
         at = instants(edges, _DENSE)
         y = states(*at)
         return (
-            Piecewise.through(edges, _DENSE, self.decode(y)),
-            Piecewise.through(edges, _DENSE, costates(*at) / self.slope(y)),
+            Piecewise.through(edges, _DENSE, self.decode(y, at.times)),
+            Piecewise.through(edges, _DENSE, costates(*at) / self.slope(y, at.times)),
         )
 
 
 def plain_coordinates(system: System) -> Coordinates:
-    return Coordinates(np.full(system.n, PLAIN), np.ones(system.n))
+    return Coordinates(np.full(system.n, PLAIN), np.ones(system.n), *np.zeros((2, system.n)))
 
 
 def choose_coordinates(
@@ -106,7 +131,13 @@ def choose_coordinates(
     if chosen.any():
         chosen &= _stays_positive(system, point)
     kinds = np.where(chosen, np.where(from_zero, SINH, EXP), PLAIN)
-    return Coordinates(kinds, np.choose(kinds, [1.0, peak, _PLAIN_BELOW * peak]))
+    sizes, times = np.choose(kinds, [1.0, peak, _PLAIN_BELOW * peak]), at.times.reshape(-1, 1)
+    origins = np.where(np.maximum.accumulate(x) <= _EXTINCT * peak, times, system.start).max(axis=0)
+    with np.errstate(all="ignore"):
+        needed = np.log(sizes / np.maximum(x, _EXTINCT * peak)) / (times - origins)
+    needed = np.where((kinds == SINH) & (np.maximum.accumulate(x) > sizes), needed, 0).max(axis=0)
+    decays = np.clip(_AHEAD * needed, 0, -LOWEST_EXPONENT / (times[-1] - origins + 1e-300))
+    return Coordinates(kinds, sizes, decays * (not system.equations.free_end), origins)
 
 
 def _stays_positive(system: System, point: Array) -> np.ndarray:

@@ -33,6 +33,7 @@ class Layout:
         count, n = len(self.edges) - 1, system.n
         support = np.arange(count)[:, None] * rule.degree + np.arange(rule.degree + 1)
         self.states = support[..., None] * n + np.arange(n)  # [interval, support point, state]
+        self.support_times = instants(self.edges, rule.support).times
         self.size = int(self.states.max()) + 1
         self.control_edges: list[Array] = []
         self.controls: list[np.ndarray] = []  # for each control, [interval, coefficient]
@@ -105,9 +106,7 @@ class Layout:
             if unknown in unknowns:
                 return name, edges[np.argwhere(unknowns == unknown)[0, 0]]
         interval, node, state = np.argwhere(self.states == min(unknown, self.states.max()))[0]
-        return equations.state_names[state], instants(self.edges, self.rule.support).times[
-            interval, node
-        ]
+        return equations.state_names[state], self.support_times[interval, node]
 
     def pack(self, policy: Piecewise, states: Piecewise) -> Array:
         """The unknowns, in the user's units, that come closest to these functions."""

@@ -1,6 +1,7 @@
 """The functions that collocation evaluates at each node and at the end."""
 
 import itertools
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -16,12 +17,16 @@ def general_paths(equations: Equations) -> list[int]:
     return [i for i, c in enumerate(equations.constraints["path"]) if c.bounded_state is None]
 
 
-def _decode(y: ca.SX, kind: int, size: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """x and dx/dy."""
+class _Decoded(NamedTuple):
+    x: ca.SX
+    slope: ca.SX
+
+
+def _decode(y: ca.SX, kind: int, size: ca.SX) -> _Decoded:
     if kind == EXP:
         x = size * ca.exp(ca.fmax(y, LOWEST_EXPONENT))
-        return x, x
-    return (size * ca.sinh(y), size * ca.cosh(y)) if kind == SINH else (y, ca.SX(1))
+        return _Decoded(x, x)
+    return _Decoded(size * ca.sinh(y), size * ca.cosh(y)) if kind == SINH else _Decoded(y, ca.SX(1))
 
 
 def _positions(*groups: ca.SX) -> list[np.ndarray]:
@@ -38,7 +43,7 @@ class NodeFunctions:
 
     Where instants are free, so that the mesh is `moving`, a node's timing is its shift and the
     stretch of time around it. Its constants are the clocks, then whether each kink has a slack.
-    The parameters are followed by the kinks' widths and the sizes of the coordinates.
+    The parameters are followed by the kinks' widths and the coordinates' parameters.
     """
 
     def __init__(self, written: Equations, moving: bool, kinds: tuple[int, ...]) -> None:
@@ -55,7 +60,14 @@ class NodeFunctions:
 
         form = Form(written, ramp)
         equations, gaps = form.equations, column((form.arguments - slacks).elements())
-        n, sizes = len(kinds), ca.SX.sym("size", len(kinds))
+        n = len(kinds)
+        sizes, decays, origins = (ca.SX.sym(name, n) for name in ("size", "decay", "origin"))
+        delays = ca.vertcat(ca.SX.zeros(n), equations.settings["delays"]).elements()
+
+        def size_of(state: int, delay: ca.SX) -> ca.SX:
+            since = ca.fmax(equations.t - delay - origins[state], 0)
+            return sizes[state] * (ca.exp(-decays[state] * since) if kinds[state] == SINH else 1)
+
         paths = column([equations.constraints["path"][i].excess for i in general_paths(equations)])
         totals = ca.vertcat(equations.excess("final"), equations.allowances)
         flows = ca.vertcat(equations.cost_rate, equations.rates, equations.integrands)
@@ -64,14 +76,17 @@ class NodeFunctions:
         if any(kinds):
             encoded = ca.vertcat(equations.x, equations.z)
             decoded = [
-                _decode(symbol, kinds[source], sizes[source])[0] if source < n else symbol
-                for symbol, source in zip(
-                    encoded.elements(), [*range(n), *equations.lag_sources], strict=True
+                _decode(symbol, kinds[source], size_of(source, delay)).x if source < n else symbol
+                for symbol, source, delay in zip(
+                    encoded.elements(), [*range(n), *equations.lag_sources], delays, strict=True
                 )
             ]
             flows, limits, end = ca.substitute([flows, limits, end], [encoded], [column(decoded)])
             for state, kind in enumerate(kinds):
-                flows[1 + state] /= _decode(equations.x[state], kind, sizes[state])[1]
+                flows[1 + state] /= _decode(equations.x[state], kind, size_of(state, 0)).slope
+                if kind == SINH:
+                    shrinking = decays[state] * (equations.t > origins[state])
+                    flows[1 + state] += shrinking * ca.tanh(equations.x[state])
             flows = ca.cse(flows)
         shift, stretch = ca.SX.sym("shift", int(moving)), ca.SX.sym("stretch", int(moving))
         if moving:
@@ -88,7 +103,7 @@ class NodeFunctions:
         inputs = (
             ca.vertcat(*variables),
             ca.vertcat(equations.clocks, lifted),
-            ca.vertcat(equations.p, form.symbols, sizes),
+            ca.vertcat(equations.p, form.symbols, sizes, decays, origins),
         )
         self.along, self.end = Local(*inputs, ca.vertcat(flows, limits)), Local(*inputs, end)
 

@@ -14,6 +14,7 @@ from ocp.direct.shooting import improve_start
 from ocp.direct.strides import solve_by_strides
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start
+from ocp.direct.windows import discount_windows, solve_in_windows
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import unpriced
 from ocp.dynamics.radau import radau
@@ -45,6 +46,15 @@ class _Plan(NamedTuple):
 @keeps_best
 def solve_direct(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
     yield (so_far := Attempt(scheme=SCHEME))
+    if windows := discount_windows(system, starts):
+        yield (so_far := solve_in_windows(system, run, windows, _solve_whole))
+    if not so_far.verified:
+        yield _solve_whole(system, run, starts)
+
+
+@keeps_best
+def _solve_whole(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
+    so_far = Attempt()
     for number, plan in enumerate(_plans(system, run, starts), 1):
         yield (so_far := so_far.then(plan.attempt()))
         # Where J is already right, other starts would only meet the same obstacle.

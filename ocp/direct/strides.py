@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ocp.direct.convergence import converge, record
-from ocp.direct.coordinates import EXP, choose_coordinates
+from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.ipopt import Ipopt
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
@@ -22,7 +22,7 @@ from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.intervals import Interval
 from ocp.model.system import System
-from ocp.search.attempt import Attempt, keeps_best
+from ocp.search.attempt import Attempt, Reason, keeps_best, stopped
 from ocp.search.mesh import DEGREE, evened_mesh, first_mesh
 from ocp.search.refining import interval_errors
 from ocp.search.run import Run
@@ -33,6 +33,8 @@ from ocp.search.starts import Starts, merit
 # each decade. The factor is squared after a stride that kept its promise, and rooted after a loss.
 _FIRST_FACTOR, _LEAST_FACTOR, _LARGEST_FACTOR = 10.0, 1.5, 1e4
 _MOST_STRIDES = 30
+# A mesh that has grown this many times is following an artefact.
+_MOST_GROWTH = 6
 # A stride is judged by a rough simulation.
 _TOLERANCE = 1e-6
 # The local error that the first stride's mesh aims at, and by how much a broken promise cuts that.
@@ -46,10 +48,11 @@ def solve_by_strides(
     system: System, run: Run, starts: Starts, start: Trajectory
 ) -> Iterator[Attempt]:
     mesh, factor, aim, arrived = first_mesh(system, start), _FIRST_FACTOR, _AIM, False
+    largest = _MOST_GROWTH * len(mesh.controls)
     for remaining in range(_MOST_STRIDES, -1, -1):
         check_clock()
-        if obstacle := mesh.over_the_cap(system):
-            yield Attempt(obstacle=obstacle)
+        if len(mesh.controls) > largest or mesh.over_the_cap(system):
+            yield stopped(Reason.FAR_OFF, count=len(mesh.controls) - 1)
             return
         scales, guide = (
             measure_scales(system, start, starts.sizes),
@@ -92,12 +95,15 @@ def solve_by_strides(
 def _corridor(nlp: Transcription, start: Trajectory, factor: float) -> Interval:
     x, sizes = start.states(*instants(nlp.layout.edges, nlp.rule.support)), nlp.scales.states
     positive = x.min(axis=(0, 1)) >= -1e-9 * sizes
-    width, floor = np.log10(factor) * sizes, 1e-6 * sizes * (nlp.coordinates.kinds != EXP)
+    width, floor = np.log10(factor) * sizes, nlp.coordinates.slope(0 * x, nlp.layout.support_times)
+    floor = np.choose(nlp.coordinates.kinds, [1e-6 * sizes, 0, floor / 100])
     low, high = np.full(nlp.layout.size, -np.inf), np.full(nlp.layout.size, np.inf)
     sides = (
         np.where(positive, np.abs(x) / factor, x - width),
         np.where(positive, np.abs(x) * factor + floor, x + width),
     )
     for bounds, side in zip((low, high), sides, strict=True):
-        bounds[nlp.layout.states] = nlp.coordinates.encode_guess(side) / nlp.state_unit
+        bounds[nlp.layout.states] = (
+            nlp.coordinates.encode_guess(side, nlp.layout.support_times) / nlp.state_unit
+        )
     return Interval(low, high)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ocp.direct.assembly import Term, assemble
 from ocp.direct.coordinates import Coordinates
+from ocp.direct.emptiness import empty_until
 from ocp.direct.layout import Layout
 from ocp.direct.nodes import node_functions
 from ocp.direct.rows import Rows
@@ -111,19 +112,25 @@ class Transcription:
         for delay, lags, sources in system.lag_groups:
             then = at.shifted(-delay)
             history = system.history(*then)
-            history[..., : system.n] = self.coordinates.encode_guess(history[..., : system.n])
+            history[..., : system.n] = self.coordinates.encode_guess(
+                history[..., : system.n], then.times
+            )
             offset[..., self.nodes.delayed[lags]] = np.where(
                 (then.inside < system.start)[..., None], history[..., sources], 0
             )
         clocks = np.concatenate([np.stack(at, axis=-1), self.rows.slacks.chosen], axis=-1)
-        data = [system.p, self.coordinates.sizes, offset.ravel(), clocks.ravel()]
+        data = [system.p, self.coordinates.parameters, offset.ravel(), clocks.ravel()]
         if self._has_end:
             data += [offset[-1, -1], clocks[-1, -1]]
 
         lower, upper = np.empty((2, layout.size))
-        lower[layout.states] = encode(system.state_min)
-        upper[layout.states] = encode(system.state_max)
-        lower[: system.n] = upper[: system.n] = encode(system.initial)
+        lower[layout.states] = encode(system.state_min, layout.support_times)
+        upper[layout.states] = encode(system.state_max, layout.support_times)
+        empty = layout.support_times[..., None] <= empty_until(system) + 1e-12 * (
+            layout.edges[-1] - system.start
+        )
+        lower[layout.states[empty]] = upper[layout.states[empty]] = 0
+        lower[: system.n] = upper[: system.n] = encode(system.initial, system.start)
         for control, unknowns in enumerate(layout.controls):
             lower[unknowns], upper[unknowns] = system.lower[control], system.upper[control]
         middles = (self.mesh.controls[:-1] + self.mesh.controls[1:]) / 2
@@ -135,10 +142,13 @@ class Transcription:
             0,
             self.rows.slacks.highest[self.rows.slacks.chosen],
         )
+        # An empty compartment's equations hold by themselves.
+        idle = np.zeros(len(self.rows.equal))
+        idle[self.rows.defects[empty[:, 1:]]] = np.inf
         return {
             "p": np.concatenate(data),
             "lbx": lower / self.unit,
             "ubx": upper / self.unit,
-            "lbg": np.where(self.rows.equal, 0, -np.inf),
-            "ubg": np.zeros(len(self.rows.equal)),
+            "lbg": np.where(self.rows.equal, -idle, -np.inf),
+            "ubg": idle,
         }

@@ -17,7 +17,9 @@ from ocp.search.smoothing import smoothed_slopes, with_slopes
 
 def cold_start(nlp: Transcription, policy: Piecewise, states: Piecewise) -> Iterate:
     values = nlp.layout.pack(policy, states)
-    values[nlp.layout.states] = nlp.coordinates.encode_guess(values[nlp.layout.states])
+    values[nlp.layout.states] = nlp.coordinates.encode_guess(
+        values[nlp.layout.states], nlp.layout.support_times
+    )
     slacks = nlp.rows.slacks
     values[nlp.layout.slacks] = np.maximum(slacks.arguments[slacks.chosen], 0)
     return Iterate(values / nlp.unit)
@@ -92,7 +94,9 @@ def _with_kinks(
 
 def _state_sizes(nlp: Transcription, x: Array) -> Array:
     """What one unit of each scaled state is worth, at each node, in the user's units."""
-    return nlp.state_unit * nlp.coordinates.slope(x[nlp.layout.states[:, 1:]] * nlp.state_unit)
+    return nlp.state_unit * nlp.coordinates.slope(
+        x[nlp.layout.states[:, 1:]] * nlp.state_unit, nlp.layout.support_times[:, 1:]
+    )
 
 
 def _values(nlp: Transcription, system: System, solution: Iterate) -> Array:
@@ -112,9 +116,10 @@ def _path_masses(nlp: Transcription, system: System, solution: Iterate) -> tuple
             signed = constraint.orientation * solution.lam_x[nlp.layout.states[:, 1:, state]]
             limit = (system.state_max if constraint.orientation > 0 else system.state_min)[state]
             sizes = _state_sizes(nlp, solution.x)[..., state]
-            x = nlp.coordinates.decode(solution.x[nlp.layout.states[:, 1:]] * nlp.state_unit)[
-                ..., state
-            ]
+            x = nlp.coordinates.decode(
+                solution.x[nlp.layout.states[:, 1:]] * nlp.state_unit,
+                nlp.layout.support_times[:, 1:],
+            )[..., state]
             # Far from its bound a multiplier is the barrier's trace, which a tiny size inflates.
             masses[:, -rule.degree :, index] = (
                 np.maximum(signed, 0) / sizes * (np.abs(x - limit) < sizes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,6 +40,18 @@ class Piecewise:
     def steps(cls, edges: Array, values: Array) -> Piecewise:
         """Hold `values[piece, component]` constant on each piece."""
         return cls(np.asarray(edges, dtype=float), np.asarray(values, dtype=float)[:, None, :])
+
+    @classmethod
+    def spliced(cls, parts: Sequence[Piecewise], cuts: Sequence[float]) -> Piecewise:
+        """Each part from its start to its cut, where the next starts."""
+        nodes = lobatto_nodes(max(2, *(part.coefficients.shape[1] for part in parts)))
+        edges, values = [parts[0].edges[:1]], []
+        for part, cut in zip(parts, cuts, strict=True):
+            own = np.append(part.edges[part.edges < cut - 1e-9 * (cut - part.edges[0])], cut)
+            times = own[:-1, None] + np.diff(own)[:, None] * np.array(nodes)
+            edges.append(own[1:])
+            values.append(part(times, times.mean(axis=1, keepdims=True) + 0 * times))
+        return cls.through(np.concatenate(edges), nodes, np.concatenate(values))
 
     def __call__(self, times: Array, inside: Array | None = None) -> Array:
         """Evaluate, on the pieces that hold `inside`; beyond the ends, keep the end values."""

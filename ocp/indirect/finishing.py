@@ -71,10 +71,8 @@ def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator
                 return
             stopping.shortfalls.append(judged.best.shortfall() if judged.best else np.inf)
         mesh = Mesh(
-            *(
-                np.interp(own, conditions.edges, extremal.grid)
-                for own in (mesh.controls, mesh.extra)
-            )
+            np.interp(mesh.controls, conditions.edges, extremal.grid),
+            np.interp(mesh.extra, conditions.edges, extremal.grid),
         )
         if judged.best:
             scales, error = solver_scales(system, judged.best, sizes), judged.best.error_estimate

@@ -38,8 +38,11 @@ def compare(
     time_limit: float | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Comparison:
-    """Solve by collocation and by the sweep. They agree if both are verified, J is within 2 tol,
-    and the controls within sqrt(tol) (ten times that where they jump). `time_limit` is for each."""
+    """Solve by collocation and by the sweep. They agree if both are verified and J is within 2 tol.
+
+    The message says so if the controls still differ by more than sqrt(tol) (ten times that where
+    they jump). `time_limit` is for each.
+    """
     direct, sweep = (
         solve(problem, method=method, tol=tol, time_limit=time_limit, progress=progress)
         for method in ("direct", "sweep")
@@ -64,11 +67,11 @@ def compare(
     elif close:
         message = "the two methods agree"
     elif in_objective <= 2 * tol:
-        message = "the methods agree on J but not on the control, which may not be unique"
+        message = "the two methods agree on J. Their controls differ, so the optimum is not unique"
     else:
         message = "the methods disagree: they reached different local optima. Try a multi-start"
     return Comparison(
-        direct, sweep, in_objective, in_control, bool(close) and not unverified, message
+        direct, sweep, in_objective, in_control, in_objective <= 2 * tol and not unverified, message
     )
 
 

@@ -1,0 +1,71 @@
+"""Meshes that are made for the switches of a linear control."""
+
+import dataclasses
+
+import numpy as np
+
+from ocp.dynamics.breaks import model_edges
+from ocp.dynamics.piecewise import locate
+from ocp.dynamics.timeline import merge
+from ocp.model.compiled import Array
+from ocp.model.system import System
+from ocp.results.arcs import find_arcs
+from ocp.search.bangs import Bang, find_bangs
+from ocp.search.mesh import Mesh
+from ocp.verification.verdict import Verdict
+
+# Edges within this share of the horizon of a switch were only there to blur it less.
+_CLEARING = 0.02
+
+
+def may_move(system: System, verdict: Verdict) -> bool:
+    """Whether switching times can be unknowns. Delays and holds tie the mesh to fixed instants,
+    and moving nodes could slip past a path constraint."""
+    kinds = {arc.kind for arcs in find_arcs(system, verdict) for arc in arcs}
+    return not len(system.delays) and not system.held and "constrained" not in kinds
+
+
+def _switches(system: System, verdict: Verdict, bangs: list[Bang]) -> Array:
+    fixed = model_edges(system, verdict.extremal.end)
+    return np.setdiff1d(merge(fixed, [time for bang in bangs for time in bang.ends]), fixed)
+
+
+def pinned_mesh(system: System, verdict: Verdict) -> Mesh | None:
+    """With the controls pinned on their bang arcs, whose ends are free."""
+    bangs = find_bangs(system, verdict)
+    if not len(switches := _switches(system, verdict, bangs)):
+        return None
+    return dataclasses.replace(cleared_mesh(system, verdict, switches), bangs=tuple(bangs))
+
+
+def cleared_mesh(system: System, verdict: Verdict, switches: Array) -> Mesh:
+    """The verified mesh, without the crowd of edges that had gathered round each switch."""
+    anchors, cells = (
+        merge(model_edges(system, verdict.extremal.end), switches),
+        verdict.extremal.policy.edges,
+    )
+    gaps = np.diff(anchors)[np.searchsorted(anchors, switches)[:, None] - np.array([1, 0])].min(
+        axis=1
+    )
+    clearing = np.minimum(_CLEARING * (cells[-1] - cells[0]), gaps / 3)
+
+    def cleared(edges: Array) -> Array:
+        return edges[(np.abs(edges[:, None] - switches) > clearing).all(axis=1)]
+
+    return Mesh(
+        merge(anchors, cleared(cells), spacing=1e-8),
+        cleared(verdict.extremal.grid),
+    )
+
+
+def closed_in_mesh(system: System, verdict: Verdict) -> Mesh | None:
+    if not len(switches := _switches(system, verdict, find_bangs(system, verdict))):
+        return None
+    cells = verdict.extremal.policy.edges
+    widths = np.diff(cells)[
+        locate(cells, switches[:, None] + np.array([-1e-9, 1e-9]) * (cells[-1] - cells[0]))
+    ]
+    around = switches[:, None] + widths.max(axis=1)[:, None] * np.array(
+        [-1 / 4, -1 / 16, 1 / 16, 1 / 4]
+    )
+    return Mesh(merge(cells, around.ravel(), spacing=1e-6), verdict.extremal.grid)
