@@ -63,6 +63,12 @@ def test_optimality_sees_a_switch_that_is_off_by_less_than_the_first_node():
     assert failed(model, answer(model, late)) == {"optimality"}
 
 
+@pytest.mark.parametrize("running", ["x + u^2 - u", "1 + x - u"])
+def test_an_unbounded_control_is_not_excused_by_being_tiny(running):
+    model = problem(1, {"x": (1, "0")}, {"u": {}}, running)
+    assert "optimality" in failed(model, constant(model, 1e-80))
+
+
 def test_principle():
     model = problem(
         1, {"x": (0, "u")}, {"u": (0, 1), "v": (0, 1)}, "x + u^2 - 2*u + 1e-4*(v - t)^2"

@@ -50,12 +50,11 @@ def test_a_limit_that_only_the_optimum_would_break_is_kept():
 
 
 def test_a_heavily_discounted_control_is_right_at_all_times():
-    # The current-value Riccati equation P^2 + P = 1 gives u = -P*x.
-    model = problem(60, {"x": (1, "u + 0.6*x")}, {"u": {}}, "exp(-2.2*t)*(x^2 + u^2)")
-    solution, gain = ocp.solve(model), (np.sqrt(5) - 1) / 2
-    frame = solution.to_frame(np.linspace(0, 50, 51))
-    assert (solution.status, solution.objective) == ("optimal", pytest.approx(gain, rel=1e-6))
-    assert (frame.u / frame.x).to_numpy() == pytest.approx(-gain, rel=2e-3)
+    # The costate is exp(-t) - exp(-T).
+    solution = ocp.solve(problem(70, {"x": (0, "u")}, {"u": (-2, 1)}, "exp(-t)*(x + u^2)"))
+    frame = solution.to_frame(np.linspace(0, 70, 141))
+    assert (solution.status, solution.objective) == ("optimal", pytest.approx(-0.25, rel=1e-6))
+    assert frame.u.to_numpy() == pytest.approx(np.expm1(frame.t.to_numpy() - 70) / 2, abs=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -85,13 +84,14 @@ def test_a_long_chain_of_empty_stages():
 
 
 def test_a_failed_search_returns_its_best_feasible_policy(monkeypatch):
+    optimum = solved("ebola").objective
     monkeypatch.setattr(
         "ocp.direct.ipopt._STARTS",
         {key: {"max_iter": 0} for key in ("cold", "near", "warm", "stride")},
     )
     solution = ocp.solve(case("ebola"))
     assert solution.status == "inaccurate"
-    assert solved("ebola").objective < solution.objective < 1.01 * solved("ebola").objective
+    assert optimum < solution.objective < 1.01 * optimum
     assert "constraint" not in solution.message
     assert "_" not in solution.message
 

@@ -88,10 +88,13 @@ class Rows:
                 rows = self._rows(np.ones((count, len(tests)), dtype=bool))
                 tests = tests * self.rule.weights / scale
                 self._scatter.add(rows[..., None], outputs[:, None, -degree:], tests)
+            elif self.mixed[index]:
+                # Between nodes, a control would cut the corner where it leaves the constraint.
+                self.path_rows[index] = rows = self._rows(np.zeros(outputs.shape, dtype=bool))
+                self._scatter.add(rows[..., None], outputs[:, None], self.rule.hull / scale)
             else:
-                outputs = outputs if self.mixed[index] else outputs[:, -degree:]
-                self.path_rows[index] = self._rows(np.zeros(outputs.shape, dtype=bool))
-                self._scatter.add(self.path_rows[index], outputs, 1 / scale)
+                self.path_rows[index] = self._rows(np.zeros((count, degree), dtype=bool))
+                self._scatter.add(self.path_rows[index], outputs[:, -degree:], 1 / scale)
 
     def _add_gaps(self, end_scatter: Triplets) -> None:
         """Each slack is at least its kink's argument."""

@@ -43,8 +43,13 @@ def warm_start(nlp: Transcription, system: System, extremal: Extremal) -> Iterat
             size = constraint.orientation * state_sizes[..., state]
             lam_x[layout.states[:, 1:, state]] += masses[..., index] * size
         elif index in nlp.rows.path_rows:
-            rows = nlp.rows.path_rows[index][:, -nlp.rule.degree :]
-            lam_g[rows] = masses[..., index] * scales.constraints["path"][index]
+            rows, own = (
+                nlp.rows.path_rows[index],
+                masses[..., index] * scales.constraints["path"][index],
+            )
+            lam_g[rows] = (
+                own if rows.shape == own.shape else own.sum(axis=1, keepdims=True) / rows.shape[1]
+            )
     slacks = nlp.rows.slacks
     prices, slopes = slacks.prices[slacks.chosen] * slacks.units, slacks.slopes[slacks.chosen]
     lam_g[nlp.rows.gaps], lam_x[layout.slacks] = prices * slopes, prices * (slopes - 1)

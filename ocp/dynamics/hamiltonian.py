@@ -109,14 +109,17 @@ def end_arguments(system: System, extremal: Extremal) -> tuple[Array, Array]:
     return point.ravel(), np.concatenate([multipliers.final, multipliers.path_end, slopes])
 
 
-def arguments(system: System, extremal: Extremal, at: Instants) -> Array:
-    """The Hamiltonian's `arguments` along an extremal."""
+def arguments(
+    system: System, extremal: Extremal, at: Instants, least: Array | float = -np.inf
+) -> Array:
+    """The Hamiltonian's `arguments` along an extremal, with the path multipliers at `least`."""
     multipliers = extremal.multipliers
     nu = np.broadcast_to(multipliers.integral, (*at.times.shape, len(multipliers.integral)))
     point = points(system, extremal.policy, extremal.states, at)
     theta = kink_slopes(system, multipliers, point, at)
     return np.concatenate(
-        [point, extremal.costates(*at), multipliers.path(*at), nu, theta], axis=-1
+        [point, extremal.costates(*at), np.maximum(multipliers.path(*at), least), nu, theta],
+        axis=-1,
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.piecewise import Nodes, Piecewise, gauss_rule, lagrange_basis
+from ocp.dynamics.piecewise import Nodes, Piecewise, bernstein_basis, gauss_rule, lagrange_basis
 from ocp.model.compiled import Array
 
 
@@ -31,6 +31,11 @@ class Radau:
         """With one degree more, the rule no longer integrates control times state exactly, and on
         a singular arc the optimiser gains from oscillation that the true dynamics do not reward."""
         return max(self.degree - 2, 0)
+
+    @functools.cached_property
+    def hull(self) -> Array:
+        """Takes values at the support to the Bernstein coefficients, which bound the polynomial."""
+        return np.linalg.inv(bernstein_basis(self.degree, np.array(self.support)))
 
     def costates(self, edges: Array, at_nodes: Array) -> Piecewise:
         """The value at an interval's start is what makes the rule stationary in the state there."""

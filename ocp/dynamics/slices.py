@@ -13,7 +13,7 @@ from ocp.model.intervals import Enclosure
 from ocp.model.kinks import exact
 from ocp.model.offsets import split_offset
 from ocp.model.point import Instants
-from ocp.model.system import System
+from ocp.model.system import System, equalities
 
 
 class ControlForms:
@@ -121,12 +121,16 @@ class Slice:
             if np.isin(sources - system.n, block).any()
         ]
         self.form = _slice(system.equations, block, tuple(lags for _, lags in groups))
-        now = arguments(system, extremal, at)
+        # A multiplier dips below 0 between nodes, where it would reward breaking its constraint.
+        least = np.where(equalities(system, "path"), -np.inf, 0)
+        now = arguments(system, extremal, at, least)
         given, within = [now], [np.isfinite(at.times)]
         for delay, _ in groups:
             within.append(at.inside + delay < extremal.end)
             given.append(
-                np.where(within[-1][:, None], arguments(system, extremal, at.shifted(delay)), now)
+                np.where(
+                    within[-1][:, None], arguments(system, extremal, at.shifted(delay), least), now
+                )
             )
         prepared = self.form.prepare(np.column_stack([*given, *within]), system.p)
         self.known, self.multipliers = prepared.known, prepared.multipliers

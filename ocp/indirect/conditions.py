@@ -121,7 +121,16 @@ class Conditions:
         imposed = np.ones((*self.weights.shape, len(equal)), dtype=bool)
         imposed[:, 0] = mixed_paths(system.equations) & ~equal
         imposed[:, 2, equal] = False  # a parabola can meet three conditions
-        self.imposed = imposed
+        self.imposed, number, hull = (
+            imposed,
+            np.cumsum(imposed).reshape(imposed.shape) - 1,
+            Triplets(),
+        )
+        # Between nodes, a control would cut the corner where it leaves a mixed constraint.
+        for index, whole in enumerate(imposed[0].all(axis=0)):
+            rows = number[:, imposed[0, :, index], index]
+            hull.add(rows[..., None], rows[:, None], RULE.hull if whole else np.eye(rows.shape[1]))
+        self._hull = hull.matrix(imposed.sum(), imposed.sum()).tocsr()
         piece, _, own = np.nonzero(imposed)
         totals = np.append(scales["integral"], scales["final"])
         self.excess_units = np.append(scales["path"][own], totals)
@@ -189,7 +198,8 @@ class Conditions:
         return Values(
             (np.vdot(spans, sides.cost) + end.cost.item()) / self.scales.stakes,
             defects.ravel() - self._slopes @ unknowns,
-            np.concatenate([sides.excess[self.imposed], integrals, end.excess]) / self.excess_units,
+            np.concatenate([self._hull @ sides.excess[self.imposed], integrals, end.excess])
+            / self.excess_units,
             point,
             sides,
         )
@@ -223,7 +233,9 @@ class Conditions:
         )
         rows = [sparse.csr_matrix((0, self.size))]
         if self.imposed.size:
-            rows.append(self._by_unknowns(self.by.path(given, p))[self.imposed.ravel()])
+            rows.append(
+                self._hull @ self._by_unknowns(self.by.path(given, p))[self.imposed.ravel()]
+            )
         if count := integrands.shape[-1]:
             each = self.by.integrands(given, p, weights=self._spans(unknowns))
             totals = (
@@ -239,7 +251,8 @@ class Conditions:
         """The scaled `prices` in the user's units: masses on the path, nu and kappa."""
         own, masses = prices * self.scales.stakes / self.excess_units, np.zeros(self.imposed.shape)
         counts = np.cumsum([self.imposed.sum(), len(self.system.equations.constraints["integral"])])
-        masses[self.imposed], nu, kappa = np.split(own, counts)
+        on_path, nu, kappa = np.split(own, counts)
+        masses[self.imposed] = self._hull.T @ on_path
         return masses, nu, kappa
 
     def _arguments(
@@ -312,6 +325,7 @@ class Conditions:
                 bernstein_basis(len(nodes) - 1, np.array(nodes)), values.T
             ).T
         masses = multipliers.path(*self.at) * self.weights[..., None]
+        masses = np.where(self.imposed[0].all(axis=0), masses.mean(axis=1, keepdims=True), masses)
         masses[-1, -1] += multipliers.path_end
         prices = np.concatenate([masses[self.imposed], multipliers.integral, multipliers.final])
         return unknowns, prices * self.excess_units / self.scales.stakes

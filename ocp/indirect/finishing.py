@@ -70,6 +70,11 @@ def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator
             if judged.verified or judged.refuted:
                 return
             stopping.shortfalls.append(judged.best.shortfall() if judged.best else np.inf)
+        if not newton.feasible and done:
+            yield stopped(
+                Reason.SWEEP_STALLED, count=sum(entry.iterations for entry in run.history)
+            )
+            return
         mesh = Mesh(
             np.interp(mesh.controls, conditions.edges, extremal.grid),
             np.interp(mesh.extra, conditions.edges, extremal.grid),

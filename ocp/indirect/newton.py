@@ -21,6 +21,8 @@ from ocp.indirect.conditions import Conditions, Values
 from ocp.model.compiled import Array
 
 _MOST_ITERATIONS = 80
+# Constraints still missed by this share after this many iterations cannot be met from here.
+_FEASIBLE, _PATIENCE = 1e-3, 50
 # A step goes this share of the way to a bound at most.
 _TO_BOUNDARY = 0.995
 # The barrier falls to this share after a full step, and ends at this share of the tolerance.
@@ -75,7 +77,11 @@ class Newton:
         )
         self.limits = np.append(c.lower[finite[0]], c.upper[finite[1]])
         self.bound_shares, self.slack_shares = c.shares[self.bounded], c.excess_shares * ~c.equal
-        self.damping, self.iterations, self.change = 0.0, 0, np.inf
+        self.damping, self.iterations, self.change, self.residual = 0.0, 0, np.inf, np.inf
+
+    @property
+    def feasible(self) -> bool:
+        return self.residual <= _FEASIBLE
 
     def gaps(self, unknowns: Array) -> Array:
         return self.side * (unknowns[self.conditions.choices][self.bounded] - self.limits)
@@ -117,6 +123,9 @@ class Newton:
             check_clock()
             local = _Linearised(self, point)
             residual = np.abs(point.values.excess + point.slacks).max(initial=0)
+            self.residual = residual
+            if self.iterations > _PATIENCE and residual > _FEASIBLE:
+                break
             settled = barrier <= least and residual < tol / 100 and local.unbalanced() < tol / 100
             if settled or (advance := self._advance(point, local, barrier)) is None:
                 break

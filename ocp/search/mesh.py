@@ -1,8 +1,10 @@
 """The two meshes of a transcription: one for the controls, and a finer one for the states."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import casadi as ca
 import numpy as np
 
 from ocp import limits
@@ -24,6 +26,8 @@ _FIRST_INTERVALS = 12
 _FIRST_ERROR = 3e-7
 # Intervals are joined two at a time at most, as an error estimate says little of a wider one.
 _MOST_CHANGE = 2
+# Edges are not repeated at a delay that fits into the horizon more often than this.
+_MOST_REPEATS = 200
 # A control interval much narrower than this barely moves J, so the optimiser leaves it vague.
 _NARROWEST_UNASKED = 1 / 400
 
@@ -46,6 +50,20 @@ class Mesh:
         controls = merge(merge(fixed, jumps), self.controls, spacing=_NARROWEST_UNASKED)
         movable = not len(system.delays) and not system.held
         return Mesh(controls, self.extra, jumps=jumps if movable else np.empty(0))
+
+    def repeated(self, system: System, first: float, last: float) -> "Mesh":
+        """A constraint that ties u(t) to u(t - delay) hands every jump and kink on. So the edges
+        from `first` to `last` are repeated at each such delay."""
+        controls = self.controls
+        for delay in tying_delays(system):
+            own = controls[(controls >= first - delay) & (controls <= last)]
+            phases = np.sort((own - controls[0]) % delay)
+            phases = phases[np.diff(phases, prepend=-delay) > 1e-7 * delay]
+            images = np.add.outer(np.arange(controls[0], last + delay, delay), phases).ravel()
+            controls = merge(
+                controls, images[(images >= first - delay) & (images <= last + delay)], spacing=1e-8
+            )
+        return dataclasses.replace(self, controls=controls)
 
     def states(self, system: System) -> Array:
         """Every delayed image of a control edge is a state edge. The dynamics then integrate the
@@ -80,11 +98,28 @@ class Mesh:
         return Mesh(mesh.controls, mesh.extra, self.bangs, self.jumps)
 
 
+def tying_delays(system: System) -> Array:
+    """The delays at which a path constraint reads a control that is not held."""
+    equations, excess = system.equations, system.equations.excess("path")
+    tied = [
+        delay
+        for lag, source, delay in zip(
+            equations.lags, equations.lag_sources, system.delays, strict=True
+        )
+        if source >= system.n
+        and source - system.n not in system.held
+        and ca.depends_on(excess, lag.symbol)
+    ]
+    return np.unique([delay for delay in tied if delay * _MOST_REPEATS > system.end - system.start])
+
+
 def first_mesh(system: System, start: Trajectory, density: int = 1) -> Mesh:
     """Intervals between the model's own breaks, narrower where the simulation moves fast."""
     breaks, horizon = policy_edges(system, start.end), start.end - system.start
     width = horizon / (_FIRST_INTERVALS * density)
     edges = resolving_edges(start.states, breaks, width, DEGREE, _FIRST_ERROR / density**DEGREE)
+    if len(tying_delays(system)):
+        return Mesh(breaks, edges).repeated(system, system.start, start.end)
     if len(system.delays):
         narrow = np.diff(edges) < width / 3
         extra = np.union1d(edges[:-1][narrow], edges[1:][narrow])

@@ -5,7 +5,7 @@ import numpy as np
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.scales import Scales
-from ocp.model.compiled import Array
+from ocp.model.compiled import Array, any_along
 from ocp.model.system import System
 from ocp.search.mesh import DEGREE, Mesh
 from ocp.search.refinement import control_parts, parts_for_largest, state_errors, state_parts
@@ -42,7 +42,15 @@ def refine_judged(system: System, mesh: Mesh, verdict: Verdict, errors: Array, t
     for_states = np.maximum(
         _parts_for_states(errors, tol), state_parts(verdict, errors, DEGREE, tol, forced)
     )
-    return mesh.refined(system, for_controls, verdict.extremal.grid, for_states, junctions)
+    finer = mesh.refined(system, for_controls, verdict.extremal.grid, for_states, junctions)
+    active = np.flatnonzero(
+        any_along(verdict.constraints.active) | (verdict.constraints.violation > tol)
+    )
+    return (
+        finer.repeated(system, mesh.controls[active[0]], mesh.controls[active[-1] + 1])
+        if len(active)
+        else finer
+    )
 
 
 def _parts_for_states(errors: Array, tol: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Starting policies, each with the simulation from which a solver takes its scales and mesh."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -146,6 +147,10 @@ class Starts:
             return np.where(sizes > 0, sizes, 1.0)
         policy = constant_policy(system, system.baseline)
         states = Piecewise.steps(policy.edges, system.initial[None])
+        # A state that starts empty shows its drift only once the others have moved.
+        if not system.initial.all():
+            with contextlib.suppress(SimulationError):
+                states = simulate_policy(system, policy, START_TOLERANCE).states
         point = points(system, policy, states, instants(policy.edges, (0.1, 0.5, 1.0)))
         local = _control_effects(system.equations)(point, system.p)
         rates, effects = (

@@ -22,6 +22,8 @@ _LARGEST_COUNTED = 1e-2
 _SOFTEST = 0.05
 # A control whose whole range moves J by less than this share is free to be anything.
 _IMMATERIAL = 1e-11
+# An unbounded control is judged over at least the range that moves J by this share.
+_MATTERS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +64,17 @@ def fit_principle(
             values[..., control] = np.where(averaged[cell, None], means, values[..., control])
     u, slope, curvature, terms = values
 
-    down = np.where(np.isfinite(system.lower), system.lower - u, -spans)
-    up = np.where(np.isfinite(system.upper), system.upper - u, spans)
+    # On an open side a control can go as far as H curves, or else as far as would matter to J.
+    usual = (weights[..., None] * terms).sum(axis=(0, 1))
+    reach = np.maximum(spans, np.where(usual > 0, _MATTERS * scales.stakes / usual, 0))
+    reach = np.where(curvature > 0, np.inf, reach)
+    down = np.where(np.isfinite(system.lower), system.lower - u, -reach)
+    up = np.where(np.isfinite(system.upper), system.upper - u, reach)
     convex = np.maximum(curvature, 0)
     move = np.clip(-slope / (convex + 1e-300), down, up)
     gain = -slope * move - convex * move**2 / 2
-    gain -= (
-        np.minimum(curvature, 0) * np.minimum(-down, up) ** 2 / 2
-    )  # a maximum of H is no minimum
+    # A maximum of H is no minimum.
+    gain -= np.where(curvature < 0, curvature * np.minimum(-down, up) ** 2 / 2, 0)
 
     whole_cost = scales.stakes / (cells[-1] - cells[0]) / spans
     against = np.where(curvature > 0, terms, np.maximum(terms.max(axis=(0, 1)), whole_cost))

@@ -50,6 +50,10 @@ def take_samples(system: System, extremal: Extremal, spans: Array) -> Samples:
         jumps + np.outer(_GRADING, widths[after]),
     ]
     edges = merge(cells, extremal.costates.edges, np.ravel(near), spacing=1e-10)
+    if len(extremal.multipliers.path_end):  # a multiplier may be rough, and is read a delay ahead
+        edges = merge(
+            edges, *(extremal.grid - delay for delay in system.control_delays), spacing=1e-10
+        )
     at = instants(edges, _RULE.nodes)
     return Samples(
         at,
