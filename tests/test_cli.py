@@ -21,7 +21,7 @@ RESULT = {"status", "objective", "error_estimate", "seconds", "message"}
         ("list", {"problems"}, 0),
         ("show ebola", {"model"}, 0),
         ("solve ebola --verbose", RESULT, 0),
-        ("solve goddard --method sweep", RESULT, 1),
+        ("solve goddard --method textbook", RESULT, 1),
         (
             "compare ebola",
             {"direct", "sweep", "objective_difference", "control_difference", "agree"},

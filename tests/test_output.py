@@ -64,7 +64,7 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_an_earlier_trajectory_does_not_pass_for_a_failed_runs(tmp_path):
     (tmp_path / "trajectory.csv").write_text("earlier")
-    ocp.write_results(ocp.solve(case("goddard"), method="sweep"), tmp_path)
+    ocp.write_results(ocp.solve(case("goddard"), method="textbook"), tmp_path)
     assert json.loads((tmp_path / "solution.json").read_text())["status"] == "failed"
     assert not (tmp_path / "trajectory.csv").exists()
     assert (tmp_path / "previous-trajectory.csv").read_text() == "earlier"

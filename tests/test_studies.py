@@ -131,10 +131,10 @@ def test_a_delay_that_is_zero_is_still_a_delay():
 
 
 def test_a_benchmark_shows_failures_as_failures(tmp_path):
-    result = ocp.benchmark(["covid-seir", "minimum-time"], repeats=1)
+    result = ocp.benchmark(["covid-seir", "moving-target"], repeats=1)
     main = {(run.problem, run.method): run for run in result.runs if run.main}
     assert main["covid-seir", "sweep"].error < 1e-6
-    assert (main["minimum-time", "sweep"].status, main["minimum-time", "sweep"].error) == (
+    assert (main["moving-target", "textbook"].status, main["moving-target", "textbook"].error) == (
         "failed",
         None,
     )
@@ -146,4 +146,4 @@ def test_a_benchmark_shows_failures_as_failures(tmp_path):
         "work-precision.png",
         "convergence.png",
     } <= names
-    assert "| minimum-time | sweep | failed |" in (tmp_path / "benchmark.md").read_text()
+    assert "| moving-target | textbook | failed |" in (tmp_path / "benchmark.md").read_text()

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ocp.direct.coordinates import choose_coordinates
+from ocp.direct.corridor import corridor
 from ocp.direct.ipopt import Ipopt, Outcome
 from ocp.direct.switch_meshes import may_move, pinned_mesh
 from ocp.direct.transcription import Transcription
@@ -15,7 +16,7 @@ from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.trajectory import objective_of
+from ocp.dynamics.trajectory import Trajectory, objective_of
 from ocp.model.compiled import Array
 from ocp.model.system import System
 from ocp.results.solution import Iteration
@@ -34,6 +35,8 @@ MOST_ROUNDS = 20
 _BARRIER_CUT, _LEAST_BARRIER = 1e-2, 1e-8
 # An answer with pinned arcs that is further off than this has the wrong arcs.
 _PINS_HOLD = 1e-4
+# The factor by which refinement may move the states of a model that needed strides.
+_CORRIDOR = 100.0
 
 
 @keeps_best
@@ -44,8 +47,12 @@ def converge(
     nlp: Transcription,
     outcome: Outcome,
     rounds: int = MOST_ROUNDS,
+    anchor: Trajectory | None = None,
 ) -> Iterator[Attempt]:
-    """Take IPOPT's first outcome through rounds of refinement."""
+    """Take IPOPT's first outcome through rounds of refinement.
+
+    With an `anchor`, a simulated trajectory, each solve keeps to a corridor about the latest one.
+    """
     stopping, barrier = Stopping(rounds), 1.0
     for done in itertools.count():
         record(system, run, nlp, outcome)
@@ -78,9 +85,12 @@ def converge(
             yield Attempt(obstacle=judged.obstacle or obstacle)
             return
         check_clock()
+        anchor = anchor and (verdict.trajectory if verdict else anchor)
         if resolved:
             system = narrower(system, extremal, scales, run.tol)
-        nlp, outcome = _solve_next(system, run, nlp, mesh, extremal, verdict, scales, barrier)
+        nlp, outcome = _solve_next(
+            system, run, nlp, mesh, extremal, verdict, scales, barrier, anchor
+        )
 
 
 def _solve_next(
@@ -92,6 +102,7 @@ def _solve_next(
     verdict: Verdict | None,
     scales: Scales,
     barrier: float,
+    anchor: Trajectory | None,
 ) -> tuple[Transcription, Outcome]:
     """Warm on the new mesh. If that does not converge: with free switches, or in logarithms."""
     coordinates, written = last.coordinates, system.exact or system
@@ -100,8 +111,9 @@ def _solve_next(
 
     def warm(mesh: Mesh) -> tuple[Transcription, Outcome]:
         nlp = Transcription(system, mesh, last.rule, scales, coordinates, extremal)
+        within = corridor(nlp, anchor, _CORRIDOR, shifting=True) if anchor else None
         return nlp, Ipopt(nlp, run, "warm", barrier).solve(
-            system, warm_start(nlp, system, extremal)
+            system, warm_start(nlp, system, extremal), within
         )
 
     # Pins stay only while they are nearly right; the arcs may yet change.

@@ -11,6 +11,7 @@ import numpy as np
 
 from ocp.direct.convergence import converge, record
 from ocp.direct.coordinates import choose_coordinates
+from ocp.direct.corridor import corridor
 from ocp.direct.ipopt import Ipopt
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
@@ -18,9 +19,7 @@ from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import unpriced
 from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import measure_scales
-from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
-from ocp.model.intervals import Interval
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, Reason, keeps_best, stopped
 from ocp.search.mesh import DEGREE, evened_mesh, first_mesh
@@ -29,8 +28,8 @@ from ocp.search.run import Run
 from ocp.search.smoothing import smooth
 from ocp.search.starts import Starts, merit
 
-# A state may change by this factor in the first stride; one that changes sign, by its peak for
-# each decade. The factor is squared after a stride that kept its promise, and rooted after a loss.
+# The corridor's factor in the first stride. It is squared after a stride that kept its promise,
+# and rooted after a loss.
 _FIRST_FACTOR, _LEAST_FACTOR, _LARGEST_FACTOR = 10.0, 1.5, 1e4
 _MOST_STRIDES = 30
 # A mesh that has grown this many times is following an artefact.
@@ -65,11 +64,10 @@ def solve_by_strides(
         nlp = Transcription(smoothed, mesh, radau(DEGREE), scales, coordinates, guide)
         first = cold_start(nlp, start.policy, start.states)
         if arrived or not remaining or factor < _LEAST_FACTOR:
-            yield converge(
-                smoothed, run, starts.sizes, nlp, Ipopt(nlp, run, "near").solve(smoothed, first)
-            )
+            outcome = Ipopt(nlp, run, "near").solve(smoothed, first)
+            yield converge(smoothed, run, starts.sizes, nlp, outcome, anchor=start)
             return
-        outcome = Ipopt(nlp, run, "stride").solve(smoothed, first, _corridor(nlp, start, factor))
+        outcome = Ipopt(nlp, run, "stride").solve(smoothed, first, corridor(nlp, start, factor))
         record(system, run, nlp, outcome)
         if outcome.runaway or not outcome.iterations:
             yield Attempt(obstacle=outcome.explain(nlp))
@@ -90,20 +88,3 @@ def solve_by_strides(
             factor, aim = np.sqrt(factor), aim / _FINER
         errors = interval_errors(smoothed, promised, measure_scales(system, promised, starts.sizes))
         mesh = evened_mesh(system, promised.grid, errors, aim / (_FINER**2 if arrived else 1))
-
-
-def _corridor(nlp: Transcription, start: Trajectory, factor: float) -> Interval:
-    x, sizes = start.states(*instants(nlp.layout.edges, nlp.rule.support)), nlp.scales.states
-    positive = x.min(axis=(0, 1)) >= -1e-9 * sizes
-    width, floor = np.log10(factor) * sizes, nlp.coordinates.slope(0 * x, nlp.layout.support_times)
-    floor = np.choose(nlp.coordinates.kinds, [1e-6 * sizes, 0, floor / 100])
-    low, high = np.full(nlp.layout.size, -np.inf), np.full(nlp.layout.size, np.inf)
-    sides = (
-        np.where(positive, np.abs(x) / factor, x - width),
-        np.where(positive, np.abs(x) * factor + floor, x + width),
-    )
-    for bounds, side in zip((low, high), sides, strict=True):
-        bounds[nlp.layout.states] = (
-            nlp.coordinates.encode_guess(side, nlp.layout.support_times) / nlp.state_unit
-        )
-    return Interval(low, high)

@@ -40,7 +40,7 @@ def locate_switches(system: System, run: Run, sizes: Array, attempt: Attempt) ->
     movable = may_move(system, best)
     if best.passed and not movable and run.history[-1].iterations > _LABORIOUS:
         return attempt
-    for _ in range(1 if movable else _CLOSING_ROUNDS):
+    for _ in range(2 if movable else _CLOSING_ROUNDS):
         if best.error_estimate > max(FAR_OFF, run.tol) or run.seconds_left <= 0:
             break
         if (mesh := (pinned_mesh if movable else closed_in_mesh)(system, best)) is None:
@@ -48,6 +48,10 @@ def locate_switches(system: System, run: Run, sizes: Array, attempt: Attempt) ->
         if (sharper := _if_as_good(system, run, sizes, mesh, best)) is best:
             break
         best = sharper
+        # Pins that needed no refinement were on the right arcs.
+        right = len(best.extremal.policy.edges) == len(mesh.controls)
+        if movable and (right or run.history[-1].iterations > _LABORIOUS / 2):
+            break
     return dataclasses.replace(attempt, best=best)
 
 

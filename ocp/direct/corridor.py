@@ -1,0 +1,41 @@
+"""Bounds that keep the states near a trajectory. They guide IPOPT, and are no part of the problem:
+verification knows nothing of them."""
+
+import numpy as np
+
+from ocp.direct.transcription import Transcription
+from ocp.dynamics.timeline import instants
+from ocp.dynamics.trajectory import Trajectory
+from ocp.model.intervals import Interval
+
+
+def corridor(
+    nlp: Transcription, start: Trajectory, factor: float, shifting: bool = False
+) -> Interval:
+    """A state may change by this factor; one that changes sign, by its peak for each decade.
+
+    If `shifting`, it may also take the values of the neighbouring intervals.
+    """
+    x, sizes = start.states(*instants(nlp.layout.edges, nlp.rule.support)), nlp.scales.states
+    positive = x.min(axis=(0, 1)) >= -1e-9 * sizes
+    width, floor = np.log10(factor) * sizes, nlp.coordinates.slope(0 * x, nlp.layout.support_times)
+    floor = np.choose(nlp.coordinates.kinds, [1e-6 * sizes, 0, floor / 100])
+    low, high = np.full(nlp.layout.size, -np.inf), np.full(nlp.layout.size, np.inf)
+    least, most = np.abs(x), np.abs(x)
+    if shifting:
+        least, most = (
+            extreme(
+                [np.roll(extreme(least, axis=1, keepdims=True), k, axis=0) for k in (-1, 0, 1)],
+                axis=0,
+            )
+            for extreme in (np.min, np.max)
+        )
+    sides = (
+        np.where(positive, least / factor, x - width),
+        np.where(positive, most * factor + floor, x + width),
+    )
+    for bounds, side in zip((low, high), sides, strict=True):
+        bounds[nlp.layout.states] = (
+            nlp.coordinates.encode_guess(side, nlp.layout.support_times) / nlp.state_unit
+        )
+    return Interval(low, high)
