@@ -11,7 +11,7 @@ import ocp
 from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
 from ocp.dynamics.timeline import instants, subdivide
 from ocp.dynamics.trajectory import SimulationError, constant_policy, simulate_policy
-from ocp.language.expression import OPERATORS, Call, Chain, Name, Node, parse
+from ocp.language.expression import OPERATORS, Call, Chain, Name, Node, Sum, parse
 from ocp.model.compiled import Array
 from ocp.model.problem import system_of
 
@@ -92,7 +92,7 @@ class Task:
                     )
                 case Call(name, (Chain(_, ((_, delay),)),)) if past:
                     return past(name, value(delay))
-                case Call():
+                case Call() | Sum():
                     raise NotImplementedError("has no delays")
                 case Chain(first, rest):
                     return functools.reduce(

@@ -1,7 +1,6 @@
 """How the cost grows: with further scan points, with the mesh, with the model; and start-up."""
 
 import re
-import runpy
 import statistics
 import subprocess
 import sys
@@ -27,7 +26,7 @@ from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.verification.verdict import verify
 
-_EXAMPLE = Path(__file__).parent.parent / "docs" / "age_structured.py"
+_EXAMPLE = Path(__file__).parent.parent / "docs" / "sixteen-groups" / "model.toml"
 _SCANNED = {"ebola": "A", "diphtheria": "c1", "tuberculosis": "B", "seir-delay": "B1"}
 _MESHED = ("ebola", "seir-delay", "covid-sivr-supply")
 
@@ -100,7 +99,7 @@ def meshes(_repeats: int) -> str:
 
 def _large_model() -> list[str]:
     started = time.perf_counter()
-    solution = ocp.solve(runpy.run_path(str(_EXAMPLE))["age_structured"]())
+    solution = ocp.solve(ocp.load(_EXAMPLE))
     return [solution.status, f"{time.perf_counter() - started:.1f}", f"{_peak_megabytes():.0f}"]
 
 

@@ -24,8 +24,7 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def read_text(path: StrPath, limit: int) -> str:
-    """Read UTF-8, UTF-16 or cp1252 text with any line ending."""
+def read_bytes(path: StrPath, limit: int) -> bytes:
     try:
         with Path(path).open("rb") as file:
             data = file.read(limit + 1)
@@ -35,6 +34,15 @@ def read_text(path: StrPath, limit: int) -> str:
         raise InputError(
             f"{path}: larger than the limit of {limit / 1e6:g} MB. Is it the right file?"
         )
+    return data
+
+
+def read_text(path: StrPath, limit: int) -> str:
+    """Read UTF-8, UTF-16 or cp1252 text with any line ending."""
+    return decode(read_bytes(path, limit), path)
+
+
+def decode(data: bytes, path: StrPath) -> str:
     for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)

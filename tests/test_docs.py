@@ -1,7 +1,6 @@
 """The examples in the README and the manual run, and print what the pages show."""
 
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -64,6 +63,6 @@ def test_every_public_name_loads():
 
 
 def test_the_age_structured_example():
-    model = runpy.run_path(str(ROOT / "docs" / "age_structured.py"))["age_structured"]()
+    model = ocp.load(ROOT / "docs" / "sixteen-groups" / "model.toml")
     assert (len(model.states), len(model.controls)) == (64, 16)
     assert ocp.compare(model).agree

@@ -183,7 +183,8 @@ def test_misspellings_in_python():
 
 def test_a_problem_is_immutable_and_derived_parameters_follow():
     model = edited("ebola", parameters__A="100*B", parameters__B=2)
-    model.parameters["B"] = model.to_dict()["parameters"]["B"] = 9
+    with pytest.warns(ocp.ModelWarning, match="with_parameters"):
+        model.parameters["B"] = model.to_dict()["parameters"]["B"] = 9
     assert model.with_parameters(B=3).parameters["A"] == 300
     assert model.parameters["A"] == 200
     with pytest.raises(AttributeError):

@@ -77,15 +77,12 @@ def test_text_cannot_become_a_spreadsheet_formula(tmp_path):
     assert path.read_text().splitlines()[1:] == ["'=1+1,-1.5", "'@x,2.0", "plain,3.0"]
 
 
-def test_the_figure_overlays_both_methods_and_uses_a_log_axis_where_needed():
-    panels = {
-        panel.get_title("right"): panel for panel in ocp.compare(case("diphtheria")).plot().axes
-    }
-    assert (panels["Infected (I)"].get_yscale(), panels["Susceptible (S)"].get_yscale()) == (
-        "log",
-        "linear",
-    )
-    labels = [line.get_label() for line in panels["Treatment (u2)"].lines]
+def test_the_figure_overlays_both_methods_with_one_scale_for_the_compartments():
+    *states, _, treatment = ocp.compare(case("diphtheria")).plot().axes
+    assert {panel.get_yscale() for panel in states} == {"log"}
+    assert (treatment.get_yscale(), treatment.get_ylabel()) == ("linear", "$u_{2}$")
+    assert states[0].get_title() == "(a) Susceptible"
+    labels = [line.get_label() for line in treatment.lines]
     assert labels == ["without control", "with control, direct", "with control, sweep"]
 
 

@@ -53,7 +53,9 @@ def test_a_converged_nlp_with_a_wrong_answer_is_not_optimal(name, intervals):
     assert outcome.status == "Solve_Succeeded"
     assert abs(extremal.cost / OPTIMA[name]["objective"] - 1) > 0.01
 
-    solution = conclude(model, "direct", Run(), Attempt(best=verify(system, extremal, 1e-6)))
+    solution = conclude(
+        model, system, "direct", Run(), Attempt(best=verify(system, extremal, 1e-6))
+    )
     assert solution.status == "inaccurate"
     assert "Not verified" in solution.message
 

@@ -1,13 +1,13 @@
 """Handing a result over: a summary or JSON on standard output, and files in --out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import ocp
 from ocp.cli import printing
 from ocp.files import writable_folder
-from ocp.report import summary
+from ocp.report.blocks import Block
 
 
 def prepare(out: Path | None) -> None:
@@ -16,20 +16,17 @@ def prepare(out: Path | None) -> None:
 
 
 def deliver(
-    result: Any,
-    title: str,
-    describe: Callable[[Any], Sequence[summary.Block]],
-    as_json: bool,
-    out: Path | None = None,
-    **extra: Any,
+    result: Any, as_json: bool, out: Path | None = None, more: Sequence[Block] = (), **extra: Any
 ) -> None:
     """Print first, so that a folder that has become unwritable cannot cost the result."""
+    from ocp.report.summary import describe
+    from ocp.results.result import plain
+
     if not as_json:
-        printing.print_blocks(title, describe(result))
+        title, blocks = describe(result)
+        printing.print_blocks(title, [*blocks, *more])
     written = ocp.write_results(result, out) if out is not None else []
     if as_json:
-        from ocp.results.result import plain
-
         printing.print_json(plain(result.to_dict() | extra))
     elif out is not None:
         print()

@@ -12,8 +12,8 @@ import typer
 
 from ocp.cli.commands import app
 from ocp.cli.model_commands import list_problems
-from ocp.cli.printing import printable
 from ocp.errors import InputError, ModelWarning
+from ocp.report.terminal import printable
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130

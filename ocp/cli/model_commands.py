@@ -19,7 +19,8 @@ from ocp.cli.options import (
 )
 from ocp.errors import InputError, suggest
 from ocp.model.catalogue import GROUPS
-from ocp.report import summary
+from ocp.report.blocks import Table
+from ocp.report.terminal import printable
 
 
 def list_problems(as_json: AsJson = False) -> None:
@@ -34,7 +35,7 @@ def list_problems(as_json: AsJson = False) -> None:
         for entry in (entry for entry in entries if entry.group == group):
             scenarios = f" (scenarios: {', '.join(entry.scenarios)})" * bool(entry.scenarios)
             rows.append([f"  {entry.name}", entry.title + scenarios])
-    printing.print_blocks("", [summary.Table([], rows)])
+    printing.print_blocks("", [Table([], rows)])
 
 
 def show(
@@ -72,7 +73,7 @@ def derive(
     elif notation == "latex":
         printing.print_file(derivation.to_latex())
     else:
-        print(printing.printable(derivation.to_text()), end="")
+        print(printable(derivation.to_text()), end="")
 
 
 def analyze(
@@ -87,13 +88,7 @@ def analyze(
     model = options.load(problem, scenario, settings)
     prepare(out)
     analysis = ocp.analyze(model, controls=options.assignments("--control", controls, "u=0.5"))
-    deliver(
-        analysis,
-        model.title,
-        lambda a: summary.of_analysis(a) + summary.of_indices(a),
-        as_json,
-        out,
-    )
+    deliver(analysis, as_json, out)
 
 
 def audit(
@@ -106,5 +101,5 @@ def audit(
     """Check what a paper printed, as given in [claims]."""
     model = options.load(problem, scenario, settings)
     result = ocp.audit(model, time_limit=time_limit)
-    deliver(result, model.title, summary.of_audit, as_json)
+    deliver(result, as_json)
     return int(not result.passed)

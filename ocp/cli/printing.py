@@ -4,19 +4,16 @@ import codecs
 import contextlib
 import io
 import json
-import re
-import shutil
 import sys
-import textwrap
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ocp.language.names import spelled_out
-from ocp.report.summary import Block, Table
+from ocp.report.blocks import Block
+from ocp.report.terminal import as_text, printable
 
 _QUIET_SECONDS = 3.0
-_GAP = "  "
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
@@ -27,11 +24,6 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error("ocp-spell", _spell)
-
-
-def printable(text: str) -> str:
-    """Users' text without the control characters that would steer a terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def print_json(data: dict[str, Any]) -> None:
@@ -46,29 +38,7 @@ def print_file(text: str) -> None:
 
 
 def print_blocks(title: str, blocks: Sequence[Block]) -> None:
-    width = min(shutil.get_terminal_size((100, 24)).columns, 110)
-    parts = [
-        _table(block, width) if isinstance(block, Table) else "\n".join(_wrap(block, width))
-        for block in filter(None, [title, *blocks])
-    ]
-    print(printable("\n\n".join(parts)))
-
-
-def _wrap(text: str, width: int) -> list[str]:
-    return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False) or [""]
-
-
-def _table(table: Table, width: int) -> str:
-    """Aligned columns. Only the last one wraps, so a number is never cut or split."""
-    rows = [table.header, *table.rows] if table.header else table.rows
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
-    indent = sum(widths) + len(_GAP) * len(widths)
-    lines = []
-    for *cells, last in rows:
-        first, *rest = _wrap(last, max(width - indent, 30))
-        lines.append(_GAP.join([*map(str.ljust, cells, widths), first]).rstrip())
-        lines += [" " * indent + line for line in rest]
-    return "\n".join(lines)
+    print(as_text(title, blocks))
 
 
 def _occasionally() -> Callable[[str], None]:

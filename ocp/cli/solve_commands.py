@@ -19,7 +19,6 @@ from ocp.cli.options import (
     TimeLimit,
     Tolerance,
 )
-from ocp.report import summary
 
 
 def solve(
@@ -63,16 +62,11 @@ def solve(
             verbose=verbose,
             progress=progress,
         )
+    from ocp.report import summary
+
     checks = summary.of_checks([solution]) if verbose else []
     baseline = solution.baseline.objective if solution.objective is not None else None
-    deliver(
-        solution,
-        model.title,
-        lambda s: summary.of_solution(s) + checks,
-        as_json,
-        out,
-        baseline_objective=baseline,
-    )
+    deliver(solution, as_json, out, checks, baseline_objective=baseline)
     return int(solution.status != "optimal")
 
 
@@ -90,7 +84,7 @@ def compare(
     prepare(out)
     with printing.status() as progress:
         comparison = ocp.compare(model, tol=tol, time_limit=time_limit, progress=progress)
-    deliver(comparison, model.title, summary.of_comparison, as_json, out)
+    deliver(comparison, as_json, out)
     return int(comparison.agree is False or comparison.direct.status != "optimal")
 
 
@@ -114,7 +108,7 @@ def simulate(
         controls=options.assignments("--control", controls, "u=0.5"),
         control_file=control_file,
     )
-    deliver(simulation, model.title, summary.of_simulation, as_json, out)
+    deliver(simulation, as_json, out)
     return int(simulation.objective is None)
 
 
@@ -130,9 +124,9 @@ def sensitivity(
     model = options.load(problem, scenario, settings)
     with printing.status() as progress:
         solution = ocp.solve(model, tol=tol, time_limit=time_limit, progress=progress)
+    from ocp.report import summary
+
     slopes = ocp.sensitivity(solution) if solution.status == "optimal" else None
     table = [] if slopes is None else summary.of_sensitivity(solution, slopes)
-    deliver(
-        solution, model.title, lambda s: summary.of_solution(s) + table, as_json, sensitivity=slopes
-    )
+    deliver(solution, as_json, None, table, sensitivity=slopes)
     return int(slopes is None)

@@ -19,7 +19,6 @@ from ocp.cli.options import (
     Tolerance,
 )
 from ocp.model.catalogue import paper_names
-from ocp.report import summary
 
 
 def strategies(
@@ -47,7 +46,7 @@ def strategies(
         study = ocp.strategies(
             model, subsets=named, tol=tol, time_limit=time_limit, progress=progress
         )
-    deliver(study, model.title, summary.of_strategies, as_json, out)
+    deliver(study, as_json, out)
     return int(any(row.status not in ("optimal", "baseline") for row in study.strategies))
 
 
@@ -91,7 +90,7 @@ def scan(
             time_limit=time_limit,
             progress=progress,
         )
-    deliver(study, model.title, summary.of_scan, as_json, out)
+    deliver(study, as_json, out)
     return int(any(point.status != "optimal" for point in study.points))
 
 
@@ -146,7 +145,7 @@ def benchmark(
         result = ocp.benchmark(
             models, tol=tol, repeats=repeats, time_limit=time_limit, progress=progress
         )
-    deliver(result, "", summary.of_benchmark, as_json, out)
+    deliver(result, as_json, out)
     return int(
         any(run.main and run.method == "direct" and run.status != "optimal" for run in result.runs)
     )

@@ -37,7 +37,8 @@ class Continuation:
         """Whether the anchor's mesh fits: the same horizon, delays, holds and steps."""
         own, end = self.system, self._breaks[-1]
         timing = [
-            np.concatenate([[s.start, *s.end_range], s.delays, s.hold]) for s in (own, system)
+            np.concatenate([[s.start, *s.end_range], s.delays, s.hold, s.jump_times])
+            for s in (own, system)
         ]
         return (
             system.equations is own.equations

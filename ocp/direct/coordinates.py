@@ -122,6 +122,7 @@ def choose_coordinates(
     for slot, source in enumerate(equations.lag_sources, system.layout.delayed.start):
         if source < system.n:
             from_zero[source] |= point[0, 0, slot] <= 0
+    chosen[[state for jump in equations.jumps for state in jump.changed]] = False
     falls = (x < _SPAN * np.maximum.accumulate(x) - 1e-9 * peak).any(axis=0)
     chosen &= falls | (eager & ~from_zero)
     # Logarithms do not conserve the population exactly, a price not worth paying for a state

@@ -31,8 +31,14 @@ class Layout:
         self.system, self.mesh, self.rule = system, mesh, rule
         self.edges = mesh.states(system)
         count, n = len(self.edges) - 1, system.n
-        support = np.arange(count)[:, None] * rule.degree + np.arange(rule.degree + 1)
+        # Where the states jump, an interval starts from unknowns of its own.
+        self.jumping = np.array(
+            [np.abs(self.edges - time).argmin() for time, _ in system.jumps], dtype=int
+        )
+        fresh = np.cumsum(np.isin(np.arange(count), self.jumping))
+        support = (np.arange(count) * rule.degree + fresh)[:, None] + np.arange(rule.degree + 1)
         self.states = support[..., None] * n + np.arange(n)  # [interval, support point, state]
+        self.before_jumps = self.states[self.jumping, 0] - n
         self.support_times = instants(self.edges, rule.support).times
         self.size = int(self.states.max()) + 1
         self.control_edges: list[Array] = []
@@ -111,6 +117,7 @@ class Layout:
     def pack(self, policy: Piecewise, states: Piecewise) -> Array:
         """The unknowns, in the user's units, that come closest to these functions."""
         values = np.zeros(self.size)
+        values[: self.system.n] = self.system.initial
         values[self.states] = states(*instants(self.edges, self.rule.support))
         for control, (edges, unknowns) in enumerate(
             zip(self.control_edges, self.controls, strict=True)

@@ -8,7 +8,9 @@ import numpy as np
 
 from ocp.direct.assembly import Local
 from ocp.direct.coordinates import EXP, LOWEST_EXPONENT, SINH
-from ocp.model.equations import Equations, column, per_model
+from ocp.dynamics.jumps import leap
+from ocp.model.compiled import column
+from ocp.model.equations import Equations, per_model
 from ocp.model.kinks import Form, exact, smooth_ramp
 
 
@@ -27,6 +29,64 @@ def _decode(y: ca.SX, kind: int, size: ca.SX) -> _Decoded:
         x = size * ca.exp(ca.fmax(y, LOWEST_EXPONENT))
         return _Decoded(x, x)
     return _Decoded(size * ca.sinh(y), size * ca.cosh(y)) if kind == SINH else _Decoded(y, ca.SX(1))
+
+
+class _Coordinates:
+    """`direct.coordinates`, in symbols."""
+
+    def __init__(self, equations: Equations, kinds: tuple[int, ...]) -> None:
+        self.equations, self.kinds = equations, kinds
+        self.sizes, self.decays, self.origins = (
+            ca.SX.sym(name, len(kinds)) for name in ("size", "decay", "origin")
+        )
+        self.parameters = ca.vertcat(self.sizes, self.decays, self.origins)
+
+    def _decode(self, y: ca.SX, state: int, delay: ca.SX | float) -> _Decoded:
+        since = ca.fmax(self.equations.t - delay - self.origins[state], 0)
+        shrunk = ca.exp(-self.decays[state] * since) if self.kinds[state] == SINH else 1
+        return _decode(y, self.kinds[state], self.sizes[state] * shrunk)
+
+    def decoded(self, expressions: list[ca.SX]) -> list[ca.SX]:
+        """The expressions, with each state's symbol standing for its coordinate."""
+        equations, n = self.equations, len(self.kinds)
+        own = [(x, state, 0.0) for state, x in enumerate(equations.x.elements())]
+        own += [
+            (lag.symbol, s, lag.delay)
+            for lag, s in zip(equations.lags, equations.lag_sources, strict=True)
+            if s < n
+        ]
+        symbols, values = (
+            column([item[0] for item in own]),
+            column([self._decode(*item).x for item in own]),
+        )
+        return ca.substitute(expressions, [symbols], [values])
+
+    def rate(self, state: int, rate: ca.SX) -> ca.SX:
+        y = self.equations.x[state]
+        shrinking = self.decays[state] * (self.equations.t > self.origins[state]) * ca.tanh(y)
+        return rate / self._decode(y, state, 0).slope + (
+            shrinking if self.kinds[state] == SINH else 0
+        )
+
+
+@per_model
+def jump_function(equations: Equations, jumps: tuple[int, ...], kinds: tuple[int, ...]) -> Local:
+    """The states and the decisions -> the cost of these jumps, and the states after them. A state
+    that jumps has plain coordinates."""
+    own, coordinates = leap(equations, jumps), _Coordinates(equations, kinds)
+    cost, after = coordinates.decoded([own.cost, own.after])
+    after = column(
+        [
+            x if kind else new
+            for x, new, kind in zip(equations.x.elements(), after.elements(), kinds, strict=True)
+        ]
+    )
+    widths = ca.SX.sym("width", exact(equations).symbols.numel())
+    variables, p = (
+        ca.vertcat(equations.x, equations.translator.chosen),
+        ca.vertcat(equations.p, widths, coordinates.parameters),
+    )
+    return Local(variables, equations.clocks, p, ca.vertcat(cost, after))
 
 
 def _positions(*groups: ca.SX) -> list[np.ndarray]:
@@ -60,33 +120,16 @@ class NodeFunctions:
 
         form = Form(written, ramp)
         equations, gaps = form.equations, column((form.arguments - slacks).elements())
-        n = len(kinds)
-        sizes, decays, origins = (ca.SX.sym(name, n) for name in ("size", "decay", "origin"))
-        delays = ca.vertcat(ca.SX.zeros(n), equations.settings["delays"]).elements()
-
-        def size_of(state: int, delay: ca.SX) -> ca.SX:
-            since = ca.fmax(equations.t - delay - origins[state], 0)
-            return sizes[state] * (ca.exp(-decays[state] * since) if kinds[state] == SINH else 1)
-
+        coordinates = _Coordinates(equations, kinds)
         paths = column([equations.constraints["path"][i].excess for i in general_paths(equations)])
         totals = ca.vertcat(equations.excess("final"), equations.allowances)
         flows = ca.vertcat(equations.cost_rate, equations.rates, equations.integrands)
         limits, end_gaps = ca.vertcat(paths, gaps[: form.along, 0]), gaps[form.along :, 0]
         end = ca.vertcat(equations.cost_at_end, totals, end_gaps)
         if any(kinds):
-            encoded = ca.vertcat(equations.x, equations.z)
-            decoded = [
-                _decode(symbol, kinds[source], size_of(source, delay)).x if source < n else symbol
-                for symbol, source, delay in zip(
-                    encoded.elements(), [*range(n), *equations.lag_sources], delays, strict=True
-                )
-            ]
-            flows, limits, end = ca.substitute([flows, limits, end], [encoded], [column(decoded)])
-            for state, kind in enumerate(kinds):
-                flows[1 + state] /= _decode(equations.x[state], kind, size_of(state, 0)).slope
-                if kind == SINH:
-                    shrinking = decays[state] * (equations.t > origins[state])
-                    flows[1 + state] += shrinking * ca.tanh(equations.x[state])
+            flows, limits, end = coordinates.decoded([flows, limits, end])
+            for state in np.flatnonzero(kinds).tolist():
+                flows[1 + state] = coordinates.rate(state, flows[1 + state])
             flows = ca.cse(flows)
         shift, stretch = ca.SX.sym("shift", int(moving)), ca.SX.sym("stretch", int(moving))
         if moving:
@@ -103,7 +146,7 @@ class NodeFunctions:
         inputs = (
             ca.vertcat(*variables),
             ca.vertcat(equations.clocks, lifted),
-            ca.vertcat(equations.p, form.symbols, sizes, decays, origins),
+            ca.vertcat(equations.p, form.symbols, coordinates.parameters),
         )
         self.along, self.end = Local(*inputs, ca.vertcat(flows, limits)), Local(*inputs, end)
 

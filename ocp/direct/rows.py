@@ -42,6 +42,8 @@ class Rows:
         self._equal: list[np.ndarray] = []
         self._scatter, linear, end_scatter = Triplets(), Triplets(), Triplets()
         self._add_dynamics(linear)
+        self.jumps = self._rows(np.ones(layout.before_jumps.shape, dtype=bool))
+        linear.add(self.jumps, layout.states[layout.jumping, 0], -1.0)
         self._add_totals(end_scatter)
         self._add_paths()
         self._add_gaps(end_scatter)

@@ -40,14 +40,17 @@ def improve_start(
     The descent is repeated from each of the `rivals`, and the best kept: suppressing an epidemic
     and merely slowing it are often two local optima.
     """
-    if system.equations.free_end:
+    if system.equations.free_end or system.equations.decision_count or system.jumps:
         return None
     scales = measure_scales(system, start, sizes)
-    periods = merge(
-        model_edges(system, start.end), np.linspace(system.start, start.end, _PERIODS + 1)
+    fixed, even = model_edges(system, start.end), np.linspace(system.start, start.end, _PERIODS + 1)
+    periods = (
+        merge(fixed, even)
+        if len(fixed) < 2 * _PERIODS
+        else np.unique(fixed[fixed.searchsorted(even).clip(max=len(fixed) - 1)])
     )
     # Steps end where a delayed control jumps, or the dynamics would weigh it unlike the cost.
-    breaks = with_shifts(periods, system.control_delays)
+    breaks = merge(with_shifts(periods, system.control_delays), fixed)
     edges = resolving_edges(start.states, breaks, np.inf, _ORDER, _ERROR)
     if (steps := stable_steps(system, start.policy, start.states, edges, _MOST_STEPS)) is None:
         return None

@@ -7,6 +7,7 @@ from ocp.dynamics.piecewise import locate
 from ocp.dynamics.scales import Scales
 from ocp.model.compiled import Array, Buffered
 from ocp.model.equations import Equations, per_model
+from ocp.model.point import Instants, PointLayout
 from ocp.model.system import System, equalities
 
 # Violations then settle near a hundredth of their scale, which IPOPT mends in a few steps.
@@ -29,15 +30,15 @@ def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
             rates = ca.substitute(rates, lag.symbol, equations.x[source])
     given = ca.vertcat(equations.u, *(equations.lags[index].symbol for index in kept))
     shared = ca.vertcat(equations.p, weights)
-    flow = ca.Function("flow", [equations.t, equations.inside, equations.x, given, shared], [rates])
+    flow = ca.Function("flow", [equations.clocks, equations.x, given, shared], [rates])
 
     y, start, width = ca.SX.sym("y", rates.numel()), ca.SX.sym("start"), ca.SX.sym("width")
-    clock = ca.vertcat(start, width)
-    middle = start + width / 2
-    k1 = flow(start, middle, y[:n], given, shared)
-    k2 = flow(middle, middle, y[:n] + width / 2 * k1[:n], given, shared)
-    k3 = flow(middle, middle, y[:n] + width / 2 * k2[:n], given, shared)
-    k4 = flow(start + width, middle, y[:n] + width * k3[:n], given, shared)
+    known = equations.clocks[equations.layout.both_times.stop :, 0]
+    clock, middle = ca.vertcat(start, width, known), start + width / 2
+    k1 = flow(ca.vertcat(start, middle, known), y[:n], given, shared)
+    k2 = flow(ca.vertcat(middle, middle, known), y[:n] + width / 2 * k1[:n], given, shared)
+    k3 = flow(ca.vertcat(middle, middle, known), y[:n] + width / 2 * k2[:n], given, shared)
+    k4 = flow(ca.vertcat(start + width, middle, known), y[:n] + width * k3[:n], given, shared)
     return ca.Function(
         "step", [y, given, clock, shared], [y + width / 6 * (k1 + 2 * (k2 + k3) + k4)]
     )
@@ -49,8 +50,10 @@ def shooting_cost(system: System, periods: Array, steps: Array, scales: Scales) 
     scaled = ca.MX.sym("controls", system.m * (len(periods) - 1))
     final = _final_values(system, scaled, periods, steps, scales)
     ends = [equations.cost_at_end, equations.excess("final"), equations.allowances]
-    at_end = ca.Function("end", [equations.t, equations.x, equations.p], ends)
-    terminal, excess, allowances = at_end(steps[-1], final[:n], system.p)
+    at_end = ca.Function("end", [equations.clocks, equations.x, equations.p], ends)
+    terminal, excess, allowances = at_end(
+        system.clocks(system.just_before(steps[-1])), final[:n], system.p
+    )
     broken = final[n + 1]
     if allowances.numel() or excess.numel():
         excess = ca.vertcat(excess, final[n + 2 :, 0] - allowances)
@@ -79,9 +82,9 @@ def _final_values(
     given = scaled[(locate(periods, then) * system.m + controls).ravel().tolist()]
     given *= np.where(early | (sources < n), 0, scales.controls[controls]).ravel().tolist()
     given = ca.reshape(given + history.ravel().tolist(), len(sources), -1)
-    clocks = ca.reshape(
-        ca.DM(np.column_stack([steps[:-1], np.diff(steps)]).ravel().tolist()), 2, -1
-    )
+    timing = system.clocks(Instants(steps[:-1], (steps[:-1] + steps[1:]) / 2))
+    timing[:, PointLayout.INSIDE] = np.diff(steps)  # a step takes its width there
+    clocks = ca.reshape(ca.DM(timing.ravel().tolist()), timing.shape[1], -1)
     shared = ca.DM(np.append(system.p, 1 / (scales.constraints["path"] * np.sqrt(horizon))))
 
     reach = delays[sources < n].min(initial=np.inf)

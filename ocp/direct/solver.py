@@ -134,8 +134,18 @@ def _plans_from(
     leap = functools.partial(_leap, system, run, starts.sizes)
     if improved:
         yield _Plan(origin, lambda: leap(improved, choose_coordinates(system, improved), 1, "near"))
-    elif system.equations.free_end:
-        yield _Plan(origin, lambda: leap(origin, plain_coordinates(system), 1, "cold"))
+    elif system.equations.free_end or system.equations.decision_count or system.jumps:
+        yield _Plan(
+            origin,
+            lambda: leap(
+                origin,
+                plain_coordinates(system)
+                if system.equations.free_end
+                else choose_coordinates(system, origin),
+                1,
+                "cold",
+            ),
+        )
     yield _Plan(origin, lambda: solve_by_strides(system, run, starts, improved or origin))
 
 

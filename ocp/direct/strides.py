@@ -17,6 +17,7 @@ from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import unpriced
+from ocp.dynamics.extremes import with_true_extremes
 from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
@@ -75,6 +76,7 @@ def solve_by_strides(
         promised = read_extremal(nlp, smoothed, outcome.iterate)
         try:
             reached = simulate_policy(system, promised.policy, _TOLERANCE, promised.states.peak)
+            _, reached = with_true_extremes(system, reached)
         except SimulationError:
             factor = np.sqrt(factor)
             continue

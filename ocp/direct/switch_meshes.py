@@ -22,7 +22,7 @@ def may_move(system: System, verdict: Verdict) -> bool:
     """Whether switching times can be unknowns. Delays and holds tie the mesh to fixed instants,
     and moving nodes could slip past a path constraint."""
     kinds = {arc.kind for arcs in find_arcs(system, verdict) for arc in arcs}
-    return not len(system.delays) and not system.held and "constrained" not in kinds
+    return not len(system.delays) and not system.periodic and "constrained" not in kinds
 
 
 def _switches(system: System, verdict: Verdict, bangs: list[Bang]) -> Array:

@@ -66,7 +66,7 @@ def _if_as_good(system: System, run: Run, sizes: Array, mesh: Mesh, best: Verdic
 def _with_free_jumps(system: System, run: Run, sizes: Array, best: Verdict) -> Verdict:
     """A control that is linear between kinks jumps too, but has no bound to be pinned to."""
     curved = any_along(best.samples.derivatives.curvature, (0, 1))
-    if curved.all() or len(system.delays) or system.held or best.error_estimate > FAR_OFF:
+    if curved.all() or len(system.delays) or system.periodic or best.error_estimate > FAR_OFF:
         return best
     switches = find_switches(system, best.extremal, best.scales)
     times = np.unique([switch.time for switch in switches if not curved[switch.control]])

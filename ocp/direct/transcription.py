@@ -1,5 +1,6 @@
 """Radau collocation: a problem and a mesh become a scaled NLP."""
 
+import collections
 import functools
 from dataclasses import dataclass
 
@@ -7,15 +8,16 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ocp.direct.assembly import Term, assemble
+from ocp.direct.assembly import Local, Term, assemble
 from ocp.direct.coordinates import Coordinates
 from ocp.direct.emptiness import empty_until
 from ocp.direct.layout import Layout
-from ocp.direct.nodes import node_functions
+from ocp.direct.nodes import jump_function, node_functions
 from ocp.direct.rows import Rows
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.radau import Radau
 from ocp.dynamics.scales import Scales
+from ocp.dynamics.timeline import instants
 from ocp.dynamics.triplets import Triplets
 from ocp.model.compiled import Array, Buffered
 from ocp.model.system import System
@@ -59,6 +61,7 @@ class Transcription:
         self.rows = rows = Rows(layout, self.nodes, scales, self.state_unit, guide)
         self.at, self.unit = rows.at, np.full(layout.size, layout.edges[-1] - layout.edges[0])
         self.unit[layout.states], self.unit[layout.slacks] = self.state_unit, rows.slacks.units
+        self.unit[: system.n] = self.state_unit
         for unknowns, size in zip(layout.controls, scales.controls, strict=True):
             self.unit[unknowns] = size
         gather = self._gather()
@@ -69,6 +72,13 @@ class Transcription:
         if self._has_end:
             last, weight = gather[-self.nodes.width :], np.array([1 / scales.stakes])
             self.terms.append(Term(self.nodes.end, last, rows.end_scatter, weight))
+        self._alike = collections.defaultdict[tuple[int, ...], list[int]](list)
+        for number, (_, jumps) in enumerate(system.jumps):
+            self._alike[jumps].append(number)
+        self.terms += [
+            self._jump_term(jump_function(written, jumps, kinds), own)
+            for jumps, own in self._alike.items()
+        ]
         self.nlp, self.derivatives = assemble(rows.linear, self.terms)
 
     @functools.cached_property
@@ -78,6 +88,25 @@ class Transcription:
         (_, gradient), (_, jacobian) = (self.derivatives[f](*inputs) for f in ("grad_f", "jac_g"))
         slope = ca.densify(gradient + ca.mtimes(multipliers.T, jacobian).T)
         return Buffered(ca.Function("stationarity", [*inputs, multipliers], [slope]))
+
+    def _jump_term(self, local: Local, numbers: list[int]) -> Term:
+        layout, n, gather, scatter = self.layout, self.system.n, Triplets(), Triplets()
+        decisions = np.array(
+            [own.item() for own in layout.controls[self.system.decisions]], dtype=int
+        )
+        unknowns = np.column_stack(
+            [layout.before_jumps[numbers], np.tile(decisions, (len(numbers), 1))]
+        )
+        gather.add(np.arange(unknowns.size), unknowns.ravel(), self.unit[unknowns].ravel())
+        outputs = np.arange(len(numbers) * (1 + n)).reshape(-1, 1 + n)
+        scatter.add(self.rows.jumps[numbers], outputs[:, 1:], 1 / self.state_unit)
+        weights = np.full(len(numbers), 1 / self.scales.stakes)
+        return Term(
+            local,
+            gather.matrix(unknowns.size, layout.size),
+            scatter.matrix(len(self.rows.equal), outputs.size),
+            weights,
+        )
 
     def _gather(self) -> sparse.csc_matrix:
         system, layout, nodes, gather = self.system, self.layout, self.nodes, Triplets()
@@ -118,17 +147,33 @@ class Transcription:
             offset[..., self.nodes.delayed[lags]] = np.where(
                 (then.inside < system.start)[..., None], history[..., sources], 0
             )
-        clocks = np.concatenate([np.stack(at, axis=-1), self.rows.slacks.chosen], axis=-1)
+        clocks = np.concatenate([system.clocks(at), self.rows.slacks.chosen], axis=-1)
         data = [system.p, self.coordinates.parameters, offset.ravel(), clocks.ravel()]
         if self._has_end:
             data += [offset[-1, -1], clocks[-1, -1]]
 
+        for numbers in self._alike.values():
+            data.append(np.zeros(len(numbers) * (system.n + system.equations.decision_count)))
+            data += [
+                system.clocks(system.just_before(system.jumps[number][0])) for number in numbers
+            ]
+
         lower, upper = np.empty((2, layout.size))
-        lower[layout.states] = encode(system.state_min, layout.support_times)
-        upper[layout.states] = encode(system.state_max, layout.support_times)
-        empty = layout.support_times[..., None] <= empty_until(system) + 1e-12 * (
-            layout.edges[-1] - system.start
+        bounded = np.isin(
+            np.arange(system.n),
+            [
+                c.bounded_state
+                for c in system.equations.constraints["path"]
+                if c.bounded_state is not None
+            ],
         )
+        lower[layout.states] = encode(
+            np.where(bounded, system.state_min, -np.inf), layout.support_times
+        )
+        upper[layout.states] = encode(
+            np.where(bounded, system.state_max, np.inf), layout.support_times
+        )
+        empty = instants(layout.edges, self.rule.support).inside[..., None] < empty_until(system)
         lower[layout.states[empty]] = upper[layout.states[empty]] = 0
         lower[: system.n] = upper[: system.n] = encode(system.initial, system.start)
         for control, unknowns in enumerate(layout.controls):
@@ -144,7 +189,9 @@ class Transcription:
         )
         # An empty compartment's equations hold by themselves.
         idle = np.zeros(len(self.rows.equal))
-        idle[self.rows.defects[empty[:, 1:]]] = np.inf
+        idle[self.rows.defects[empty[:, 1:]]] = idle[self.rows.jumps[empty[layout.jumping, 0]]] = (
+            np.inf
+        )
         return {
             "p": np.concatenate(data),
             "lbx": lower / self.unit,

@@ -10,6 +10,7 @@ from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array
+from ocp.model.point import Instants
 from ocp.model.system import System, equalities
 from ocp.search.mesh import Mesh
 from ocp.search.smoothing import smoothed_slopes, with_slopes
@@ -33,6 +34,11 @@ def warm_start(nlp: Transcription, system: System, extremal: Extremal) -> Iterat
     lam_g, lam_x = np.zeros(len(nlp.rows.equal)), np.zeros(layout.size)
     state_sizes = _state_sizes(nlp, x)
     lam_g[nlp.rows.defects] = extremal.costates(*at) * state_sizes
+    after = Instants(*(clock[layout.jumping, 0] for clock in instants(layout.edges, (0.0,))))
+    slopes = nlp.coordinates.slope(
+        x[layout.states[layout.jumping, 0]] * nlp.state_unit, after.times
+    )
+    lam_g[nlp.rows.jumps] = extremal.costates(*after) * slopes * nlp.state_unit
     lam_g[nlp.rows.totals] = (
         np.append(multipliers.final, multipliers.integral) * nlp.rows.total_units
     )

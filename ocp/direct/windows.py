@@ -17,6 +17,7 @@ from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.trajectory import simulate_policy
 from ocp.model.compiled import Pointwise
 from ocp.model.equations import Equations, per_model
+from ocp.model.point import Instants
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, judge, keeps_best
 from ocp.search.run import Run
@@ -38,17 +39,19 @@ def discount_windows(system: System, starts: Starts) -> list[tuple[float, float]
     """Where each window is cut and where it ends; none unless the discounting is that heavy."""
     equations = system.equations
     linked = (
-        equations.lags or system.held or equations.free_end or not equations.cost_at_end.is_zero()
+        equations.lags
+        or equations.jumps
+        or system.held
+        or equations.free_end
+        or not equations.cost_at_end.is_zero()
     )
     if linked or equations.constraints["integral"] or equations.constraints["final"]:
         return []
     if not ca.depends_on(equations.cost_rate, equations.t):
         return []
     times = np.linspace(system.start, system.end, _SAMPLES)
-    point = np.tile(
-        system.layout.steady(0.0, np.abs(system.initial) + 1, starts.sizes), (_SAMPLES, 1)
-    )
-    point[:, system.layout.clocks] = times[:, None]
+    point = np.tile(system.layout.steady(np.abs(system.initial) + 1, starts.sizes), (_SAMPLES, 1))
+    point[:, system.layout.clocks] = system.clocks(Instants(times, times))
     weight = np.abs(_weight(equations)(point, system.p).slopes).sum(axis=1)
     ahead, first, windows = np.maximum.accumulate(weight[::-1])[::-1], 0, []
     while 0 < ahead[-1] < _SPANNED * ahead[first]:

@@ -30,10 +30,11 @@ def hold_edges(system: System, control: int, end: float) -> Array:
 
 
 def model_edges(system: System, end: float) -> Array:
-    """The horizon, cut where a rate jumps whatever the policy: at steps, and where history ends."""
-    return merge(
-        np.array([system.start, end]), system.start + system.delays, _breaks(system).switches
-    )
+    """The horizon, cut where a rate jumps whatever the policy: at events, steps and a series' rows,
+    and where history ends."""
+    # An event's own time comes first, so that no edge a hair away takes its place.
+    events = merge(np.array([system.start, end]), [time for time, _ in system.jumps])
+    return merge(events, system.start + system.delays, _breaks(system).switches)
 
 
 def policy_edges(system: System, end: float) -> Array:
@@ -60,6 +61,7 @@ def _time_terms(equations: Equations) -> tuple[Terms, Terms]:
         k
         for k, rate in enumerate(equations.rates.elements())
         if not equations.translator.varying(rate)
+        and not any(k in jump.changed for jump in equations.jumps)
     ]
     if timers:
         counted = equations.settings["initial"] + equations.rates * (equations.t - equations.start)
@@ -76,10 +78,14 @@ def _breaks(system: System) -> _Breaks:
         spans = [(present, 0.0, end)]
         # What happens in a history reaches the equations one delay later.
         spans += [(past, delay, min(start + delay, end)) for delay in np.unique(system.delays)]
-        switches, features = [], [np.empty(0)]
+        knots = [
+            series.knots(start - delay, end - delay) + delay
+            for series, delay in zip(system.equations.series, system.series_delays, strict=True)
+        ]
+        switches, features = [*knots], [np.empty(0)]
         for terms, delay, last in spans:
-            span = np.array([start, last]) - delay
-            found = switching_times(system, *span)
+            span = merge(np.array([start, last]) - delay, *([] if delay else knots))
+            found = switching_times(system, span)
             switches.append(found + delay)
             if terms.count:
                 frozen = functools.partial(_frozen, system)
@@ -90,7 +96,7 @@ def _breaks(system: System) -> _Breaks:
 
 def _frozen(system: System, at: Instants) -> Array:
     """Points at which only time moves."""
-    point = system.layout.steady(system.start, system.initial, system.baseline)
+    point = system.steady(system.start, system.initial, system.baseline)
     point = np.tile(point, (*at.times.shape, 1))
-    point[..., system.layout.clocks] = np.stack(at, axis=-1)
+    point[..., system.layout.clocks] = system.clocks(at)
     return point

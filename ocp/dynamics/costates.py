@@ -1,5 +1,6 @@
 """Integrating the adjoint system backward along an extremal."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from ocp.dynamics.breaks import feature_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import advanced_terms, end_arguments, hamiltonian, kink_slopes
 from ocp.dynamics.integration import Integration
+from ocp.dynamics.jumps import leap, point_before
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.timeline import merge, with_shifts
 from ocp.dynamics.trajectory import points
@@ -61,5 +63,13 @@ def integrate_costates(
         delay=delays.min(initial=np.inf),
     )
     edges = with_shifts(merge(extremal.states.edges, feature_edges(system, extremal.end)), -delays)
+
+    def jump(time: float, kinds: tuple[int, ...], after: Array) -> Array:
+        point = point_before(system, extremal.policy, extremal.states, time)
+        return leap(system.equations, kinds).backward(point, after, system.p).costates
+
+    jumps = [(-time, functools.partial(jump, time, kinds)) for time, kinds in system.jumps]
     with np.errstate(all="ignore"):
-        return integration.run(-edges[::-1], transversality(system, extremal).costates).mirrored()
+        return integration.run(
+            -edges[::-1], transversality(system, extremal).costates, jumps
+        ).mirrored()

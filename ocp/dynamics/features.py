@@ -12,8 +12,8 @@ import numpy as np
 from ocp import limits
 from ocp.dynamics.piecewise import interpolation_matrix, lobatto_nodes
 from ocp.dynamics.timeline import between
-from ocp.model.compiled import Array, Pointwise, any_along
-from ocp.model.equations import Equations, column, per_model
+from ocp.model.compiled import Array, Pointwise, any_along, column
+from ocp.model.equations import Equations, per_model
 from ocp.model.intervals import Enclosure, Interval
 from ocp.model.point import Instants
 from ocp.model.system import System
@@ -25,7 +25,7 @@ _UNSEEN, _ROUGH, _FLAT = 0.1, 1e-7, 1e-12
 # A share of the horizon. Below it, rounding in t is coarser than the cut.
 _NARROWEST = 1e-12
 # A switch is closed in on this many times faster than by halving, for the same number of calls.
-_PARTS = 16
+_PARTS, _LEVELS = 16, 12
 _GROWING = (ca.OP_EXP, ca.OP_SINH, ca.OP_COSH)
 _CURVED = (ca.OP_TANH, ca.OP_ATAN, ca.OP_SIN, ca.OP_COS, ca.OP_TAN)
 _ALGEBRAIC = (ca.OP_SQ, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT, ca.OP_LOG, ca.OP_MUL)
@@ -109,24 +109,32 @@ def resolve_terms(
 
 @per_model
 def _crossings(equations: Equations) -> tuple[Pointwise, Enclosure]:
-    inputs = [equations.t, equations.p]
-    return Pointwise(inputs, values=equations.events), Enclosure(inputs, equations.events)
+    inputs = [equations.clocks, equations.p]
+    return Pointwise(inputs, values=equations.crossings), Enclosure(inputs, equations.crossings)
 
 
-def switching_times(system: System, start: float, end: float) -> Array:
-    """Where the argument of a step, abs, min or max of time changes sign."""
-    if not system.equations.events.numel():
+def switching_times(system: System, edges: Array) -> Array:
+    """Where the argument of a step, abs, min or max of time changes sign. No series turns between
+    the `edges`."""
+    if not system.equations.crossings.numel():
         return np.empty(0)
     crossings, bounds = _crossings(system.equations)
-    left, width = np.array([start]), end - start
-    while len(left) and width > _NARROWEST / 100 * (end - start):
-        width /= _PARTS
-        left = (left[:, None] + width * np.arange(_PARTS)).reshape(-1, 1)
-        ends = Interval(left, left + width * (1 + 1e-9))
-        before, after = (crossings(side, system.p).values >= 0 for side in ends)
-        low, high = bounds(ends, system.p)
-        changed, doubtful = (before != after).any(axis=1), ((low < 0) & (high >= 0)).any(axis=1)
+    left, width = edges[:-1], np.diff(edges)
+    for _ in range(_LEVELS):
+        left, width = (
+            (left[:, None] + width[:, None] * np.arange(_PARTS) / _PARTS).ravel(),
+            np.repeat(width / _PARTS, _PARTS),
+        )
+        middle = left + width / 2
+        sides = [
+            system.clocks(Instants(side, middle)) for side in (left, left + width * (1 + 1e-9))
+        ]
+        before, after = (crossings(side, system.p).values >= 0 for side in sides)
+        low, high = bounds(Interval(*sides), system.p)
+        changed, doubtful = any_along(before != after), any_along((low < 0) & (high >= 0))
         # Bounds stay loose where a term cancels itself to zero along a whole stretch.
-        crowded = doubtful.sum() > limits.FEATURE_PIECES
-        times, left = left[changed, 0] + width, left[changed | (doubtful & ~crowded), 0]
+        kept = changed | (doubtful & (doubtful.sum() <= limits.FEATURE_PIECES))
+        times, left, width = (left + width)[changed], left[kept], width[kept]
+        if not len(left):
+            break
     return times

@@ -17,6 +17,7 @@ import numpy as np
 
 from ocp.dynamics.extremal import Extremal, Multipliers, final_instant
 from ocp.dynamics.flow import Flow
+from ocp.dynamics.jumps import leaps_along
 from ocp.dynamics.trajectory import points
 from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
@@ -84,6 +85,22 @@ class Hamiltonian:
         )
 
     @functools.cached_property
+    def end_by_controls(self) -> Pointwise:
+        """As `by_controls`, for the end function, which reads only the decisions among them."""
+        equations = self.equations
+        parts = ca.vertcat(
+            equations.cost_at_end, equations.excess("final"), equations.excess("path")
+        )
+        jacobian, weights = ca.jacobian(parts, equations.u), ca.vertcat(1, self.kappa, self.mu)
+        slope = ca.mtimes(jacobian.T, weights)
+        return Pointwise(
+            [equations.point, self.end_weights, equations.p],
+            slope=slope,
+            curvature=ca.diag(ca.jacobian(slope, equations.u)),
+            terms=ca.mtimes(ca.fabs(jacobian).T, ca.fabs(weights)),
+        )
+
+    @functools.cached_property
     def backward_flow(self) -> Flow:
         equations = self.equations
         advanced = ca.SX.sym("advanced", equations.x.numel() if equations.lags else 0)
@@ -146,7 +163,10 @@ class ControlDerivatives(NamedTuple):
 
 
 def control_derivatives(system: System, extremal: Extremal, at: Instants) -> ControlDerivatives:
-    """H's derivatives along an extremal, advanced terms included."""
+    """H's derivatives along an extremal, advanced terms included.
+
+    What a decision does at the events and at the end is spread evenly over the horizon.
+    """
 
     def derivatives(when: Instants) -> Array:
         values = arguments(system, extremal, when)
@@ -160,6 +180,20 @@ def control_derivatives(system: System, extremal: Extremal, at: Instants) -> Con
             terms = derivatives(later)[..., system.m + lags[of_controls]]
             terms = np.where((later.inside < extremal.end)[..., None], terms, 0)
             total += terms @ np.eye(system.m)[sources[of_controls] - system.n]
+    if system.equations.decision_count:
+        once = [
+            hamiltonian(system.equations).end_by_controls(
+                *end_arguments(system, extremal), system.p
+            )
+        ]
+        once += [
+            own.backward(point, after, system.p)
+            for _, own, point, after in leaps_along(system, extremal)
+        ]
+        added = np.sum([[part.slope, part.curvature, part.terms] for part in once], axis=0)
+        np.moveaxis(total, 0, -2)[..., system.decisions] += added[:, system.decisions] / (
+            extremal.end - system.start
+        )
     return ControlDerivatives(*total)
 
 

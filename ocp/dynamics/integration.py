@@ -5,8 +5,9 @@ that polynomial is not accurate is cut. Earlier pieces serve the delays (the met
 delay shorter than the piece is met by iterating on the piece until it reproduces itself.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ocp.model.compiled import Array
 from ocp.model.point import Instants, PointLayout
 
 Inputs = Callable[[Instants, Piecewise], Array]
+Jumps = Iterable[tuple[float, Callable[[Array], Array]]]
 
 _NARROWEST = 1e-13
 _MOST_CUTS = 20_000
@@ -63,12 +65,23 @@ class Integration:
         self._edges, self._coefficients = np.empty(65), np.empty((64, len(NODES), len(typical)))
         self._count, self._cuts, self._horizon = 0, 0, 0.0
 
-    def run(self, edges: Array, initial: Array) -> Piecewise:
+    def run(self, edges: Array, initial: Array, jumps: Jumps = ()) -> Piecewise:
+        """At the time of each of the `jumps`, which is one of the edges, its function maps y."""
         self._edges[0], self._horizon = edges[0], edges[-1] - edges[0]
         if self._horizon / _MOST_DELAY_SPANS < self.delay < np.inf:
             # Cheaper than iterating on pieces that look back into themselves.
             edges = subdivide(edges, np.ceil(np.diff(edges) / self.delay).astype(int))
-        pending, value, batch = edges[:0:-1].tolist(), initial, BATCHES[1]
+        maps = {int(np.abs(edges - time).argmin()): change for time, change in jumps}
+        stops, value = sorted({0, *maps, len(edges) - 1}), initial
+        for first, last in itertools.pairwise(stops):
+            value = self._cover(
+                edges[first : last + 1], maps[first](value) if first in maps else value
+            )
+        return Piecewise(self._edges[: self._count + 1], self._coefficients[: self._count])
+
+    def _cover(self, edges: Array, value: Array) -> Array:
+        """Go on from this value across the edges, and return the last."""
+        pending, batch = edges[:0:-1].tolist(), BATCHES[1]
         while pending:
             check_clock()
             span = np.array([self._edges[self._count], *pending[: -batch - 1 : -1]])
@@ -94,7 +107,7 @@ class Integration:
                         left, value, self._inputs(span[kept : kept + 2], so_far)[0, -1], so_far
                     )
                 pending += np.linspace(right, left, parts + 1)[1:-1].tolist()
-        return Piecewise(self._edges[: self._count + 1], self._coefficients[: self._count])
+        return value
 
     def _inputs(self, span: Array, past: Piecewise) -> Array:
         inputs = self.inputs(instants(span, NODES, self._horizon), past)

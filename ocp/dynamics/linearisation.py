@@ -5,7 +5,9 @@ Lagrangian's second variation is then the integral of H's Hessian on the change 
 the end function's (Bryson and Ho, Applied Optimal Control, 1975, chapter 6).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -15,6 +17,7 @@ from scipy.sparse.linalg import splu
 from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import arguments, end_arguments, hamiltonian
+from ocp.dynamics.jumps import Leap, leaps_along
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.radau import radau
 from ocp.dynamics.timeline import instants, merge, with_shifts
@@ -105,12 +108,16 @@ def respond(system: System, extremal: Extremal, changes: Changes) -> Response:
         right_sides(system, point),
     )
     forcing = rates @ given + (sides.rates[..., None] * stretch[:, None]).reshape(-1, count)
-    moved = given + spread @ _integrate(system, edges, rates @ spread, forcing)
+    events = list(_events(system, extremal, edges, by.slots, spread, given))
+    moved = given + spread @ _integrate(system, edges, rates @ spread, forcing, events)
 
     hessian = by.hessian(values, system.p, weights=weights)
     # A jump that shifts takes no new values, so H's curvature in the controls does not act.
     shifting = given * np.repeat(sudden, len(by.slots))[:, None]
     curvature = moved.T @ (hessian @ moved)
+    for event in events:
+        before = event.given + event.spread @ moved[_state_rows(system, by.slots, len(weights))]
+        curvature += before.T @ (event.hessian @ before)
     if sudden.any():
         curvature -= shifting.T @ (hessian @ shifting)
     if system.equations.free_end:
@@ -163,13 +170,63 @@ def _spread(system: System, at: Instants, slots: np.ndarray) -> sparse.csc_matri
     return spread.matrix(count * len(slots), count * n)
 
 
-def _integrate(system: System, edges: Array, jacobian: sparse.spmatrix, forcing: Array) -> Array:
+class _Event(NamedTuple):
+    """At the start of `interval`. The point before it changes by `given + spread @ states`."""
+
+    interval: int
+    given: Array
+    spread: sparse.spmatrix
+    jacobian: sparse.spmatrix
+    hessian: sparse.spmatrix
+
+
+@per_model
+def _leap_derivatives(
+    equations: Equations, own: Leap, slots: tuple[int, ...]
+) -> tuple[BlockDiagonal, BlockDiagonal]:
+    variables = equations.point[list(slots)]
+    matrices = ca.jacobian(own.after - equations.x, variables), ca.hessian(own.worth, variables)[0]
+    return BlockDiagonal(own.inputs, matrices[0]), BlockDiagonal(own.inputs, matrices[1])
+
+
+def _events(
+    system: System,
+    extremal: Extremal,
+    edges: Array,
+    slots: np.ndarray,
+    spread: sparse.csc_matrix,
+    given: Array,
+) -> Iterator[_Event]:
+    for time, own, point, after in leaps_along(system, extremal):
+        interval = int(np.abs(edges - time).argmin())
+        first = max(interval * _RULE.degree - 1, 0) * len(slots)
+        rows = slice(first, first + len(slots))
+        jacobian, hessian = (
+            f(point, after, system.p)
+            for f in _leap_derivatives(system.equations, own, tuple(slots.tolist()))
+        )
+        yield _Event(interval, given[rows], spread[rows] * bool(interval), jacobian, hessian)
+
+
+def _state_rows(system: System, slots: np.ndarray, samples: int) -> np.ndarray:
+    own = slots.searchsorted(np.arange(system.layout.size)[system.layout.states])
+    return (np.arange(samples)[:, None] * len(slots) + own).ravel()
+
+
+def _integrate(
+    system: System, edges: Array, jacobian: sparse.spmatrix, forcing: Array, events: list[_Event]
+) -> Array:
     """Solve y' = jacobian @ y + forcing from y = 0, at all the samples at once."""
     stages, slopes = _RULE.degree, Triplets()
     index = np.arange(len(forcing)).reshape(-1, stages, system.n)
     scaled = _RULE.differentiation / np.diff(edges)[:, None, None]
     slopes.add(index[:, :, None], index[:, None], scaled[..., 1:, None])
     slopes.add(index[1:], index[:-1, -1:], scaled[1:, :, :1])
+    for event in events:
+        rows, factors = index[event.interval], scaled[event.interval, :, :1]
+        forcing[rows] -= factors[..., None] * (event.jacobian @ event.given)
+        leap = sparse.coo_matrix(event.jacobian @ event.spread)
+        slopes.add(rows[:, leap.row], leap.col, factors * leap.data)
     matrix = sparse.csc_matrix(slopes.matrix(index.size, index.size) - jacobian)
     return solve_forward(matrix, stages * system.n, forcing)
 

@@ -53,6 +53,18 @@ class Piecewise:
             values.append(part(times, times.mean(axis=1, keepdims=True) + 0 * times))
         return cls.through(np.concatenate(edges), nodes, np.concatenate(values))
 
+    @classmethod
+    def stacked(cls, parts: Sequence[Piecewise]) -> Piecewise:
+        """The components of all the parts, on all their edges."""
+        edges = np.unique(np.concatenate([part.edges for part in parts]))
+        edges = edges[np.diff(edges, prepend=-np.inf) > 1e-11 * np.ptp(edges)]
+        nodes = lobatto_nodes(max(2, *(part.coefficients.shape[1] for part in parts)))
+        times = edges[:-1, None] + np.diff(edges)[:, None] * np.array(nodes)
+        middles = times.mean(axis=1, keepdims=True) + 0 * times
+        return cls.through(
+            edges, nodes, np.concatenate([part(times, middles) for part in parts], axis=-1)
+        )
+
     def __call__(self, times: Array, inside: Array | None = None) -> Array:
         """Evaluate, on the pieces that hold `inside`; beyond the ends, keep the end values."""
         piece = locate(self.edges, times if inside is None else inside)
@@ -80,7 +92,7 @@ class Piecewise:
         slopes = chebyshev.chebder(self.coefficients, axis=1)
         return Piecewise(self.edges, slopes * 2 / np.diff(self.edges)[:, None, None])
 
-    def select(self, components: slice) -> Piecewise:
+    def select(self, components: slice | Sequence[int]) -> Piecewise:
         return Piecewise(self.edges, self.coefficients[:, :, components])
 
     def scaled(self, factor: float) -> Piecewise:
@@ -93,6 +105,13 @@ class Piecewise:
         coefficients[within, :, component] = 0
         coefficients[within, 0, component] = value
         return Piecewise(self.edges, coefficients)
+
+    def moved(self, edges: Array) -> Piecewise:
+        """With the edges at other times. A piece that has no time left is dropped."""
+        kept = np.diff(edges) > 1e-9 * (edges[-1] - edges[0])
+        return Piecewise(
+            np.concatenate([edges[:1], edges[1:][kept][:-1], edges[-1:]]), self.coefficients[kept]
+        )
 
     def mirrored(self) -> Piecewise:
         """The function t -> f(-t)."""

@@ -10,8 +10,9 @@ from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.piecewise import Piecewise, gauss_rule
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import Trajectory, end_values, objective_of, points, right_sides
-from ocp.model.compiled import Array, Pointwise
-from ocp.model.equations import Equations, Kind, column, per_model
+from ocp.model.compiled import Array, Pointwise, column
+from ocp.model.constraint import Kind
+from ocp.model.equations import Equations, per_model
 from ocp.model.system import System, equalities
 
 # Below this share of what it is compared with, a number is taken to be zero.
@@ -46,11 +47,16 @@ def _linearised(equations: Equations, kind: Kind) -> Pointwise:
     sizes, variables = ca.SX.sym("size", equations.layout.size), equations.point[moving]
     left, right = (column([getattr(c, side) for c in constraints]) for side in ("left", "right"))
     slopes = ca.jacobian(left - right, variables)
+    # Decisions and extremes that have become numbers, and series, count as the variables they were.
+    series = (known.intercept for known in equations.translator.known.values())
+    settled = column([*equations.settled, *series])
+    by_settled = ca.jacobian(left - right, settled)
     return Pointwise(
         [equations.point, sizes, equations.p],
-        swing=ca.mtimes(ca.fabs(slopes), sizes[moving]),
+        swing=ca.mtimes(ca.fabs(slopes), sizes[moving])
+        + ca.mtimes(ca.fabs(by_settled), ca.fabs(settled)),
         right=right,
-        rest=left - ca.mtimes(slopes, variables),
+        rest=left - ca.mtimes(slopes, variables) - ca.mtimes(by_settled, settled),
         excess=equations.excess(kind),
     )
 
@@ -93,7 +99,7 @@ def measure_scales(
 
     def total_cost(point: Array, final: Array) -> float:
         running = right_sides(system, point).cost.squeeze(-1)
-        terminal = end_values(system, path.end, final).cost.item()
+        terminal = end_values(system, path.end, final, policy.final).cost.item()
         return float(np.nansum(np.abs(running) * weights) + np.nan_to_num(abs(terminal)))
 
     # J must be right to its own size, and a constant added to it must excuse nothing.
@@ -101,10 +107,10 @@ def measure_scales(
     size = max(size, _OF_ITS_TERMS * total_cost(point, states.final))
     if size < _ZERO:
         # No relative error can be had of an optimum of 0, but tiny units must not pass for one.
-        far_off = point + system.layout.steady(0.0, state_sizes, spans)
+        far_off = point + system.layout.steady(state_sizes, spans)
         reference = min(1.0, total_cost(far_off, states.final + state_sizes)) or 1.0
         size = size if size > _ZERO * reference else _OF_ITS_TERMS * reference
-    reach = system.layout.steady(0.0, state_sizes, np.maximum(policy.peak, 1e-2 * spans))
+    reach = system.layout.steady(state_sizes, np.maximum(policy.peak, 1e-2 * spans))
     if sizes is not None:
         in_use = np.clip(100 * policy.peak, 1e-4 * sizes, sizes)
         spans = np.where(
@@ -119,7 +125,7 @@ def measure_scales(
         swing, rest = (np.einsum("ik,ikc->c", weights, part) for part in (along.swing, along.rest))
         constraints["integral"] = _limit_size(swing, along.right[0, 0], rest)
     if system.equations.constraints["final"]:
-        last = system.layout.steady(path.end, states.final, policy.final)
+        last = system.steady(path.end, states.final, policy.final)
         end = _measured(system, "final", last, reach)
         constraints["final"] = _limit_size(end.swing, end.right, end.rest)
     return Scales(size, state_sizes, spans, constraints, reach, size)
@@ -139,7 +145,8 @@ def _measured(system: System, kind: Kind, point: Array, reach: Array) -> SimpleN
 def _limit_size(swing: Array, right: Array, rest: Array) -> Array:
     """The limit, on whichever side it is written; where that is 0, how far the left side swings."""
     swing, size = np.nan_to_num(swing, posinf=0), np.full(swing.shape, np.inf)
-    for limit in (np.abs(right), np.abs(right - rest)):
+    # Without a variable, the left side is no limit but all that there is to compare.
+    for limit in (np.abs(right), np.abs(right - rest) * (swing > 0)):
         size = np.where(limit > 1e-14 * swing, np.minimum(size, limit), size)
     size = np.where(np.isfinite(size), np.maximum(size, _OF_ITS_SWING * swing), swing)
     return np.where(size > 0, size, 1.0)

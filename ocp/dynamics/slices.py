@@ -7,8 +7,8 @@ import numpy as np
 
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import arguments, hamiltonian
-from ocp.model.compiled import Array, Pointwise, any_along
-from ocp.model.equations import Equations, column, per_model
+from ocp.model.compiled import Array, Pointwise, any_along, column
+from ocp.model.equations import Equations, per_model
 from ocp.model.intervals import Enclosure
 from ocp.model.kinks import exact
 from ocp.model.offsets import split_offset

@@ -11,6 +11,7 @@ from ocp.dynamics.breaks import feature_edges
 from ocp.dynamics.features import Terms, UnresolvedError, resolve_terms
 from ocp.dynamics.flow import Flow
 from ocp.dynamics.integration import Integration, IntegrationError
+from ocp.dynamics.jumps import leap
 from ocp.dynamics.piecewise import Piecewise, gauss_rule
 from ocp.dynamics.timeline import instants, merge, with_shifts
 from ocp.model.compiled import Array, Pointwise
@@ -61,7 +62,7 @@ def controls_at(system: System, policy: Piecewise, at: Instants) -> Array:
 def points(system: System, policy: Piecewise, states: Piecewise, at: Instants) -> Array:
     """The equations' `point` at each instant."""
     controls, delayed = controls_at(system, policy, at), delayed_values(system, policy, states, at)
-    return system.layout.join(at, states(*at)[..., : system.n], controls, delayed)
+    return system.layout.join(system.clocks(at), states(*at)[..., : system.n], controls, delayed)
 
 
 def delayed_values(system: System, policy: Piecewise, states: Piecewise, at: Instants) -> Array:
@@ -96,16 +97,16 @@ def right_sides(system: System, point: Array) -> SimpleNamespace:
 @per_model
 def _end_function(equations: Equations) -> Pointwise:
     return Pointwise(
-        [equations.t, equations.x, equations.p],
+        [equations.point, equations.p],
         cost=equations.cost_at_end,
         excess=equations.excess("final"),
         allowances=equations.allowances,
     )
 
 
-def end_values(system: System, end: float, final: Array) -> SimpleNamespace:
+def end_values(system: System, end: float, states: Array, controls: Array) -> SimpleNamespace:
     """The final `cost`, the final constraints' `excess`, the integral ones' `allowances`."""
-    return _end_function(system.equations)(np.array([end]), final, system.p)
+    return _end_function(system.equations)(system.steady(end, states, controls), system.p)
 
 
 @per_model
@@ -126,11 +127,11 @@ def objective_of(system: System, cost: float, end: float) -> float:
     equations, fixed = system.equations, 0.0
     if not (equations.fixed_running.is_zero() and equations.fixed_terminal.is_zero()):
         edges, (nodes, weights) = feature_edges(system, end), gauss_rule(12)
-        running = _fixed_terms(equations)(
-            np.stack(instants(edges, nodes), axis=-1), system.p
-        ).running
+        running = _fixed_terms(equations)(system.clocks(instants(edges, nodes)), system.p).running
         fixed = np.diff(edges) @ running.squeeze(-1) @ weights
-        fixed += _fixed_terms(equations)(np.full(2, end), system.p).terminal.item()
+        fixed += _fixed_terms(equations)(
+            system.clocks(system.just_before(end)), system.p
+        ).terminal.item()
     return float(equations.sign * cost + fixed)
 
 
@@ -170,7 +171,7 @@ def simulate_policy(
     except UnresolvedError as error:
         raise SimulationError(str(error)) from None
     final = path.final
-    cost = float(final[n] + end_values(system, end, final[:n]).cost.item())
+    cost = float(final[n] + end_values(system, end, final[:n], policy.final).cost.item())
     if not np.isfinite(objective := objective_of(system, cost, end)):
         raise SimulationError(f"the terminal cost is undefined ({objective}) at t = {end:.6g}")
     return Trajectory(policy, path.select(slice(n)), objective, final[n + 1 :], cost)
@@ -184,7 +185,9 @@ def _integrate(
 
     def inputs(at: Instants, past: Piecewise) -> Array:
         delayed = delayed_values(system, policy, past, at)
-        return system.layout.join_inputs(at, controls_at(system, policy, at), delayed)
+        return system.layout.join_inputs(
+            system.clocks(at), controls_at(system, policy, at), delayed
+        )
 
     totals = np.zeros(1 + len(system.equations.constraints["integral"]))
     integration = Integration(
@@ -197,13 +200,20 @@ def _integrate(
         floor=np.append(np.full(system.n, 1e-16), totals + 1e-3),
         delay=system.state_delays.min(initial=np.inf),
     )
-    return integration.run(edges, np.append(system.initial, totals))
+
+    def jump(time: float, kinds: tuple[int, ...], before: Array) -> Array:
+        point = system.steady(time, before[: system.n], policy.final)
+        made = leap(system.equations, kinds).forward(point, system.p)
+        return np.concatenate([made.after, before[system.n] + made.cost, before[system.n + 1 :]])
+
+    jumps = [(time, functools.partial(jump, time, kinds)) for time, kinds in system.jumps]
+    return integration.run(edges, np.append(system.initial, totals), jumps)
 
 
 def _least_totals(system: System, policy: Piecewise, typical: Array) -> Array:
     """Sizes below which the cost and the integrals are rounding noise, and not worth resolving."""
     states = system.initial + typical
-    sides = right_sides(system, system.layout.steady(policy.edges[0], states, 2 * policy.peak))
+    sides = right_sides(system, system.steady(policy.edges[0], states, 2 * policy.peak))
     sizes = np.abs(np.append(sides.cost, sides.integrands))
     return 1e-9 * np.nan_to_num(sizes, posinf=0) * (policy.edges[-1] - policy.edges[0])
 
@@ -217,7 +227,7 @@ def _explain(system: System, error: IntegrationError) -> str:
 
     def rates_at(states: Array, lead: float = 0.0) -> Array:
         point = system.layout.with_states(error.inputs, states)
-        point[system.layout.clocks] += lead
+        point[system.layout.both_times] += lead
         sides = right_sides(system, point)
         return np.concatenate([sides.rates, sides.cost, sides.integrands])
 

@@ -16,7 +16,7 @@ from ocp.epidemic.stability import Equilibrium, classify
 from ocp.formulas.notation import Text
 from ocp.formulas.symbolic import Formulas, TooLargeError
 from ocp.formulas.typesetting import Typesetter
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, core_of, from_core, system_of
 from ocp.results.result import Result, plain
 from ocp.solving.simulate import Controls, constant_controls
 
@@ -51,10 +51,15 @@ class Analysis(Result):
 @np.errstate(all="ignore")
 def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
     """Analyse the model with each control at its baseline, or at the constant given for it."""
+    written, problem = problem, _dynamics_alone(problem)
     system, values = system_of(problem), constant_controls(problem, controls)
     infection, flow = find_infection(problem), Field(system, values)
     typesetter = Typesetter(Formulas(system.equations), Text())
     notes, found = list(infection.notes), dict[str, Any]()
+    if written.to_dict().get("events"):
+        notes.append("Events are left out: this is the model between them.")
+    if written.decisions:
+        notes.append("Decisions are at their baseline; --set gives others.")
     generation = NextGeneration(problem, infection, controls) if infection.infected else None
     if generation and not infection.new.is_zero():
         found["R_initial"] = generation.number(flow, system.initial)
@@ -76,11 +81,25 @@ def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
         for i, term in zip(infection.infected, infection.new.elements(), strict=True)
     }
     return Analysis(
-        problem,
+        written,
         dict(zip(problem.controls, values.tolist(), strict=True)),
         split,
         tuple(notes),
         **found,
+    )
+
+
+def _dynamics_alone(problem: Problem) -> Problem:
+    """Without the states that only keep a value for the cost."""
+    if not system_of(problem).equations.jumps:
+        return problem
+    core = core_of(problem)
+    states = {name: core["states"][name] for name in problem.states}
+    constants = dict.fromkeys(set(core["states"]) - set(states), 0)
+    definitions = core.get("definitions", {}) | constants
+    return from_core(
+        core | {"states": states, "definitions": definitions, "events": [], "constraints": {}},
+        problem,
     )
 
 

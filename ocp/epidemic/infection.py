@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import Array
-from ocp.model.equations import column
-from ocp.model.problem import Problem, system_of
+from ocp.model.compiled import Array, column
+from ocp.model.problem import Problem, section_of, system_of
 from ocp.model.system import System
 
 _MOST_TERMS = 2000
@@ -22,9 +21,13 @@ class Infection:
     new: ca.SX
     notes: tuple[str, ...]
 
+    @property
+    def counted(self) -> list[int]:
+        return self.infected
+
 
 def find_infection(problem: Problem) -> Infection:
-    system, epidemic = system_of(problem), problem.to_dict().get("epidemic", {})
+    system, epidemic = system_of(problem), section_of(problem, "epidemic")
     given, notes = epidemic.get("new_infections"), []
     if "infected" in epidemic:
         infected = [problem.states.index(name) for name in epidemic["infected"]]
@@ -57,7 +60,7 @@ def _evaluate(system: System, expressions: ca.SX, states: Array) -> Array:
     """At a steady state, with the controls a third of the way into their ranges."""
     ranges = np.nan_to_num(system.upper - system.lower, posinf=0)
     controls = np.where(ranges > 0, system.lower + ranges / 3, system.baseline)
-    point = system.layout.steady((system.start + system.end) / 2, states, controls)
+    point = system.steady((system.start + system.end) / 2, states, controls)
     function = ca.Function(
         "probe", [system.equations.point, system.equations.p], [ca.densify(expressions)]
     )

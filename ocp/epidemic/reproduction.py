@@ -11,8 +11,8 @@ from ocp.epidemic.infection import Infection
 from ocp.errors import InputError
 from ocp.formulas.symbolic import Formulas, TooLargeError, symbol
 from ocp.model.compiled import Array, Pointwise
-from ocp.model.problem import Problem, system_of
-from ocp.solving.simulate import Controls, constant_controls, constant_value
+from ocp.model.problem import Problem, constant_value, section_of, system_of
+from ocp.solving.simulate import Controls, constant_controls
 
 _STEP = 1e-5
 _MOST_INFECTED_FOR_FORMULA = 6
@@ -36,7 +36,7 @@ class NextGeneration:
     def __init__(self, problem: Problem, infection: Infection, controls: Controls | None) -> None:
         self.problem, self.infection, self.controls = problem, infection, controls
         self.equations = equations = system_of(problem).equations
-        self.given = problem.to_dict().get("epidemic", {}).get("disease_free", {})
+        self.given = section_of(problem, "epidemic").get("disease_free", {})
         self.infected = np.isin(np.arange(len(problem.states)), infection.infected)
         self.new = steady(equations, infection.new)
         self.moves = self.new - steady(equations, equations.rates)[infection.infected]

@@ -16,7 +16,7 @@ from ocp.formulas.optimality import Optimality
 from ocp.formulas.symbolic import TIME, multiplied_out, symbol
 from ocp.formulas.typesetting import Typesetter, indicator, ordered
 from ocp.model.compiled import Array
-from ocp.model.problem import Problem
+from ocp.model.problem import Problem, core_of
 from ocp.model.references import claims_translator
 
 _POINTS = 96
@@ -27,12 +27,18 @@ class FormulaJudge:
     def __init__(self, problem: Problem) -> None:
         self.derived = Optimality(problem)
         self.formulas, self.system = self.derived.formulas, self.derived.system
-        self.translator = claims_translator(problem.to_dict())
+        self.translator = claims_translator(core_of(problem))
         self.write = Typesetter(self.formulas, Text()).line
         self._generator = np.random.default_rng(0)
         self._samples: dict[tuple[str, float], Array] = {}
         self._times = self._generator.uniform(self.system.start, self.system.end, _POINTS)
-        self._constants = {symbol(name): value for name, value in problem.parameters.items()}
+        self._constants = dict(
+            zip(
+                map(symbol, self.system.equations.parameter_names),
+                self.system.p.tolist(),
+                strict=False,
+            )
+        )
         self._constants[self.derived.final_time] = self.system.end
         multipliers = [m.name for group in self.derived.multipliers.values() for m in group]
         self._multipliers = set(multipliers)
@@ -154,6 +160,15 @@ class FormulaJudge:
             item: self._sample(item.name, item.args[0] - TIME)
             for item in self.formulas.delayed(formula)
         }
+        for read, series in zip(
+            self.system.equations.translator.known.values(),
+            self.system.equations.series,
+            strict=True,
+        ):
+            for item in formula.atoms(sp.Function(read.name, real=True)):
+                times = np.asarray(self._values(item.args[0]))
+                intercept, slope = series.line(times)
+                inputs[item] = intercept + slope * times
         for item in formula.free_symbols - {TIME}:
             known = item in self._constants
             inputs[item] = (

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ocp.formulas.added_conditions import decisions, event_costs, events
 from ocp.formulas.notation import BREAK, Latex, Text, tex_text
 from ocp.formulas.optimality import Optimality
 from ocp.formulas.symbolic import TIME, Formulas, TooLargeError, product, symbol, value_at
 from ocp.formulas.typesetting import (
     Relation,
+    Section,
     Typesetter,
     derivative,
     greatest,
@@ -20,19 +22,13 @@ from ocp.formulas.typesetting import (
     optimal,
     ordered,
 )
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, levels_of, system_of
 from ocp.model.references import costate_name
+from ocp.solving.rewriting import rate_limited, with_rates_as_controls
 
 _TEXT_WIDTH = 92
 _LATEX_WIDTH = 62
 _ZERO = sp.Integer(0)
-
-
-@dataclass(frozen=True)
-class Section:
-    heading: str
-    relations: list[Relation]
-    note: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +37,7 @@ class Derivation:
 
     problem: Problem
     _sections: list[Section] = field(repr=False)
+    _derived: Problem | None = field(default=None, repr=False)
 
     def to_text(self) -> str:
         """The formulas in the model file's syntax."""
@@ -96,7 +93,9 @@ def written_sections(
     derivation: Derivation, notation: Text
 ) -> list[tuple[str, str, list[tuple[str, str]]]]:
     """Each section's heading, note, and relations as (left side, sign and right side)."""
-    write = Typesetter(Formulas(system_of(derivation.problem).equations), notation).write
+    write = Typesetter(
+        Formulas(system_of(derivation._derived or derivation.problem).equations), notation
+    ).write
     return [
         (
             s.heading,
@@ -113,10 +112,23 @@ def written_sections(
 def derive(problem: Problem) -> Derivation:
     """Derive Pontryagin's conditions from the model, with H = L + lambda.f for either sense."""
     try:
-        system = Optimality(problem)
-        parts = (_model, _hamiltonian, _adjoints, _transversality, _laws, _complementarity)
+        system = Optimality(
+            with_rates_as_controls(problem) if rate_limited(system_of(problem)) else problem
+        )
+        parts = (
+            _model,
+            _hamiltonian,
+            _adjoints,
+            events,
+            _transversality,
+            _laws,
+            decisions,
+            _complementarity,
+        )
         return Derivation(
-            problem, [section for part in parts if (section := part(system)).relations]
+            problem,
+            [section for part in parts if (section := part(system)).relations],
+            system.problem,
         )
     except TooLargeError:
         note = (
@@ -157,12 +169,12 @@ def _model(system: Optimality) -> Section:
             if given != 0
         )
     )
-    relations = [Relation(sp.Symbol("@J"), objective)]
+    relations = [Relation(sp.Symbol("@J"), ordered(*objective.args, *event_costs(system)))]
     relations += [
         Relation(derivative(symbol(n)), f)
         for n, f in zip(equations.state_names, system.rates, strict=True)
     ]
-    for kind, constraints in equations.constraints.items():
+    for kind, constraints in system.constraints.items():
         for constraint in constraints:
             left, right = convert(constraint.left), convert(constraint.right)
             if kind == "integral":
@@ -175,7 +187,8 @@ def _model(system: Optimality) -> Section:
     return Section(
         "Problem",
         relations,
-        f"{'Minimise' if equations.sign > 0 else 'Maximise'} J. The final time is {horizon}.",
+        f"{'Minimise' if equations.sign > 0 else 'Maximise'} J. The final time is {horizon}."
+        + "".join(f" {name} stands for {meaning}." for name, meaning in equations.hidden.items()),
     )
 
 
@@ -241,6 +254,11 @@ def _laws(system: Optimality) -> Section:
                     "best: the optimum is at a bound."
                 )
             )
+        if index in levels_of(system.problem):
+            notes.append(
+                f"{name} takes only its levels, so this is the law of the relaxed problem, "
+                "which bounds J."
+            )
         if np.isfinite(numbers.hold[index]):
             notes.append(
                 f"{name} is held, so its condition applies to dH/d{name} "
@@ -258,7 +276,7 @@ def _points_the_wrong_way(system: Optimality, control: str, slope: list[sp.Expr]
 
 def _complementarity(system: Optimality) -> Section:
     relations = []
-    for kind, constraints in system.equations.constraints.items():
+    for kind, constraints in system.constraints.items():
         for constraint, (multiplier, excess) in zip(
             constraints, system.constraint_pairs(kind), strict=True
         ):

@@ -105,6 +105,9 @@ class Text:
     def derivative(self, name: str) -> str:
         return f"{name}'"
 
+    def sided(self, time: str, sign: str) -> str:
+        return time + sign
+
     def optimal(self, name: str) -> str:
         return f"{name}*"
 
@@ -158,6 +161,9 @@ class Latex(Text):
 
     def derivative(self, name: str) -> str:
         return rf"\frac{{d {self.name(name)}}}{{dt}}"
+
+    def sided(self, time: str, sign: str) -> str:
+        return f"{{{time}}}^{{{sign}}}"
 
     def optimal(self, name: str) -> str:
         return f"{self.name(name)}^{{*}}"
@@ -220,6 +226,9 @@ class MathML(Text):
 
     def derivative(self, name: str) -> str:
         return _tag("mfrac", f"<mi>d</mi>{self.name(name)}", "<mi>d</mi><mi>t</mi>")
+
+    def sided(self, time: str, sign: str) -> str:
+        return _tag("msup", time, self.operator(sign))
 
     def optimal(self, name: str) -> str:
         return _tag("msup", self.name(name), "<mo>∗</mo>")

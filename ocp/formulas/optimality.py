@@ -9,7 +9,7 @@ import sympy as sp
 from ocp.formulas.symbolic import TIME, Formulas, TooLargeError, multiplied_out, product, symbol
 from ocp.formulas.typesetting import indicator
 from ocp.language.names import spelled_out
-from ocp.model.equations import Kind
+from ocp.model.constraint import Kind
 from ocp.model.problem import Problem, system_of
 from ocp.model.references import costate_name, final_time_name
 
@@ -29,7 +29,7 @@ class Optimality:
     """Raises TooLargeError where the model is too large to write out."""
 
     def __init__(self, problem: Problem) -> None:
-        self.system = system_of(problem)
+        self.problem, self.system = problem, system_of(problem)
         self.equations = equations = self.system.equations
         self.formulas = Formulas(equations)
         self._budget = _MOST_OPERATIONS_IN_ALL
@@ -43,9 +43,11 @@ class Optimality:
             self._convert(equations.running),
             self._convert(equations.terminal),
         )
+        self.constraints = dict(equations.constraints)
+        self.constraints["path"] = [*self.constraints["path"], *equations.extremes]
         self.excess = {
             kind: [self._convert(c.excess) for c in items]
-            for kind, items in equations.constraints.items()
+            for kind, items in self.constraints.items()
         }
         self.multipliers = {
             kind: self._multipliers(len(items)) for kind, items in self.excess.items()

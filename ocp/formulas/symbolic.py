@@ -73,11 +73,19 @@ class Formulas:
         translator = translator or self.equations.translator
         clocks = {translator.t.element_hash(), translator.inside.element_hash()}
         lags = {lag.symbol.element_hash(): lag for lag in translator.lags.values()}
+        lines = {own.intercept.element_hash(): own for own in translator.known.values()}
+        slopes = {own.slope.element_hash() for own in translator.known.values()}
         leaves = ca.symvar(expression)
         inputs = []
         for leaf in leaves:
             if lag := lags.get(leaf.element_hash()):
                 inputs.append(value_at(lag.name, TIME - self.convert(lag.delay, translator)))
+            elif known := lines.get(leaf.element_hash()):
+                inputs.append(
+                    sp.Function(known.name, real=True)(TIME - self.convert(known.delay, translator))
+                )
+            elif leaf.element_hash() in slopes:
+                inputs.append(sp.Integer(0))
             else:
                 inputs.append(TIME if leaf.element_hash() in clocks else symbol(leaf.name()))
         return _replay(ca.Function("formula", leaves, [ca.densify(expression)]), inputs)

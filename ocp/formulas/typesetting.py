@@ -14,6 +14,7 @@ indicator = sp.Function("@indicator", real=True)
 derivative = sp.Function("@derivative")
 optimal = sp.Function("@optimal")
 integral = sp.Function("@integral")
+before, after = sp.Function("@before", real=True), sp.Function("@after", real=True)
 least, greatest = sp.Function("@min"), sp.Function("@max")
 
 # Ranks within a product; a bracket takes the even rank after that of its contents.
@@ -26,6 +27,13 @@ class Relation:
     left: sp.Expr
     right: sp.Expr
     sign: str = "="
+
+
+@dataclass(frozen=True)
+class Section:
+    heading: str
+    relations: list[Relation]
+    note: str = ""
 
 
 class Typesetter:
@@ -122,6 +130,8 @@ class Typesetter:
         notation, name, arguments = self.notation, formula.func.__name__, formula.args
         if formula.func in (derivative, optimal):
             return getattr(notation, name.removeprefix("@"))(arguments[0].name)
+        if formula.func in (before, after):
+            return notation.sided(self._factor(arguments[0]), "+" if formula.func == after else "-")
         if formula.func == integral:
             return notation.integral(
                 self.write(arguments[0]), self.write(arguments[1]), self._factor(arguments[2])

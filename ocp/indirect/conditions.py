@@ -149,7 +149,7 @@ class Conditions:
         system, layout, gather = self.system, self.system.layout, Triplets()
         rows = self._slot_rows(np.arange(layout.size)).reshape(*self.weights.shape, -1)
         offset = np.zeros(rows.shape)
-        offset[..., layout.clocks] = np.stack(self.at, axis=-1)
+        offset[..., layout.clocks] = system.clocks(self.at)
         support = np.concatenate([np.roll(self.index[:, -1:], 1, axis=0), self.index], axis=1)
         delays = np.append(np.zeros(system.n + system.m), system.delays)
         for slot, delay in enumerate(delays, layout.moving.start):
@@ -192,7 +192,12 @@ class Conditions:
         system, spans = self.system, self._spans(unknowns)
         point = self._offset + (self._gather @ unknowns).reshape(self._offset.shape)
         sides, last = right_sides(system, point), point[-1, -1]
-        end = end_values(system, last[system.layout.TIME], last[system.layout.states])
+        end = end_values(
+            system,
+            last[system.layout.TIME],
+            last[system.layout.states],
+            last[system.layout.controls],
+        )
         defects = (spans[..., None] * sides.rates)[:, 1:] - self._first_slopes
         integrals = np.tensordot(spans, sides.integrands, 2) - end.allowances
         return Values(

@@ -15,7 +15,8 @@ from ocp.dynamics.trajectory import end_values, right_sides
 from ocp.indirect.passes import Forward, Passes
 from ocp.indirect.stepping import STAGES
 from ocp.model.compiled import Array, Pointwise
-from ocp.model.equations import Equations, Kind, per_model
+from ocp.model.constraint import Kind
+from ocp.model.equations import Equations, per_model
 from ocp.model.system import equalities
 
 # Soft enough at first for the sweep to converge, and never so stiff that rounding decides.
@@ -75,7 +76,7 @@ class Lagrangian:
             return self.m
         system = self.system
         final = forward.point[-1, -1, system.layout.states]
-        end = end_values(system, self.passes.edges[-1], final)
+        end = end_values(system, self.passes.edges[-1], final, forward.controls[-1, -1])
         excess: dict[Kind, Array] = {
             "final": end.excess,
             "integral": forward.integrals - end.allowances,

@@ -127,7 +127,7 @@ class Passes:
         delayed = np.empty((*controls.shape[:-1], 0))
         if len(system.delays):
             delayed = delayed_values(system, self.function(controls), self._no_states, self.at)
-        inputs = system.layout.join_inputs(self.at, controls, delayed)
+        inputs = system.layout.join_inputs(system.clocks(self.at), controls, delayed)
         feedback = self._delayed if self._lags else None
         initial = np.append(system.initial, np.zeros(len(self._sizes) - n))
         stepper = self._steppers.forward(self.implicit)
@@ -140,7 +140,9 @@ class Passes:
             )
         point = system.layout.with_states(inputs, values[..., :n])
         final = values[-1, -1]
-        cost = final[n] + end_values(system, self.edges[-1], final[:n]).cost.item()
+        cost = (
+            final[n] + end_values(system, self.edges[-1], final[:n], controls[-1, -1]).cost.item()
+        )
         return Forward(controls, point, float(cost), final[n + 1 :])
 
     def backward(self, forward: Forward, multipliers: Multipliers) -> Extremal:

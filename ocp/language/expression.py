@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -16,7 +16,10 @@ from ocp.language.names import NAME, resolve
 
 @dataclass(frozen=True)
 class Name:
+    """`indices` pick a member of a group, as in S[age]."""
+
     name: str
+    indices: tuple[Node, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,15 @@ class Call:
 
     name: str
     arguments: tuple[Node, ...]
+    indices: tuple[Node, ...] = ()
+
+
+@dataclass(frozen=True)
+class Sum:
+    """sum(term for index in group), with any number of such `loops`."""
+
+    term: Node
+    loops: tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True)
@@ -35,7 +47,7 @@ class Chain:
     rest: tuple[tuple[str, Node], ...]
 
 
-Node = float | Name | Call | Chain
+Node = float | Name | Call | Sum | Chain
 OPERATORS = {
     "+": operator.add,
     "-": operator.sub,
@@ -44,6 +56,7 @@ OPERATORS = {
     "^": operator.pow,
 }
 
+_RANKS = {"+": 0, "-": 0, "*": 1, "/": 1, "^": 2}
 _SIGNS = {
     **dict.fromkeys("−–—‐‑‒﹣－", "-"),
     **dict.fromkeys("·×⋅∗∙•＊", "*"),
@@ -81,6 +94,49 @@ def parse(text: str, place: str) -> Node:
     tree = parser.sum()
     parser.expect("")
     return tree
+
+
+def unparse(node: Node) -> str:
+    """The text of a tree without indices or sums."""
+    match node:
+        case Name(name):
+            return name
+        case Call(name, arguments):
+            return f"{name}({', '.join(map(unparse, arguments))})"
+        case Chain(first, rest):
+            rank = _RANKS[rest[0][0]]
+
+            def operand(part: Node, leading: bool = False) -> str:
+                inner = (
+                    _RANKS[part.rest[0][0]]
+                    if isinstance(part, Chain)
+                    else 3 * (not isinstance(part, float) or part >= 0)
+                )
+                return (
+                    unparse(part)
+                    if inner > rank or (leading and inner == rank < 2)
+                    else f"({unparse(part)})"
+                )
+
+            gap = " " * (rank == 0)
+            if rank == 0 and first == 0.0 and len(rest) == 1 and rest[0][0] == "-":
+                return f"-{operand(rest[0][1])}"
+            return operand(first, True) + "".join(
+                f"{gap}{sign}{gap}{operand(part)}" for sign, part in rest
+            )
+    return repr(node).removesuffix(".0")
+
+
+def mapped(node: Node, change: Callable[[Node], Node]) -> Node:
+    """The node with `change` made to each of its parts."""
+    match node:
+        case Call():
+            return Call(node.name, tuple(map(change, node.arguments)), node.indices)
+        case Chain(first, rest):
+            return Chain(change(first), tuple((sign, change(part)) for sign, part in rest))
+        case Sum(term, loops):
+            return Sum(change(term), loops)
+    return node
 
 
 def split_relation(text: str, place: str) -> tuple[str, str, str]:
@@ -150,11 +206,37 @@ class _Parser:
         if not NAME.fullmatch(self.token):
             self.fail(self.stray("a number, a name or a bracket"))
         name = self.take()
-        return Call(name, self.arguments()) if self.token == "(" else Name(name)
-
-    def arguments(self) -> tuple[Node, ...]:
+        indices = self.indices() if self.token == "[" else ()
+        if self.token != "(":
+            return Name(name, indices)
         self.take()
-        arguments, suspect = [self.sum()], False
+        first = self.sum()
+        if name == "sum" and self.token == "for":
+            return Sum(first, self.loops())
+        return Call(name, self.arguments(first), indices)
+
+    def indices(self) -> tuple[Node, ...]:
+        self.take()
+        indices = [self.sum()]
+        while self.token == ",":
+            self.take()
+            indices.append(self.sum())
+        self.expect("]")
+        return tuple(indices)
+
+    def loops(self) -> tuple[tuple[str, str], ...]:
+        loops = []
+        while self.token == "for":
+            words = self.tokens[self.position + 1 : self.position + 4]
+            if len(words) < 3 or words[1] != "in" or not all(map(NAME.fullmatch, words)):
+                self.fail("a sum is written sum(I[a] for a in age)")
+            loops.append((words[0], words[2]))
+            self.position += 4
+        self.expect(")")
+        return tuple(loops)
+
+    def arguments(self, first: Node) -> tuple[Node, ...]:
+        arguments, suspect = [first], False
         while self.token == ",":
             suspect |= self.comma_in_number()
             self.take()

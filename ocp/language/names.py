@@ -7,6 +7,9 @@ from collections.abc import Collection
 
 NAME = re.compile(r"[^\W\d]\w*")
 
+# A name, or an entry for members of groups: C[age, child].
+KEY = re.compile(rf"({NAME.pattern})(?:\s*\[([^][]+)\])?")
+
 _LOWER = [
     "alpha",
     "beta",

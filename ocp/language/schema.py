@@ -1,13 +1,16 @@
 """The shape of a model: which keys exist and what each may hold."""
 
+import datetime
 import math
 import numbers
+import os
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ocp import limits
 from ocp.errors import InputError, excerpt, suggest
-from ocp.language.names import NAME
+from ocp.language.names import KEY
 
 FORMAT_VERSION = 1
 
@@ -92,6 +95,74 @@ def _table(fields: Mapping[str, Reader], required: tuple[str, ...] = ()) -> Read
     return read
 
 
+def _several(item: Reader) -> Reader:
+    """One item, or a list of them, or a list of lists."""
+
+    def read(value: Any, place: str, depth: int = 0) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if not isinstance(value, list | tuple) or depth == 2:
+            return item(value, place)
+        return [read(part, f"{place}[{number}]", depth + 1) for number, part in enumerate(value, 1)]
+
+    return read
+
+
+def _number(value: Any, place: str) -> float:
+    if isinstance(value, str):
+        raise _wrong(place, "a plain number", value)
+    return float(expression(value, place))
+
+
+def _list_of(item: Reader, example: str) -> Reader:
+    def read(value: Any, place: str) -> list[Any]:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if not isinstance(value, list | tuple) or not value:
+            raise _wrong(place, f"a list such as {example}", value)
+        return [item(part, f"{place}[{number}]") for number, part in enumerate(value, 1)]
+
+    return read
+
+
+def _date(value: Any, place: str) -> str:
+    try:
+        return datetime.date.fromisoformat(str(value).removesuffix(" 00:00:00")).isoformat()
+    except ValueError:
+        raise _wrong(place, "a date such as 2020-03-15", value) from None
+
+
+def _path(value: Any, place: str) -> str:
+    return _text(os.fspath(value) if isinstance(value, os.PathLike) else value, place)
+
+
+def _one_of(*words: str) -> Reader:
+    def read(value: Any, place: str) -> str:
+        word = re.sub(r"[ _]", "-", _text(value, place).strip().lower())
+        if word not in words:
+            raise InputError(f"{place}: unknown choice '{excerpt(value)}'. {suggest(word, words)}")
+        return word
+
+    return read
+
+
+def _group(value: Any, place: str) -> int | list[str]:
+    if isinstance(value, int) and not isinstance(value, bool):
+        members: int | list[str] = value
+    else:
+        members = _list_of(
+            lambda item, own: str(item) if type(item) is int else _text(item, own),
+            '["child", "adult"], or a number',
+        )(value, place)
+    if not 1 <= (members if isinstance(members, int) else len(members)) <= limits.MEMBERS:
+        raise InputError(
+            f"{place}: a group has from 1 to {limits.MEMBERS} members. Change its size."
+        )
+    return members
+
+
+def _parameter(value: Any, place: str) -> Any:
+    return (_FROM_FILE if isinstance(value, Mapping) else _EACH)(value, place)
+
+
 def _named(entry: Reader, most: float = math.inf, any_name: bool = False) -> Reader:
     def read(value: Any, place: str) -> Document:
         if not isinstance(value, Mapping):
@@ -101,7 +172,7 @@ def _named(entry: Reader, most: float = math.inf, any_name: bool = False) -> Rea
                 f"{place}: {len(value)} entries, above the limit of {most}. Use fewer."
             )
         for name in value:
-            if not isinstance(name, str) or not (any_name or NAME.fullmatch(name)):
+            if not isinstance(name, str) or not (any_name or KEY.fullmatch(name)):
                 raise InputError(
                     f"{place}: '{excerpt(name)}' is not a name. "
                     "Use letters, digits and _, starting with a letter."
@@ -121,11 +192,39 @@ def _expressions(*keys: str) -> dict[str, Reader]:
 
 _SENSES = ("minimize", "maximize")
 _FREE_END = _table(_expressions("min", "max", "guess"), required=("min", "max"))
-_VALUES = _named(expression)
-_VARIABLE = {"min": _bound(-math.inf), "max": _bound(math.inf), "label": _text}
-_VARIABLE |= _expressions("history", "guess")
-_STATE = _table(_expressions("initial", "rate", "final") | _VARIABLE, ("initial", "rate"))
-_CONTROL = _table(_VARIABLE | _expressions("baseline", "hold"))
+# An entry for a group may give a value for each member.
+_EACH = _several(expression)
+_FROM_FILE = _table({"file": _path, "column": _text}, ("file",))
+_VALUES = _named(_EACH)
+_RANGE = {
+    "min": _several(_bound(-math.inf)),
+    "max": _several(_bound(math.inf)),
+    "label": _text,
+    "guess": _EACH,
+}
+_VARIABLE = _RANGE | {"history": _EACH}
+_STATE = _table(
+    {"initial": _parameter, "rate": _EACH, "final": _EACH} | _VARIABLE, ("initial", "rate")
+)
+_CONTROL = _table(
+    _VARIABLE
+    | dict.fromkeys(("baseline", "hold", "max_change"), _EACH)
+    | {"levels": _list_of(expression, "[0, 0.5]")}
+)
+_DECISION = _table(_RANGE | {"baseline": _EACH})
+_SERIES = _table(
+    {
+        "file": _path,
+        "column": _several(_text),
+        "start_date": _date,
+        "times": _list_of(_number, "[0, 35]"),
+        "values": _several(_number),
+        "between": _one_of("linear", "hold"),
+        "repeat": _number,
+        "until": _number,
+    }
+)
+_EVENT = _table({"at": _EACH, "set": _VALUES, "cost": expression}, ("at",))
 _FIGURES = _expressions("objective", "R0") | {"R0_at": _VALUES}
 _CLAIMS = _FIGURES | {
     "adjoints": _VALUES,
@@ -138,11 +237,17 @@ _MODEL = _table(
         "title": _text,
         "source": _text,
         "notes": _text,
-        "time": _table({"start": expression, "end": _end, "unit": _text}, ("end",)),
-        "parameters": _VALUES,
+        "time": _table(
+            {"start": expression, "end": _end, "unit": _text, "start_date": _date}, ("end",)
+        ),
+        "groups": _named(_group),
+        "parameters": _named(_parameter),
+        "decisions": _named(_DECISION, limits.DECISIONS),
+        "series": _named(_SERIES),
         "definitions": _VALUES,
         "states": _named(_STATE, limits.STATES),
         "controls": _named(_CONTROL, limits.CONTROLS),
+        "events": _list_of(_EVENT, "[[events]], with two brackets"),
         "objective": _table({"sense": _sense} | _expressions("running", "terminal")),
         "constraints": _table({"path": _list, "final": _list, "integral": _list}),
         "scenarios": _named(_VALUES, any_name=True),
@@ -156,13 +261,17 @@ _MODEL = _table(
 CORE_SECTIONS = (
     "time",
     "parameters",
+    "decisions",
+    "series",
     "definitions",
     "states",
     "controls",
+    "events",
+    "extremes",
     "objective",
     "constraints",
 )
-DECLARING_SECTIONS = ("parameters", "definitions", "states", "controls")
+DECLARING_SECTIONS = ("parameters", "decisions", "series", "definitions", "states", "controls")
 
 
 def read_document(raw: Mapping[str, Any]) -> Document:
@@ -170,6 +279,18 @@ def read_document(raw: Mapping[str, Any]) -> Document:
     document: Document = _MODEL(raw, "")
     if not document["states"]:
         raise InputError('states: is empty. Add one, as S = { initial = 900, rate = "-beta*S*I" }.')
+    return document
+
+
+def check_declarations(document: Document) -> None:
+    """Of a document whose groups are expanded."""
+    for section, most in (
+        ("states", limits.STATES),
+        ("controls", limits.CONTROLS),
+        ("decisions", limits.DECISIONS),
+    ):
+        if (count := len(document.get(section, ()))) > most:
+            raise InputError(f"{section}: {count} entries, above the limit of {most}. Use fewer.")
     declared: dict[str, str] = {}
     for section in DECLARING_SECTIONS:
         for name in document.get(section, {}):
@@ -179,7 +300,6 @@ def read_document(raw: Mapping[str, Any]) -> Document:
                     f"[{declared[name]}]. Rename or remove one."
                 )
             declared[name] = section
-    return document
 
 
 def declared_names(document: Document) -> list[str]:

@@ -1,82 +1,212 @@
 """Reading a table of numbers, as a spreadsheet in any locale saves it."""
 
+import contextlib
 import csv
-import io
+import itertools
+import operator
 import re
-import unicodedata
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ocp import limits
-from ocp.errors import InputError, excerpt
+from ocp.errors import InputError, excerpt, suggest
+from ocp.files import StrPath
+from ocp.language.calendar import Calendar, looks_like_a_date, read_dates, unit_of
+from ocp.language.cells import Row, readings
 from ocp.language.expression import NUMBER, plain_signs
+from ocp.language.names import spelled_out
 
-TIME_HEADERS = ("t", "time", "day", "days", "week", "weeks", "month", "months", "year", "years")
-Row = tuple[int, list[str]]
+Numbers = NDArray[np.float64]
+_TIME_HEADERS = (
+    "t",
+    "time",
+    "date",
+    "dates",
+    "day",
+    "days",
+    "week",
+    "weeks",
+    "month",
+    "months",
+    "year",
+    "years",
+)
+# Title rows above the header are passed over, up to this many.
+_TITLE_ROWS = 50
+_MISSING = ("", "na", "n/a", "nan", "-")
 
 
 def bare_label(cell: str) -> str:
     """A header without its unit: "t (days)" is t."""
-    return re.sub(r"\s*[(\[].*[)\]]$", "", cell)
+    return re.sub(r"\s*[(\[].*[)\]]$|\s+(in )?%$", "", cell)
 
 
-def split_table(text: str) -> tuple[Row, list[Row], str]:
-    """Find the header under any title rows, and with it the delimiter."""
-    for delimiter in ",;\t| ":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        header, rows = None, []
-        for cells in reader:
-            cells = [
-                "".join(c for c in cell if unicodedata.category(c) != "Cf").strip()
-                for cell in cells
-            ]
-            if header is None:
-                named = [bare_label(cell).lower() for cell in cells if cell]
-                if (
-                    len(named) > 1
-                    and set(named) & set(TIME_HEADERS)
-                    and (delimiter != " " or named[0] == "t")
-                ):
-                    header = (reader.line_num, cells)
-                elif reader.line_num > 50:
-                    break
-            elif any(cells) and not cells[0].startswith("# "):
-                rows.append((reader.line_num, cells))
-                if len(rows) > limits.POLICY_ROWS:
-                    raise InputError(f"more than {limits.POLICY_ROWS} rows. Thin them out.")
-        if header and not rows:
-            raise InputError(f"no rows follow the header on line {header[0]}. Add the policy.")
-        if header:
-            return header, rows, delimiter
-    raise InputError("no header row was found. Give the columns names: t, then the controls.")
+def is_time_header(cell: str) -> bool:
+    return bare_label(cell).lower() in _TIME_HEADERS
 
 
-def decimal_mark(rows: list[Row], columns: list[int], delimiter: str) -> str:
-    cells = [(number, row[i]) for number, row in rows for i in columns if i < len(row)]
-    commas = [(number, cell) for number, cell in cells if "," in cell]
-    points = [(number, cell) for number, cell in cells if "." in cell]
-    marked = commas or points
-    grouped = marked and all(
-        re.fullmatch(r"-?[1-9][0-9]{0,2}([.,][0-9]{3})+", cell) for _, cell in marked
-    )
-    if (commas and points) or (grouped and (commas or delimiter == ";")):
-        number, cell = marked[0]
+@contextlib.contextmanager
+def in_file(path: StrPath) -> Iterator[None]:
+    """Name the file in any complaint about its contents."""
+    try:
+        yield
+    except (InputError, csv.Error) as error:
         raise InputError(
-            f"line {number}: '{cell}' could hold a decimal mark or a thousands separator. "
-            "Use one decimal mark throughout, and no separators."
+            str(error) if str(error).startswith(f"{path}: ") else f"{path}: {error}"
+        ) from None
+
+
+@dataclass(frozen=True)
+class Table:
+    """`line` is that of the `header`. `delimiter` is empty for a workbook."""
+
+    line: int
+    header: list[str]
+    rows: list[Row]
+    delimiter: str
+
+    def column(self, name: str, *others: str) -> int:
+        """The one column with this header, or else with one of the other spellings."""
+        labels = [bare_label(cell) for cell in self.header]
+        tests: list[Callable[[str, str], bool]] = [
+            operator.eq,
+            lambda cell, wanted: bare_label(cell) == wanted,
+            lambda cell, wanted: _folded(bare_label(cell)) == _folded(wanted),
+        ]
+        for wanted, test in itertools.product((name, *others), tests):
+            found = [index for index, cell in enumerate(self.header) if test(cell, wanted)]
+            if len(found) > 1:
+                raise InputError(f"line {self.line}: there are two columns for {name}. Remove one.")
+            if found:
+                return found[0]
+        raise InputError(
+            f"line {self.line}: there is no column '{excerpt(name)}'. "
+            f"{suggest(name, filter(None, labels))}"
         )
-    return "," if commas else "."
+
+    def time_column(self, taken: Collection[int] = ()) -> int:
+        """Where a table has several, as a date and a day, the one that the model's time is."""
+        found = [i for i, cell in enumerate(self.header) if is_time_header(cell) and i not in taken]
+        if not found:
+            raise InputError(f"line {self.line}: needs a column t, or date.")
+        return min(
+            found, key=lambda index: _TIME_HEADERS.index(bare_label(self.header[index]).lower())
+        )
+
+    def cells(self, index: int) -> list[tuple[int, str]]:
+        return [(line, row[index] if index < len(row) else "") for line, row in self.rows]
+
+    def check_headers(self) -> None:
+        for number, row in self.rows:
+            for index, cell in enumerate(row):
+                if cell and index > 0 and (index >= len(self.header) or not self.header[index]):
+                    raise InputError(
+                        f"line {number}: '{excerpt(cell)}' stands under no header. If it is "
+                        "the tail "
+                        "of a decimal comma, write decimals with a point, or separate columns by ;"
+                    )
+
+    def has_dates(self, index: int) -> bool:
+        return looks_like_a_date(self.cells(index)[0][1])
+
+    def numbers(self, columns: Sequence[int], *, gaps: bool = False) -> list[Numbers]:
+        """These columns, which share one decimal mark. With `gaps`, an empty cell is NaN."""
+        decimal = self._decimal_mark([cell for index in columns for cell in self.cells(index)])
+        return [self._numbers(index, decimal, gaps) for index in columns]
+
+    def in_time(
+        self, time: int, columns: Sequence[int], calendar: Calendar, *, gaps: bool = False
+    ) -> tuple[Numbers, list[Numbers]]:
+        """The model's time of each row, and these columns."""
+        self.check_headers()
+        if self.has_dates(time):
+            times, values = (
+                calendar.from_dates(read_dates(self.cells(time))),
+                self.numbers(columns, gaps=gaps),
+            )
+        else:
+            self._numbers(time, self._decimal_mark(self.cells(time)), gaps=False)
+            times, *values = self.numbers([time, *columns], gaps=gaps)
+            words = re.findall(r"[A-Za-z]+", self.header[time])
+            times = calendar.from_unit(
+                times, next(filter(None, map(unit_of, reversed(words))), None)
+            )
+        if (backward := np.flatnonzero(np.diff(times) < 0)).size:
+            raise InputError(
+                f"line {self.rows[backward[0] + 1][0]}: time goes backward. Sort the rows by t."
+            )
+        return times, values
+
+    def _decimal_mark(self, cells: list[tuple[int, str]]) -> str:
+        commas = [(number, cell) for number, cell in cells if "," in cell]
+        points = [(number, cell) for number, cell in cells if "." in cell]
+        marked = commas or points
+        grouped = marked and all(
+            re.fullmatch(r"-?[1-9][0-9]{0,2}([.,][0-9]{3})+", cell) for _, cell in marked
+        )
+        if (commas and points) or (grouped and (commas or self.delimiter == ";")):
+            number, cell = marked[0]
+            raise InputError(
+                f"line {number}: '{cell}' could hold a decimal mark or a thousands separator. "
+                "Use one decimal mark throughout, and no separators."
+            )
+        return "," if commas else "."
+
+    def _numbers(self, index: int, decimal: str, gaps: bool) -> Numbers:
+        title, values = self.header[index] if index < len(self.header) else "", []
+        in_percent = bool(
+            re.search(r"%|per ?cent", title.removeprefix(bare_label(title)), re.IGNORECASE)
+        )
+        for number, cell in self.cells(index):
+            text = plain_signs(cell).replace(decimal, ".")
+            bare = text if is_time_header(title) else text.removesuffix("%").strip()
+            if gaps and cell.lower() in _MISSING:
+                values.append(np.nan)
+            elif re.fullmatch(f"[-+]?{NUMBER.pattern}", bare) and np.isfinite(float(bare)):
+                values.append(float(bare) / (100 if in_percent or text.endswith("%") else 1))
+            else:
+                found = f"'{excerpt(cell)}' is not a number" if cell else "the cell is empty"
+                raise InputError(
+                    f"line {number}, column {bare_label(title) or index + 1}: {found}. Give a "
+                    "plain number."
+                )
+        return np.array(values)
 
 
-def column_numbers(rows: list[Row], index: int, name: str, decimal: str) -> NDArray[np.float64]:
-    values = []
-    for number, row in rows:
-        cell = row[index] if index < len(row) else ""
-        text = plain_signs(cell).replace(decimal, ".")
-        bare = text.removesuffix("%").strip() if name else text
-        if not re.fullmatch(f"[-+]?{NUMBER.pattern}", bare) or np.isinf(float(bare)):
-            found = f"'{excerpt(cell)}' is not a number" if cell else "the cell is empty"
-            raise InputError(f"line {number}, column {name or 't'}: {found}. Give a plain number.")
-        values.append(float(bare) / (100 if text.endswith("%") else 1))
-    return np.array(values)
+def _folded(label: str) -> str:
+    return re.sub(r"[\s_]", "", spelled_out(label)).lower()
+
+
+def names_time(cells: list[str], delimiter: str) -> bool:
+    named = [cell for cell in cells if cell]
+    return (
+        len(named) > 1
+        and any(map(is_time_header, named))
+        and (delimiter != " " or named[0].lower() == "t")
+    )
+
+
+def read_table(
+    path: StrPath,
+    is_header: Callable[[list[str], str], bool] = names_time,
+    wanted: str = "t, then the others",
+) -> Table:
+    """Find the header under any title rows, and with it the delimiter or the sheet."""
+    for delimiter, rows in readings(path):
+        header = next(
+            (row for row in itertools.islice(rows, _TITLE_ROWS) if is_header(row[1], delimiter)),
+            None,
+        )
+        if header is None:
+            continue
+        filled = (row for row in rows if any(row[1]) and not row[1][0].startswith("# "))
+        body = list(itertools.islice(filled, limits.TABLE_ROWS + 1))
+        if len(body) > limits.TABLE_ROWS:
+            raise InputError(f"more than {limits.TABLE_ROWS} rows. Thin them out.")
+        if not body:
+            raise InputError(f"no rows follow the header on line {header[0]}. Add them.")
+        return Table(*header, body, delimiter)
+    raise InputError(f"no header row was found. Give the columns names: {wanted}.")

@@ -7,7 +7,7 @@ from pathlib import Path
 from ocp.errors import InputError, suggest
 from ocp.files import StrPath
 
-GROUPS = ("papers", "variants", "literature")
+GROUPS = ("papers", "variants", "literature", "planning")
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,10 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def column(items: list[ca.SX]) -> ca.SX:
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
+
+
 def any_along(flags: Array, axis: int | tuple[int, ...] = -1) -> Array:
     """`flags.any(axis)`, known to the type checker to be an array."""
     return np.asarray(flags.any(axis=axis))

@@ -5,49 +5,23 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from ocp.errors import InputError
-from ocp.language.expression import split_relation
+from ocp.language.moments import hidden_names
 from ocp.language.schema import Document
+from ocp.model.compiled import column
+from ocp.model.constraint import Constraint, Kind
 from ocp.model.offsets import split_offset
 from ocp.model.point import PointLayout
-from ocp.model.translation import Translator
+from ocp.model.reading import Reader
+from ocp.model.series import Series
+from ocp.model.warp import Warp
 
-Kind = Literal["path", "integral", "final"]
 Built = TypeVar("Built")
-
-
-@dataclass(frozen=True, eq=False)
-class Constraint:
-    """`left relation right`; an integral constraint integrates `left` first."""
-
-    text: str
-    left: ca.SX
-    relation: str
-    right: ca.SX
-    bounded_state: int | None = None
-
-    @property
-    def equality(self) -> bool:
-        return self.relation == "=="
-
-    @property
-    def orientation(self) -> float:
-        return -1.0 if self.relation == ">=" else 1.0
-
-    @property
-    def excess(self) -> ca.SX:
-        """Positive where an inequality is broken."""
-        return self.orientation * (self.left - self.right)
-
-
-def column(items: list[ca.SX]) -> ca.SX:
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
 
 
 class Equations:
@@ -55,55 +29,133 @@ class Equations:
 
     `running` and `terminal` are as written. Solvers minimise the *cost*, `cost_rate` and
     `cost_at_end`: J without its `fixed_` terms, which no policy changes, and negated if maximised.
-    `vanishing` names the delays that are zero, which are then no delays at all.
+    `vanishing` names the delays that are zero, which are then no delays at all. Decisions and
+    extremes are parameters; while `choosing` they are also the last controls, held throughout.
     """
 
-    def __init__(self, document: Document, vanishing: frozenset[str] = frozenset()) -> None:
-        states, controls = document["states"], document.get("controls", {})
-        self.state_names, self.control_names = list(states), list(controls)
-        self.parameter_names = list(document.get("parameters", {}))
-        parameters = {name: ca.SX.sym(name) for name in self.parameter_names}
-        variables = {name: ca.SX.sym(name) for name in [*states, *controls]}
-        self.translator = Translator(
-            parameters, variables, document.get("definitions", {}), vanishing=vanishing
-        )
-        self.t, self.inside = self.translator.t, self.translator.inside
-        self.p = column(list(parameters.values()))
-        self.x = column([variables[name] for name in states])
-        self.u = column([variables[name] for name in controls])
+    def __init__(
+        self, document: Document, vanishing: frozenset[str] = frozenset(), choosing: bool = False
+    ) -> None:
+        self._read = read = Reader(document, vanishing, choosing)
+        self.translator = translator = read.translator
+        self.state_names, self.control_names = list(read.states), read.controls
+        self.parameter_names, self.decision_count = list(read.parameters), len(read.chosen)
+        self.t, self.inside, self.x = translator.t, translator.inside, read.x
+        self.p = column(list(read.parameters.values()))
+        self.u = column([read.variables[name] for name in read.controls])
+        self.settled = [] if choosing else [read.parameters[name] for name in read.constants]
+        self.hidden = hidden_names(document)
         self.compiled: dict[Hashable, Any] = {}
 
-        translate = self.translator.translate
-        self.rates = column([translate(s["rate"], f"states.{n}.rate") for n, s in states.items()])
+        self.rates = column(
+            [translator.translate(s["rate"], f"states.{n}.rate") for n, s in read.states.items()]
+        )
         objective = document.get("objective", {})
-        self.has_objective = "running" in objective or "terminal" in objective
+        costly_events = any(event["cost"] for event in document.get("events", []))
+        self.has_objective = "running" in objective or "terminal" in objective or costly_events
         self.sign = -1.0 if objective.get("sense") == "maximize" else 1.0
-        self.running = translate(objective.get("running", 0), "objective.running")
-        self.terminal = self._final(objective.get("terminal", 0), "objective.terminal")
-        self.constraints: dict[Kind, list[Constraint]] = {"path": [], "integral": [], "final": []}
-        self._read_state_limits(states)
-        self._read_constraints(document.get("constraints", {}))
+        self.running = translator.translate(objective.get("running", 0), "objective.running")
+        self.terminal = read.of_states(objective.get("terminal", 0), "objective.terminal")
         self._read_settings(document)
+        self.constraints = read.constraints(self.latest - self.start)
+        self.extremes = read.extremes()
+        self.jumps = read.jumps(self.start, self.initial)
+        self._lay_out(document)
+        self._split_cost()
+        self._check_hindsight(document)
+        self.warp = Warp(translator) if translator.timings else None
+        if choosing:
+            self.constraints["path"] += self.extremes
+        if self.warp:
+            self._stretch_time(self.warp)
 
-        self.lags = list(self.translator.lags.values())
-        self.lag_sources = [list(variables).index(lag.name) for lag in self.lags]
+    def _lay_out(self, document: Document) -> None:
+        """Once everything is translated, the delays and the series that it reads are known."""
+        translator = self.translator
+        tables = {
+            name: Series(entry, f"series.{name}")
+            for name, entry in document.get("series", {}).items()
+        }
+        self.series = [tables[known.name] for known in translator.known.values()]
+        self.lags = list(translator.lags.values())
+        self.lag_sources = [list(translator.variables).index(lag.name) for lag in self.lags]
         self.z = column([lag.symbol for lag in self.lags])
-        self.settings["delays"] = column([lag.delay for lag in self.lags])
-        self.events = column(self.translator.events)
-        self.state_switches = list(self.translator.state_switches)
-        self.kinked = self.translator.kinked
-        self.used = set(self.translator.used)
-        self.layout = PointLayout(len(states), len(controls), self.lag_sources)
-        self.point = self.layout.symbols(self.t, self.inside, self.x, self.u, self.z)
+        self.settings |= {
+            "delays": column([lag.delay for lag in self.lags]),
+            "series_delays": column([known.delay for known in translator.known.values()]),
+            "jump_times": column([jump.times for jump in self.jumps]),
+        }
+        self.crossings, self.state_switches = (
+            column(translator.crossings),
+            list(translator.state_switches),
+        )
+        self.kinked, self.used, self.clocks = (
+            translator.kinked,
+            set(translator.used),
+            translator.clocks,
+        )
+        self.layout = PointLayout(
+            self.x.numel(), self.u.numel(), self.lag_sources, 2 * len(self.series)
+        )
+        self.point = self.layout.symbols(self.clocks, self.x, self.u, self.z)
         self.inputs = self.point[self.layout.inputs.tolist()]
-        self.clocks = self.point[self.layout.clocks]
+
+    def _split_cost(self) -> None:
         # With a free final time, a term of time alone is a price on that time.
         chosen = self.point if self.free_end else self.point[self.layout.moving]
         running, self.fixed_running = split_offset(self.running, chosen)
-        terminal, self.fixed_terminal = split_offset(self.terminal, chosen)
+        terminal, self.fixed_terminal = split_offset(
+            self.terminal, ca.vertcat(chosen, self.extreme_symbols)
+        )
         if self.free_end:
             running, self.fixed_running = self.running, ca.SX(0)
         self.cost_rate, self.cost_at_end = self.sign * running, self.sign * terminal
+
+    @property
+    def extreme_symbols(self) -> ca.SX:
+        return column([extreme.right for extreme in self.extremes])
+
+    def _check_hindsight(self, document: Document) -> None:
+        """I(30) and max(I) are known only at the end, whatever definition brings them in."""
+        samples = [
+            x
+            for name, x in zip(self.state_names, self.x.elements(), strict=True)
+            if name in self.hidden
+        ]
+        early = [self.along, self.fixed_running, *(extreme.left for extreme in self.extremes)]
+        early += [
+            part for jump in self.jumps for part in (jump.cost, jump.after[list(jump.changed)])
+        ]
+        if (samples or self.extremes) and ca.depends_on(
+            column(early), ca.vertcat(column(samples), self.extreme_symbols)
+        ):
+            raise InputError(
+                "definitions: one that holds a value at one time, or a max or min over time, "
+                "is used along "
+                "the way. Use it only in the terminal cost and in final constraints."
+            )
+
+    def _stretch_time(self, warp: Warp) -> None:
+        def in_real_time(expressions: list[ca.SX]) -> list[ca.SX]:
+            return ca.substitute(expressions, [self.t], [warp.real_time])
+
+        real = self.rewritten(in_real_time, at_end=False)
+        self.rates, self.cost_rate = warp.stretch * real.rates, warp.stretch * real.cost_rate
+        forward = [
+            Constraint("time runs forward", 1 - room, "<=", ca.SX(1), hidden=True)
+            for room in warp.room
+        ]
+        self.constraints = real.constraints | {
+            "final": [*real.constraints["final"], *forward],
+            "integral": [
+                dataclasses.replace(c, left=warp.stretch * c.left)
+                for c in real.constraints["integral"]
+            ],
+        }
+        for index, jump in enumerate(self.jumps):
+            after, cost = in_real_time([jump.after, jump.cost])
+            self.jumps[index] = dataclasses.replace(jump, after=after, cost=cost)
+        self.p = ca.vertcat(self.p, warp.anchors)
 
     @property
     def along(self) -> ca.SX:
@@ -150,73 +202,16 @@ class Equations:
         return column([c.orientation * c.right for c in self.constraints["integral"]])
 
     def expression(self, source: str | float, place: str) -> ca.SX:
-        allowed = "the model's variables, with the delays that its equations already have"
-        return self._restricted(source, place, allowed, self.point)
+        allowed = (
+            "the model's variables, with the delays and series that its equations already have"
+        )
+        return self._read.restricted(source, place, allowed, self.point)
 
     def constant(self, source: str | float, place: str) -> ca.SX:
-        return self._restricted(source, place, "numbers and parameters")
-
-    def _of_time(self, source: str | float, place: str) -> ca.SX:
-        return self._restricted(source, place, "t, numbers and parameters", self.t, self.inside)
-
-    def _final(self, source: str | float, place: str) -> ca.SX:
-        allowed = "final states, t and parameters, but no controls or delays"
-        value = self._restricted(source, place, allowed, self.t, self.inside, self.x)
-        return ca.substitute(value, self.inside, self.t)
-
-    def _restricted(self, source: str | float, place: str, words: str, *allowed: ca.SX) -> ca.SX:
-        if not isinstance(source, str):
-            return ca.SX(float(source))
-        value = self.translator.translate(source, place)
-        if others := self.translator.varying(value, *allowed):
-            hint = " A limit that varies belongs in [constraints] path."
-            raise InputError(
-                f"{place}: depends on '{others[0]}', and may use only {words}."
-                + (hint if place.endswith((".min", ".max")) else "")
-            )
-        return value
-
-    def _read_state_limits(self, states: Document) -> None:
-        kinds: dict[str, tuple[Kind, str]]
-        kinds = {"min": ("path", ">="), "max": ("path", "<="), "final": ("final", "==")}
-        for index, (name, state) in enumerate(states.items()):
-            for key, (kind, relation) in kinds.items():
-                if key in state:
-                    limit = self.constant(state[key], f"states.{name}.{key}")
-                    text = f"{name} {relation} {state[key]}"
-                    bounded = index if kind == "path" else None
-                    self.constraints[kind].append(
-                        Constraint(text, self.x[index], relation, limit, bounded)
-                    )
-
-    def _read_constraints(self, section: Document) -> None:
-        translate = self.translator.translate
-        sides = {
-            "path": (translate, translate),
-            "integral": (translate, self.constant),
-            "final": (self._final, self._final),
-        }
-        for kind, constraints in self.constraints.items():
-            read_left, read_right = sides[kind]
-            for number, text in enumerate(section.get(kind, []), 1):
-                place = f"constraints.{kind}[{number}]"
-                left, relation, right = split_relation(text, place)
-                constraint = Constraint(
-                    text,
-                    read_left(left, place),
-                    relation,
-                    read_right(right, f"{place}, right side"),
-                )
-                if not self.translator.varying(constraint.excess):
-                    raise InputError(f"{place}: '{text}' has no variable to constrain. Remove it.")
-                constraints.append(constraint)
+        return self._read.constant(source, place)
 
     def _read_settings(self, document: Document) -> None:
-        def each(section: str, key: str, default: float, read: Any = self.constant) -> ca.SX:
-            entries = document.get(section, {}).items()
-            return column([read(e.get(key, default), f"{section}.{n}.{key}") for n, e in entries])
-
-        time = document["time"]
+        read, time, nominal = self._read, document["time"], self.translator.at_nominal
         self.free_end = isinstance(time["end"], dict)
         if self.free_end:
             keys = ("min", "max", "guess")
@@ -224,24 +219,45 @@ class Equations:
         else:
             ends = [self.constant(time["end"], "time.end")] * 3
         self.start = self.constant(time.get("start", 0), "time.start")
+        _, self.latest, _ = ends
+        self.initial = read.each("states", "initial", 0, read.decided)
+        chosen, lasting = self.translator.nominal, 2 * (self.latest - self.start)
+
+        def limits(key: str, none: float) -> ca.SX:
+            """Those that a decision moves are constraints like any other."""
+            given = read.each("states", key, none, read.decided).elements()
+            return column(
+                [ca.SX(none) if self.translator.varying(limit) else limit for limit in given]
+            )
+
         self.settings = {
             "times": column([self.start, *ends]),
-            "initial": each("states", "initial", 0),
-            "state_min": each("states", "min", -math.inf),
-            "state_max": each("states", "max", math.inf),
-            "state_final": each("states", "final", math.nan),
-            "lower": each("controls", "min", -math.inf),
-            "upper": each("controls", "max", math.inf),
-            "baseline": each("controls", "baseline", 0),
-            "hold": each("controls", "hold", math.nan),
+            "initial": nominal(self.initial),
+            "state_min": limits("min", -math.inf),
+            "state_max": limits("max", math.inf),
+            "state_final": limits("final", math.nan),
+            "lower": read.of_controls("min", -math.inf),
+            "upper": read.of_controls("max", math.inf),
+            "baseline": column([read.each("controls", "baseline", 0), chosen]),
+            "hold": column(
+                [read.each("controls", "hold", math.nan), ca.repmat(lasting, chosen.numel())]
+            ),
+            "max_change": read.of_controls("max_change", math.inf),
         }
         state_history = [
-            self._of_time(state.get("history", state["initial"]), f"states.{name}.history")
-            for name, state in document["states"].items()
+            read.of_time(state["history"], f"states.{name}.history")
+            if "history" in state
+            else nominal(initial)
+            for (name, state), initial in zip(
+                document["states"].items(), self.initial.elements(), strict=True
+            )
         ]
-        self.history = column([*state_history, each("controls", "history", 0, self._of_time)])
+        self.history = column([*state_history, read.of_controls("history", 0, read.of_time)])
         self.guess = column(
-            [each(section, "guess", math.nan, self._of_time) for section in ("states", "controls")]
+            [
+                read.each("states", "guess", math.nan, read.of_time),
+                read.of_controls("guess", math.nan, read.of_time),
+            ]
         )
 
 
@@ -259,8 +275,12 @@ def per_model(build: Callable[..., Built]) -> Callable[..., Built]:
 
 @per_model
 def mixed_paths(equations: Equations) -> np.ndarray:
-    """Which path constraints can jump, with a control or a step."""
-    jumping = ca.vertcat(equations.u, equations.z, equations.inside)
+    """Which path constraints can jump, with a control, a step, a series or an event."""
+    controls = equations.u[: equations.u.numel() - equations.decision_count, 0]
+    changed = sorted({state for jump in equations.jumps for state in jump.changed})
+    jumping = column(
+        [controls, equations.z, equations.clocks[1:], *(equations.x[state] for state in changed)]
+    )
     return np.array(
         [ca.depends_on(c.excess, jumping) for c in equations.constraints["path"]], dtype=bool
     )

@@ -12,7 +12,8 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from ocp.model.equations import Equations, column, per_model
+from ocp.model.compiled import column
+from ocp.model.equations import Equations, per_model
 from ocp.model.overflow import is_cap
 
 Ramp = Callable[[ca.SX], ca.SX]

@@ -8,7 +8,7 @@ from ocp.errors import InputError
 from ocp.files import StrPath, read_text
 from ocp.language.toml_text import parse_toml
 from ocp.model.catalogue import model_path
-from ocp.model.problem import Problem
+from ocp.model.problem import Problem, from_file
 
 
 def model_text(problem: StrPath) -> str:
@@ -22,7 +22,9 @@ def load(problem: StrPath) -> Problem:
     """Read a problem from a model file, or from the catalogue by name."""
     text = model_text(problem)
     try:
-        return Problem(**{"title": model_path(problem).stem} | parse_toml(text))
+        return from_file(
+            {"title": model_path(problem).stem} | parse_toml(text), model_path(problem)
+        )
     except InputError as error:
         raise InputError(f"{problem}: {error}") from None
 

@@ -22,7 +22,8 @@ class Instants(NamedTuple):
 
 
 class PointLayout:
-    """A point is: the time, its twin, the states, the controls, the delayed values.
+    """A point is: the `clocks` (the time, its twin, and the known inputs), the states, the
+    controls, and the delayed values. Decisions that a solver chooses are its last controls.
 
     The `variables` are the states and then the controls; `lag_sources` says which of them each
     delayed value repeats. The `inputs` are all but the states: what an integrator is given.
@@ -30,8 +31,8 @@ class PointLayout:
 
     TIME, INSIDE = 0, 1
 
-    def __init__(self, states: int, controls: int, lag_sources: Sequence[int]) -> None:
-        self.clocks = slice(0, 2)
+    def __init__(self, states: int, controls: int, lag_sources: Sequence[int], known: int) -> None:
+        self.clocks, self.both_times = slice(0, 2 + known), slice(0, 2)
         self.states = slice(self.clocks.stop, self.clocks.stop + states)
         self.controls = slice(self.states.stop, self.states.stop + controls)
         self.delayed = slice(self.controls.stop, self.controls.stop + len(lag_sources))
@@ -44,27 +45,28 @@ class PointLayout:
         self.sources = np.append(slots[: self.controls.stop] - self.states.start, self.lag_sources)
 
     @staticmethod
-    def symbols(t: ca.SX, inside: ca.SX, states: ca.SX, controls: ca.SX, delayed: ca.SX) -> ca.SX:
-        return ca.vertcat(t, inside, states, controls, delayed)
+    def symbols(clocks: ca.SX, states: ca.SX, controls: ca.SX, delayed: ca.SX) -> ca.SX:
+        return ca.vertcat(clocks, states, controls, delayed)
 
     @staticmethod
-    def join(at: Instants, states: Array, controls: Array, delayed: Array) -> Array:
+    def join(clocks: Array, states: Array, controls: Array, delayed: Array) -> Array:
         """Points[..., slot] from their parts."""
-        clocks = (at.times[..., None], at.inside[..., None])
-        return np.concatenate([*clocks, states, controls, delayed], axis=-1)
+        return np.concatenate([clocks, states, controls, delayed], axis=-1)
 
     @classmethod
-    def join_inputs(cls, at: Instants, controls: Array, delayed: Array) -> Array:
-        return cls.join(at, controls[..., :0], controls, delayed)
+    def join_inputs(cls, clocks: Array, controls: Array, delayed: Array) -> Array:
+        return cls.join(clocks, controls[..., :0], controls, delayed)
 
     def with_states(self, inputs: Array, states: Array) -> Array:
         first = self.states.start
         return np.concatenate([inputs[..., :first], states, inputs[..., first:]], axis=-1)
 
-    def steady(self, time: float, states: Array, controls: Array) -> Array:
+    def steady(self, states: Array, controls: Array, clocks: Array | None = None) -> Array:
         """The point at which nothing changes, so that delayed values equal present ones."""
         delayed = np.append(states, controls)[self.lag_sources]
-        return self.join(Instants(np.array(time), np.array(time)), states, controls, delayed)
+        return self.join(
+            np.zeros(self.clocks.stop) if clocks is None else clocks, states, controls, delayed
+        )
 
     def delayed_inputs(self, lags: Sequence[int]) -> list[int]:
         """Where these delayed values stand among the `inputs`."""

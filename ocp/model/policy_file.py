@@ -1,88 +1,74 @@
-"""Reading a policy from a CSV file, as a spreadsheet in any locale saves it."""
+"""Reading a policy from a table."""
 
-import csv
 import warnings
 
-import numpy as np
-
-from ocp import limits
 from ocp.errors import InputError, ModelWarning, excerpt, suggest
-from ocp.files import StrPath, read_text
+from ocp.files import StrPath
+from ocp.language.calendar import Calendar, calendar
 from ocp.language.names import resolve
-from ocp.language.tables import (
-    TIME_HEADERS,
-    Row,
-    bare_label,
-    column_numbers,
-    decimal_mark,
-    split_table,
-)
+from ocp.language.tables import Table, bare_label, in_file, is_time_header, read_table
 from ocp.model.compiled import Array
-from ocp.model.problem import Problem
+from ocp.model.problem import Problem, core_of, system_of
 from ocp.model.references import costate_name
+
+
+def calendar_of(problem: Problem) -> Calendar:
+    return calendar(problem.to_dict(), system_of(problem).start)
 
 
 def read_policy(path: StrPath, problem: Problem) -> tuple[Array, dict[str, Array]]:
     """Return the times, and the values of each control that has a column."""
-    text = read_text(path, limits.POLICY_BYTES)
-    try:
-        header, rows, delimiter = split_table(text)
-        columns = _columns(header, rows, problem)
-        decimal = decimal_mark(rows, list(columns.values()), delimiter)
-        values = {
-            name: column_numbers(rows, index, name, decimal) for name, index in columns.items()
-        }
-        times = values.pop("")
-        if (backward := np.flatnonzero(np.diff(times) < 0)).size:
-            raise InputError(
-                f"line {rows[backward[0] + 1][0]}: time goes backward. Sort the rows by t."
-            )
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{path}: {error}") from None
-    return times, values
+    with in_file(path):
+        table = read_table(path, wanted="t, then the controls")
+        table.check_headers()
+        time, columns = _columns(table, problem)
+        times, values = table.in_time(time, list(columns.values()), calendar_of(problem))
+    return times, dict(zip(columns, values, strict=True))
 
 
-def _columns(header: Row, rows: list[Row], problem: Problem) -> dict[str, int]:
-    """Each control's column, and time's under "". A saved trajectory's others are passed over."""
-    line, cells = header
+def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
+    """Time's column, and each control's. A saved trajectory's others are passed over."""
     others = [*problem.states, *map(costate_name, problem.states)]
-    known = [*problem.controls, *others]
-    for number, row in rows:
-        for index, cell in enumerate(row):
-            if cell and index > 0 and (index >= len(cells) or not cells[index]):
-                raise InputError(
-                    f"line {number}: '{excerpt(cell)}' stands under no header. If it is the tail "
-                    "of a decimal comma, write decimals with a point, or separate columns by ;"
-                )
+    known, core = [*problem.controls, *others], core_of(problem)
+    variables = core["states"] | core.get("controls", {})
+    spellings = [
+        (name, text.lower())
+        for name in known
+        for text in (name, variables.get(name, {}).get("label"))
+        if text
+    ]
     columns: dict[str, int] = {}
-    unknown = []
-    for index, label in enumerate(map(bare_label, cells)):
-        folded = [name for name in known if name.lower() == label.lower()]
+    unknown, taken = [], list[int]()
+    for index, cell in enumerate(table.header):
+        label = bare_label(cell)
+        folded = {name for name, text in spellings if text in (label.lower(), cell.lower())}
         name = resolve(label, known)
-        if name is None and label.lower() in TIME_HEADERS and ("" not in columns or not folded):
-            name = ""
-        elif name is None and len(folded) == 1:
-            name = folded[0]
-        if not label or name in others:
+        timed = any(
+            is_time_header(table.header[earlier]) for earlier in set(range(index)) - set(taken)
+        )
+        if not label or (name is None and is_time_header(cell) and not (timed and folded)):
             continue
+        taken.append(index)
+        name = name or (folded.pop() if len(folded) == 1 else None)
+        if name in columns:
+            raise InputError(f"line {table.line}: there are two columns for {name}. Remove one.")
         if name is None:
             unknown.append(label)
-            continue
-        if name in columns:
-            raise InputError(f"line {line}: there are two columns for {name or 't'}. Remove one.")
-        columns[name] = index
+        elif name not in others:
+            columns[name] = index
     for label in unknown:
         # It can be passed over only if it cannot be a misspelt control.
-        if len(columns) <= len(problem.controls):
+        if len(columns) < len(problem.controls):
             raise InputError(
-                f"line {line}: unknown column '{excerpt(label)}'. "
+                f"line {table.line}: unknown column '{excerpt(label)}'. "
                 f"{suggest(label, problem.controls)}"
             )
         warnings.warn(
             f"the policy's column '{excerpt(label)}' is not used.", ModelWarning, stacklevel=2
         )
-    if "" not in columns or len(columns) < 2:
+    if not columns:
         raise InputError(
-            f"line {line}: needs a column t and one for a control ({', '.join(problem.controls)})."
+            f"line {table.line}: needs a column t and one for a control "
+            f"({', '.join(problem.controls)})."
         )
-    return columns
+    return table.time_column(taken), columns

@@ -3,22 +3,49 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
+import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import tomli_w
 
 from ocp.errors import InputError, ModelWarning, suggest
 from ocp.language import schema
+from ocp.language.core import as_written, to_core
+from ocp.language.expansion import Expanded
+from ocp.language.linked_files import with_files
+from ocp.language.moments import hidden_names
 from ocp.language.names import resolve
 from ocp.language.schema import CORE_SECTIONS, Document
+from ocp.model.compiled import Array
 from ocp.model.equations import Equations
 from ocp.model.references import check_references, unused_names
-from ocp.model.system import System, evaluate_system
-from ocp.model.translation import identity, parameter_values
+from ocp.model.system import System, check_range, evaluate_system
+from ocp.model.translation import constant_value_of, identity, parameter_values
+
+Forms = dict[tuple[frozenset[str], bool], Equations]
+
+
+class _Parameters(dict[str, float]):
+    """A copy of the values, which says so when it is changed."""
+
+    def __setitem__(self, name: str, value: float) -> None:
+        warnings.warn(
+            "this changes a copy, and not the problem. Use "
+            f"problem.with_parameters({name}={value!r}).",
+            ModelWarning,
+            stacklevel=2,
+        )
+        super().__setitem__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 class Problem:
@@ -33,26 +60,50 @@ class Problem:
     ('x',)
     """
 
-    __slots__ = ("_document", "_forms", "_system")
+    __slots__ = ("_document", "_expanded", "_files", "_forms", "_system")
 
     def __init__(self, /, **sections: Any) -> None:
-        self._settle(schema.read_document(sections), {})
-        check_references(self._document)
-        for message in unused_names(self._document, self._forms[frozenset()]):
-            warnings.warn(message, ModelWarning, stacklevel=2)
+        self._read(sections, Path())
 
-    def _settle(self, document: Document, forms: dict[frozenset[str], Equations]) -> None:
-        def system_without(vanishing: frozenset[str]) -> System:
-            if vanishing not in forms:
-                forms[vanishing] = Equations(document, vanishing)
-            return evaluate_system(forms[vanishing], p)
+    def _read(self, sections: Mapping[str, Any], folder: Path) -> None:
+        written = schema.read_document(sections)
+        start = functools.partial(
+            constant_value_of,
+            written.get("parameters", {}),
+            written["time"].get("start", 0),
+            "time.start",
+        )
+        document, files = with_files(written, folder, start)
+        self._settle(document, to_core(document, constant_value_of), {}, files)
+        core = self._expanded.document
+        with as_written(self._expanded.origins):
+            check_references(core)
+            decision_ranges(self)
+        for message in unused_names(core, self._forms[frozenset(), False], self._expanded.families):
+            warnings.warn(message, ModelWarning, stacklevel=3)
 
-        p = np.array(list(parameter_values(document.get("parameters", {})).values()))
-        system = system_without(frozenset())
-        lags = zip(system.equations.lags, system.delays, strict=True)
-        if vanishing := frozenset(identity(lag.delay) for lag, delay in lags if delay == 0):
-            system = system_without(vanishing)
-        self._document, self._forms, self._system = document, forms, system
+    def _settle(
+        self, document: Document, expanded: Expanded, forms: Forms, files: Sequence[Path] = ()
+    ) -> None:
+        self._document, self._expanded, self._forms, self._files = (
+            document,
+            expanded,
+            forms,
+            tuple(files),
+        )
+        with as_written(expanded.origins):
+            p = np.array(list(_constants(expanded.document).values()))
+            self._system = evaluate_system(self._equations(frozenset(), False), p)
+            lags = zip(self._system.equations.lags, self._system.delays, strict=True)
+            if vanishing := frozenset(identity(lag.delay) for lag, delay in lags if delay == 0):
+                self._system = evaluate_system(self._equations(vanishing, False), p)
+
+    def _equations(self, vanishing: frozenset[str], choosing: bool) -> Equations:
+        if (vanishing, choosing) not in self._forms:
+            self._forms[vanishing, choosing] = Equations(
+                self._expanded.document, vanishing, choosing
+            )
+        return self._forms[vanishing, choosing]
 
     @property
     def title(self) -> str:
@@ -60,11 +111,17 @@ class Problem:
 
     @property
     def states(self) -> tuple[str, ...]:
-        return tuple(self._document["states"])
+        core = self._expanded.document
+        hidden = hidden_names(core)
+        return tuple(name for name in core["states"] if name not in hidden)
 
     @property
     def controls(self) -> tuple[str, ...]:
-        return tuple(self._document.get("controls", ()))
+        return tuple(self._expanded.document.get("controls", ()))
+
+    @property
+    def decisions(self) -> tuple[str, ...]:
+        return tuple(self._expanded.document.get("decisions", ()))
 
     @property
     def scenarios(self) -> tuple[str, ...]:
@@ -73,28 +130,57 @@ class Problem:
     @property
     def parameters(self) -> dict[str, float]:
         """A copy of the parameter values, with expressions evaluated."""
-        names = self._system.equations.parameter_names
-        return dict(zip(names, self._system.p.tolist(), strict=True))
+        names = self._expanded.document.get("parameters", {})
+        return _Parameters(zip(names, self._system.p.tolist(), strict=False))
 
     def with_parameters(self, /, **values: float | str) -> Problem:
-        """Return the problem with some parameters changed; those defined from them follow."""
-        parameters = dict(self._document.get("parameters", {}))
-        for written, value in values.items():
-            name = parameter_name(self, written)
-            parameters[name] = schema.expression(value, f"parameters.{name}")
-        return _assemble(self._document | {"parameters": parameters}, self._forms)
+        """Return the problem with some parameters changed; those defined from them follow.
+
+        A decision is fixed at its value. A group's name sets all its members.
+        """
+        document, expanded = dict(self._document), self._expanded
+        own, simple = dict(expanded.document.get("parameters", {})), True
+        for written, given in values.items():
+            for name in expanded.families.get(written) or [parameter_name(self, written)]:
+                section = (
+                    "decisions" if parameter_name(self, name) in self.decisions else "parameters"
+                )
+                value = schema.expression(given, f"{section}.{name}")
+                entry = {"min": value, "max": value} if section == "decisions" else value
+                key = expanded.keys.get(name, name)
+                others = {
+                    k: v
+                    for k, v in document[section].items()
+                    if k == key or "".join(k.split()) != "".join(key.split())
+                }
+                document[section] = others | {key: entry}
+                simple &= name in own and not re.search(r"[(\[]", str(value))
+                own[name] = value
+        if not simple:
+            return _assemble(document, to_core(document, constant_value_of), {}, self._files)
+        core = expanded.document | {"parameters": own}
+        return _assemble(
+            document, dataclasses.replace(expanded, document=core), self._forms, self._files
+        )
 
     def with_scenario(self, name: str) -> Problem:
         """Return the problem with a scenario's parameters, and the figures claimed for it."""
         if name not in self.scenarios:
             raise InputError(f"unknown scenario '{name}'. {suggest(str(name), self.scenarios)}")
-        document = self.with_parameters(**self._document["scenarios"][name]).to_dict()
-        document["title"] = f"{self.title} ({name})"
-        if claims := document.get("claims"):
-            claims.pop("objective", None)
-            claims.pop("R0", None)
-            claims |= claims.get("scenarios", {}).get(name, {})
-        return _assemble(document, self._forms)
+        changed = self.with_parameters(**self._expanded.document["scenarios"][name])
+        document, core = changed.to_dict(), core_of(changed)
+        for own in (document, core):
+            own["title"] = f"{self.title} ({name})"
+            if claims := own.get("claims"):
+                claims.pop("objective", None)
+                claims.pop("R0", None)
+                claims |= claims.get("scenarios", {}).get(name, {})
+        return _assemble(
+            document,
+            dataclasses.replace(changed._expanded, document=core),
+            changed._forms,
+            self._files,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return a copy of the sections, to edit and pass to `Problem(**sections)`."""
@@ -114,23 +200,112 @@ class Problem:
         return f"<Problem {self.title!r}: states {self.states}, controls {self.controls}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(from_document, self._document), ()  # SX does not pickle
+        return _assemble, (self._document, self._expanded, {}, self._files)  # SX does not pickle
 
 
-def _assemble(document: Document, forms: dict[frozenset[str], Equations]) -> Problem:
+def _constants(core: Document) -> dict[str, float]:
+    """The parameters; each decision at its baseline; and the extremes, as yet unknown, at 0."""
+    decisions = {
+        name: (
+            f"min(max({own.get('baseline', own.get('guess', 0))}, {own.get('min', -1e300)}), "
+            f"{own.get('max', 1e300)})"
+        )
+        for name, own in core.get("decisions", {}).items()
+    }
+    parameters = core.get("parameters", {})
+    values = parameter_values(parameters)
+    values |= {
+        name: constant_value_of(parameters, source, f"decisions.{name}")
+        for name, source in decisions.items()
+    }
+    return values | dict.fromkeys(core.get("extremes", {}), 0.0)
+
+
+def _assemble(
+    document: Document, expanded: Expanded, forms: Forms, files: Sequence[Path] = ()
+) -> Problem:
     problem = object.__new__(Problem)
-    problem._settle(document, forms)
+    problem._settle(document, expanded, forms, files)
+    return problem
+
+
+def recompiled(problem: Problem) -> Problem:
+    """The same problem, with nothing compiled yet."""
+    return _assemble(problem._document, problem._expanded, {}, problem._files)
+
+
+def from_file(sections: Mapping[str, Any], path: Path) -> Problem:
+    """Tables are found beside the model file."""
+    problem = object.__new__(Problem)
+    problem._read(sections, path.parent)
+    problem._files = (path, *problem._files)
     return problem
 
 
 def from_document(document: Mapping[str, Any]) -> Problem:
     """Build a problem that derives from one whose warnings were already given."""
-    return _assemble(schema.read_document(document), {})
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        return Problem(**document)
+
+
+def from_core(core: Document, like: Problem) -> Problem:
+    """Build a problem from an edited core, for use inside."""
+    return _assemble(core, dataclasses.replace(like._expanded, document=core, keys={}), {})
+
+
+def core_of(problem: Problem) -> Document:
+    """A copy of the model with its groups and other shorthand written out."""
+    return copy.deepcopy(problem._expanded.document)
 
 
 def core_sections(problem: Problem) -> Document:
     """A copy of the sections that a solver reads."""
-    return {key: section for key, section in problem.to_dict().items() if key in CORE_SECTIONS}
+    return {key: section for key, section in core_of(problem).items() if key in CORE_SECTIONS}
+
+
+def section_of(problem: Problem, key: str) -> Mapping[str, Any]:
+    """One section of the core, to be read only."""
+    return problem._expanded.document.get(key, {})
+
+
+def families_of(problem: Problem) -> dict[str, list[str]]:
+    """The members of each name that has groups."""
+    return problem._expanded.families
+
+
+def by_family(problem: Problem, names: Sequence[str]) -> dict[str, list[int]]:
+    """The positions of these names, a group's members together under its name."""
+    stems = {member: stem for stem, members in families_of(problem).items() for member in members}
+    found: dict[str, list[int]] = {}
+    for index, name in enumerate(names):
+        found.setdefault(stems.get(name, name), []).append(index)
+    return found
+
+
+def member_label(problem: Problem, name: str) -> str:
+    """Which member a name is, as the group spells it."""
+    return problem._expanded.keys.get(name, name).partition("[")[2][:-1] or name
+
+
+def files_of(problem: Problem) -> tuple[Path, ...]:
+    """The files that the problem was read from."""
+    return problem._files
+
+
+def equations_of(problem: Problem, *, choosing: bool) -> Equations:
+    return problem._equations(problem._system.equations.translator.vanishing, choosing)
+
+
+def system_at(problem: Problem, decisions: Mapping[str, float]) -> System:
+    """The system with the decisions at these values."""
+    system = system_of(problem)
+    if not decisions:
+        return system
+    names = system.equations.parameter_names
+    return evaluate_system(
+        system.equations,
+        np.array([decisions.get(n, v) for n, v in zip(names, system.p, strict=True)]),
+    )
 
 
 def system_of(problem: Problem) -> System:
@@ -142,15 +317,25 @@ def system_of(problem: Problem) -> System:
 
 
 def parameter_name(problem: Problem, written: str) -> str:
-    """Return the parameter that a user's spelling means."""
-    document = problem._document
-    for section in ("definitions", "states", "controls"):
-        if written in document.get(section, {}):
+    """Return the parameter or decision that a user's spelling means."""
+    core, keys = problem._expanded.document, problem._expanded.keys
+    written = next(
+        (
+            name
+            for name, key in keys.items()
+            if "[" in written and key.replace(" ", "") == written.replace(" ", "")
+        ),
+        written,
+    )
+    for section in ("series", "definitions", "states", "controls"):
+        if written in core.get(section, {}):
             raise InputError(
                 f"'{written}' is declared in [{section}], and only parameters can be set. "
                 "Write the value to change as a parameter in the model file."
             )
-    return declared_name(written, document.get("parameters", {}), "parameter")
+    if written in keys:
+        return written
+    return declared_name(written, [*core.get("parameters", {}), *problem.decisions], "parameter")
 
 
 def declared_name(written: str, declared: Collection[str], noun: str) -> str:
@@ -158,3 +343,37 @@ def declared_name(written: str, declared: Collection[str], noun: str) -> str:
     if name is None:
         raise InputError(f"unknown {noun} '{written}'. {suggest(str(written), declared)}")
     return name
+
+
+def constant_value(problem: Problem, source: float | str, place: str) -> float:
+    """Evaluate a number, or an expression of the parameters."""
+    system = system_of(problem)
+    value = system.equations.constant(schema.expression(source, place), place)
+    number = float(ca.Function("value", [system.equations.p], [value])(system.p))
+    if not np.isfinite(number):
+        raise InputError(f"{place}: evaluates to {number}. Give a finite number.")
+    return number
+
+
+def levels_of(problem: Problem) -> dict[int, Array]:
+    """The values that each control with `levels` may take, in order."""
+    return {
+        index: np.unique(
+            [constant_value(problem, level, f"controls.{name}.levels") for level in own["levels"]]
+        )
+        for index, (name, own) in enumerate(section_of(problem, "controls").items())
+        if "levels" in own
+    }
+
+
+def decision_ranges(problem: Problem) -> dict[str, tuple[float, float]]:
+    ranges = {}
+    for name, own in section_of(problem, "decisions").items():
+        place, sources = f"decisions.{name}", section_of(problem, "parameters")
+        low, high = (
+            constant_value_of(sources, own.get(key, none), f"{place}.{key}")
+            for key, none in (("min", -np.inf), ("max", np.inf))
+        )
+        check_range(place, low, high)
+        ranges[name] = low, high
+    return ranges

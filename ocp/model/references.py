@@ -1,7 +1,7 @@
 """Checks of the names in the parts of a model that no solver reads, so that none is ignored."""
 
 import itertools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 import casadi as ca
 
@@ -21,7 +21,7 @@ def check_references(document: Document) -> None:
     parameters, states = document.get("parameters", {}), document["states"]
     controls, scenarios = document.get("controls", {}), document.get("scenarios", {})
     for name in scenarios:
-        _respell(scenarios, name, parameters, "scenarios")
+        _respell(scenarios, name, [*parameters, *document.get("decisions", {})], "scenarios")
         try:
             parameter_values(parameters | scenarios[name])
         except InputError as error:
@@ -64,12 +64,21 @@ def _translator(
     document: Document, constants: Iterable[str] = (), variables: Iterable[str] = ()
 ) -> Translator:
     return Translator(
-        {name: ca.SX.sym(name) for name in [*document.get("parameters", {}), *constants]},
+        {
+            name: ca.SX.sym(name)
+            for name in [
+                *document.get("parameters", {}),
+                *document.get("decisions", {}),
+                *document.get("extremes", {}),
+                *constants,
+            ]
+        },
         {
             name: ca.SX.sym(name)
             for name in [*variables, *document["states"], *document.get("controls", {})]
         },
         document.get("definitions", {}),
+        series=document.get("series", {}),
     )
 
 
@@ -96,14 +105,27 @@ def _check_expressions(document: Document) -> None:
             reader.translate(source, f"{place}.{key}")
 
 
-def unused_names(document: Document, equations: Equations) -> list[str]:
-    """Return a warning for each control or parameter that nothing uses."""
+def unused_names(
+    document: Document, equations: Equations, families: Mapping[str, list[str]]
+) -> list[str]:
+    """Return a warning for each control or constant that nothing uses, nor any of its group."""
     parameters = document.get("parameters", {})
-    elsewhere = [*parameters.values(), document.get("epidemic"), document.get("strategies")]
-    mentioned = {spelled_out(name) for name in NAME.findall(" ".join(map(str, elsewhere)))}
-    return [
-        f"{section}.{name}: nothing uses it. Is a term missing from the model?"
-        for section in ("controls", "parameters")
+    others = (
+        document.get(section)
+        for section in ("epidemic", "strategies", "decisions", "fit", "uncertainty")
+    )
+    levels = (control.get("levels") for control in document.get("controls", {}).values())
+    text = " ".join(map(str, [*parameters.values(), *others, *levels]))
+    used = equations.used | {spelled_out(name) for name in NAME.findall(text)}
+    used -= set(document.get("decisions", {})) - equations.used
+    stems = {member: stem for stem, members in families.items() for member in members}
+    used |= {
+        member for members in families.values() if used.intersection(members) for member in members
+    }
+    unused = (
+        f"{section}.{stems.get(name, name)}: nothing uses it. Is a term missing from the model?"
+        for section in ("controls", "decisions", "series", "parameters")
         for name in document.get(section, {})
-        if name not in equations.used and spelled_out(name) not in mentioned
-    ]
+        if name not in used and spelled_out(name) not in used
+    )
+    return list(dict.fromkeys(unused))

@@ -1,6 +1,7 @@
 """The equations together with the numbers of one problem: what every solver works on."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import casadi as ca
@@ -9,8 +10,12 @@ import numpy as np
 from ocp import limits
 from ocp.errors import InputError
 from ocp.model.compiled import Array, Pointwise
-from ocp.model.equations import Equations, Kind, per_model
-from ocp.model.point import PointLayout
+from ocp.model.constraint import Kind
+from ocp.model.equations import Equations, per_model
+from ocp.model.point import Instants, PointLayout
+
+# A share of the horizon, too short to change J and long enough to be an interval.
+_SLIVER = 2e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +38,10 @@ class System:
     upper: Array
     baseline: Array
     hold: Array
+    max_change: Array
     delays: Array
+    series_delays: Array
+    jump_times: Array
     exact: "System | None" = None
     smoothing: float = 0.0
 
@@ -52,6 +60,52 @@ class System:
     @property
     def held(self) -> list[int]:
         return np.flatnonzero(np.isfinite(self.hold)).tolist()
+
+    @property
+    def decisions(self) -> slice:
+        """The controls that are constants to be chosen."""
+        return slice(self.m - self.equations.decision_count, self.m)
+
+    @property
+    def periodic(self) -> list[int]:
+        """The held controls that are not such constants."""
+        return [control for control in self.held if control < self.decisions.start]
+
+    @functools.cached_property
+    def jumps(self) -> list[tuple[float, tuple[int, ...]]]:
+        """Each time at which states jump, with the jumps of the equations that happen then."""
+        counts = [jump.times.numel() for jump in self.equations.jumps]
+        horizon, found = self.end - self.start, dict[float, tuple[int, ...]]()
+        # An event at the final time needs a sliver of time after it.
+        times = np.where(
+            np.abs(self.jump_times - self.end) < _SLIVER * horizon,
+            self.end - _SLIVER * horizon,
+            self.jump_times,
+        )
+        for time, kind in sorted(
+            zip(times.tolist(), np.repeat(np.arange(len(counts)), counts).tolist(), strict=True)
+        ):
+            last = next(reversed(found), self.start)
+            time = last if abs(time - last) < _SLIVER * horizon / 10 else time
+            if time < self.end:
+                found[time] = tuple(sorted((*found.get(time, ()), kind)))
+        return list(found.items())
+
+    def clocks(self, at: Instants) -> Array:
+        """The times, and the line that each series follows there."""
+        lines = (
+            series.line(at.inside - delay)
+            for series, delay in zip(self.equations.series, self.series_delays, strict=True)
+        )
+        return np.stack([*at, *itertools.chain(*lines)], axis=-1)
+
+    def just_before(self, time: float) -> Instants:
+        nudge = 1e-10 * (self.end - self.start)
+        return Instants(np.array(time), np.array(max(time - nudge, self.start + nudge)))
+
+    def steady(self, time: float, states: Array, controls: Array) -> Array:
+        """The point at which nothing changes, so that delayed values equal present ones."""
+        return self.layout.steady(states, controls, self.clocks(self.just_before(time)))
 
     @property
     def state_delays(self) -> Array:
@@ -79,7 +133,7 @@ class System:
 
 @per_model
 def _given_in_time(equations: Equations) -> Pointwise:
-    inputs = [equations.clocks, equations.p]
+    inputs = [equations.clocks[equations.layout.both_times], equations.p]
     return Pointwise(inputs, history=equations.history, guess=equations.guess)
 
 
@@ -99,6 +153,7 @@ def evaluate_system(equations: Equations, p: Array) -> System:
     _check_times(system)
     _check_states(system)
     _check_controls(system)
+    _check_inputs(system)
     return system
 
 
@@ -125,7 +180,7 @@ def _check_times(system: System) -> None:
         )
 
 
-def _check_range(place: str, lower: float, upper: float) -> None:
+def check_range(place: str, lower: float, upper: float) -> None:
     usable = lower < np.inf and upper > -np.inf
     _require(usable, place, "min or max does not evaluate to a number. Check its expression")
     _require(lower <= upper, place, f"min {lower:g} is above max {upper:g}. Swap or correct them")
@@ -134,7 +189,7 @@ def _check_range(place: str, lower: float, upper: float) -> None:
 def _check_states(system: System) -> None:
     for index, name in enumerate(system.equations.state_names):
         lower, upper = system.state_min[index], system.state_max[index]
-        _check_range(f"states.{name}", lower, upper)
+        check_range(f"states.{name}", lower, upper)
         initial = system.initial[index]
         _require(np.isfinite(initial), f"states.{name}.initial", f"is {initial}. Give a number")
         for key, value in (("initial", initial), ("final", system.state_final[index])):
@@ -148,15 +203,51 @@ def _check_states(system: System) -> None:
 def _check_controls(system: System) -> None:
     horizon = system.end_range[1] - system.start
     for index, name in enumerate(system.equations.control_names):
-        place, hold = f"controls.{name}", system.hold[index]
-        _check_range(place, system.lower[index], system.upper[index])
+        section = "controls" if index < system.decisions.start else "decisions"
+        place, hold = f"{section}.{name}", system.hold[index]
+        _require(system.max_change[index] > 0, f"{place}.max_change", "must be positive. Raise it")
+        check_range(place, system.lower[index], system.upper[index])
         _require(np.isfinite(system.baseline[index]), f"{place}.baseline", "must be a number")
+        if np.isnan(hold) and np.isfinite(system.max_change[index]):
+            before = system.history(*system.just_before(system.start))[system.n + index]
+            _require(
+                system.lower[index] <= before <= system.upper[index],
+                f"{place}.max_change",
+                f"counts from the history, {before:g}, which is outside the bounds. Give a "
+                "history within them",
+            )
         _require(not hold <= 0, f"{place}.hold", f"is {hold:g}. Give a positive period")
         _require(
             not horizon / limits.HOLD_PERIODS > hold,
             f"{place}.hold",
             f"gives more than {limits.HOLD_PERIODS} periods. Lengthen it, or leave it out",
         )
+
+
+def _check_inputs(system: System) -> None:
+    for series, delay in zip(system.equations.series, system.series_delays, strict=True):
+        _require(
+            0 <= delay < np.inf,
+            series.place,
+            f"is read with a delay of {delay:g}, which cannot be negative",
+        )
+        series.check_cover(system.start, max(system.end_range[1] - delay, system.start + 1e-300))
+        series.knots(system.start, system.end_range[1])
+    places = [jump.place for jump in system.equations.jumps for _ in range(jump.times.numel())]
+    _require(
+        len(places) <= limits.EVENTS, "events", f"more than {limits.EVENTS} times in all. Use fewer"
+    )
+    for place, time in zip(places, system.jump_times, strict=True):
+        _require(
+            time >= system.start,
+            place,
+            f"the time {time:g} is before the start, {system.start:g}. Move it",
+        )
+        seen = (
+            place.startswith(("events", "states"))
+            or time <= system.end_range[0] * (1 + 1e-12) + 1e-300
+        )
+        _require(seen, place, f"asks for a value at t = {time:g}, after the end. Move it")
 
 
 def equalities(system: System, kind: Kind) -> np.ndarray:

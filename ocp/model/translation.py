@@ -2,15 +2,16 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import casadi as ca
 
 from ocp import limits
 from ocp.errors import InputError, suggest
-from ocp.language.expression import DECIMAL_COMMA, OPERATORS, Call, Chain, Name, Node, parse
+from ocp.language.expression import DECIMAL_COMMA, OPERATORS, Call, Chain, Name, Node, Sum, parse
 from ocp.language.names import resolve, spelled_out
+from ocp.model.compiled import column
 from ocp.model.overflow import divide
 
 _SMOOTH = ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
@@ -37,8 +38,22 @@ def identity(delay: ca.SX | None) -> str:
     return "" if delay is None else delay.serialize()
 
 
+@dataclass(frozen=True, eq=False)
+class Known:
+    """A series' value at t - delay, which is `intercept + slope*(t - delay)` on each piece."""
+
+    name: str
+    delay: ca.SX
+    intercept: ca.SX
+    slope: ca.SX
+
+
 class Translator:
-    """Translates the expressions of one model, and notes the delays and switches that they hold."""
+    """Translates the expressions of one model, and notes the delays and switches that they hold.
+
+    `decisions` are the constants that a solver is choosing. Each is a variable too, but for the
+    time of a switch, which stays that of the parameter of the same name.
+    """
 
     def __init__(
         self,
@@ -46,6 +61,8 @@ class Translator:
         variables: Mapping[str, ca.SX],
         definitions: Mapping[str, str | float],
         *,
+        series: Collection[str] = (),
+        decisions: Collection[str] = (),
         vanishing: frozenset[str] = frozenset(),
         section: str = "definitions",
     ) -> None:
@@ -54,10 +71,15 @@ class Translator:
         # the two sides of a jump can be told apart at the instant itself.
         self.inside = ca.SX.sym("inside")
         self.parameters, self.variables, self.definitions = parameters, variables, definitions
-        self.declared = dict.fromkeys([*parameters, *variables, *definitions])
+        self.declared = dict.fromkeys([*parameters, *variables, *definitions, *series])
+        self.series, self.known = series, dict[tuple[str, str], Known]()
+        self.chosen, self.nominal = (
+            column([own[name] for name in decisions]) for own in (variables, parameters)
+        )
+        self.decisions, self.timings = decisions, list[ca.SX]()
         self.vanishing, self.section = vanishing, section
         self.lags: dict[tuple[str, str], Lag] = {}
-        self.events: list[ca.SX] = []
+        self.crossings: list[ca.SX] = []
         self.state_switches: list[str] = []
         self.kinked = False
         self.used: set[str] = set()
@@ -72,6 +94,14 @@ class Translator:
         except RecursionError:
             raise InputError(f"{place}: definitions are nested too deeply. Flatten some.") from None
 
+    @property
+    def clocks(self) -> ca.SX:
+        lines = [part for known in self.known.values() for part in (known.intercept, known.slope)]
+        return column([self.t, self.inside, *lines])
+
+    def at_nominal(self, value: ca.SX) -> ca.SX:
+        return ca.substitute(value, self.chosen, self.nominal) if self.decisions else value
+
     def varying(self, value: ca.SX, *allowed: ca.SX) -> list[str]:
         """Name what the value depends on, other than parameters and the allowed symbols."""
         free = self._constants | {s.element_hash() for group in allowed for s in group.elements()}
@@ -79,6 +109,8 @@ class Translator:
         return ["t" if ca.is_equal(s, self.inside) else s.name() for s in found]
 
     def _source(self, source: str | float, place: str, delay: ca.SX | None) -> ca.SX:
+        if isinstance(source, list):
+            raise InputError(f"{place}: expected a number or an expression, got a list.")
         tree = parse(source, place) if isinstance(source, str) else float(source)
         return self._node(tree, place, delay)
 
@@ -90,6 +122,15 @@ class Translator:
                 "Simplify its definitions."
             )
         match node:
+            case Name(name, indices) | Call(name, _, indices) if indices:
+                raise InputError(
+                    f"{place}: an index cannot stand here. Name the member, as {name}_1, or "
+                    f"write {name}*[...]."
+                )
+            case Sum():
+                raise InputError(
+                    f"{place}: a sum over a group cannot stand here. Move it to [definitions]."
+                )
             case Name(name):
                 return self._name(name, place, delay)
             case Call():
@@ -107,7 +148,9 @@ class Translator:
             return self._built_in(written, place, delay)
         self.used.add(name)
         if name in self.parameters:
-            return self.parameters[name]
+            return (self.variables if name in self.decisions else self.parameters)[name]
+        if name in self.series:
+            return self._series(name, ca.SX(0) if delay is None else delay)
         if name in self.definitions:
             return self._definition(name, delay)
         if delay is None or identity(delay) in self.vanishing:
@@ -118,6 +161,11 @@ class Translator:
             if len({delay for _, delay in self.lags}) > limits.DELAYS:
                 raise InputError(f"{place}: more than {limits.DELAYS} different delays. Use fewer.")
         return self.lags[key].symbol
+
+    def _series(self, name: str, delay: ca.SX) -> ca.SX:
+        if (key := (name, identity(delay))) not in self.known:
+            self.known[key] = Known(name, delay, ca.SX.sym(name), ca.SX.sym(name))
+        return self.known[key].intercept + self.known[key].slope * (self.t - delay)
 
     def _built_in(self, written: str, place: str, delay: ca.SX | None) -> ca.SX:
         name = spelled_out(written)
@@ -168,16 +216,20 @@ class Translator:
             raise InputError(f"{place}: unknown function '{call.name}'. {suggest(name, known)}")
         if name in _EXTREMES:
             if len(values) < 2:
-                raise InputError(f"{place}: {name} compares values. Write {name}(a, b).")
+                raise InputError(
+                    f"{place}: {name} compares values. Write {name}(a, b); the {name}imum "
+                    f"over time, {name}(I), "
+                    "may stand in the terminal cost and in final constraints."
+                )
             return functools.reduce(functools.partial(self._extreme, name), values)
         if len(values) > 1:
             raise InputError(f"{place}: {name} takes one argument. Perhaps {DECIMAL_COMMA}.")
         if name == "abs":
-            self._note_event(values[0])
+            self._note_crossing(values[0])
         return self._step(values[0], place) if name == "step" else _UNARY[name](values[0])
 
     def _extreme(self, name: str, one: ca.SX, other: ca.SX) -> ca.SX:
-        self._note_event(one - other)
+        self._note_crossing(one - other)
         return _EXTREMES[name](one, other)
 
     def _delay(self, written: str, values: list[ca.SX], place: str) -> ca.SX | None:
@@ -195,17 +247,26 @@ class Translator:
         return None if delay.is_zero() else delay
 
     def _step(self, argument: ca.SX, place: str) -> ca.SX:
-        if self.varying(argument, self.t, self.inside):
+        slope = ca.jacobian(argument, self.t)
+        timed = (
+            not self.varying(argument, self.t, self.chosen)
+            and not self.varying(slope)
+            and not slope.is_zero()
+        )
+        if timed and self.varying(argument, self.t):
+            self.timings.append(-ca.substitute(argument, self.t, ca.SX(0)) / slope)
+            argument = self.at_nominal(argument)
+        if self.varying(argument, self.clocks):
             self.state_switches.append(place)
-        self._note_event(argument)
+        self._note_crossing(argument)
         return ca.substitute(argument, self.t, self.inside) >= 0
 
-    def _note_event(self, crossing: ca.SX) -> None:
+    def _note_crossing(self, crossing: ca.SX) -> None:
         """Remember a function of time alone whose zeros are jumps or kinks of the model."""
-        if self.varying(crossing, self.t, self.inside):
+        if self.varying(crossing, self.clocks):
             self.kinked = True
         elif self.varying(crossing):
-            self.events.append(ca.substitute(crossing, self.inside, self.t))
+            self.crossings.append(ca.substitute(crossing, self.inside, self.t))
 
 
 def parameter_values(parameters: Mapping[str, str | float]) -> dict[str, float]:
@@ -226,3 +287,10 @@ def parameter_values(parameters: Mapping[str, str | float]) -> dict[str, float]:
             )
         values[name] = float(source)
     return values
+
+
+def constant_value_of(
+    parameters: Mapping[str, str | float], source: str | float, place: str
+) -> float:
+    value = Translator({}, {}, parameters, section="parameters").translate(source, place)
+    return float(value) if value.is_constant() else math.nan

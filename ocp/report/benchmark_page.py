@@ -5,22 +5,24 @@ from pathlib import Path
 
 from ocp.files import write_atomically
 from ocp.report import html, summary
+from ocp.report.blocks import Block
 from ocp.report.study_figures import plot_convergence, plot_work_precision
-from ocp.report.style import save_figure
+from ocp.report.style import Choices, plain_text, save_figure
 from ocp.studies.benchmark import Benchmark
 
 _TITLE = "Direct against indirect"
 
 
+@plain_text()
 def write_benchmark(benchmark: Benchmark, out: Path) -> list[Path]:
     blocks = summary.of_benchmark(benchmark)
     figures = {
         "work-precision": (
-            plot_work_precision(benchmark),
+            plot_work_precision(benchmark, Choices()),
             "Error against time, over tolerances and numbers of steps.",
         ),
         "convergence": (
-            plot_convergence(benchmark),
+            plot_convergence(benchmark, Choices()),
             "Error against IPOPT's iterations or sweeps, at the main setting.",
         ),
     }
@@ -43,7 +45,7 @@ def write_benchmark(benchmark: Benchmark, out: Path) -> list[Path]:
     ]
 
 
-def _markdown(block: summary.Block) -> str:
+def _markdown(block: Block) -> str:
     def escape(text: str) -> str:
         flat = " ".join(text.split()).replace("&", "&amp;").replace("<", "&lt;")
         return re.sub(r"([\\`*_\[\]|#>$~])", r"\\\1", flat)

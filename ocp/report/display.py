@@ -1,25 +1,62 @@
 """How any result is shown. Results come here through `results.result`, and by no other way."""
 
+import numbers
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.errors import InputError
+from ocp.errors import InputError, suggest
 from ocp.report.figures import plot_trajectories
+from ocp.report.style import Choices, plain_text
 from ocp.results.simulation import Simulation
 from ocp.results.solution import Solution
 from ocp.studies.comparison import Comparison
 
+_SCALES = ("auto", "linear", "log")
 
-def plot(result: Any) -> Figure:
-    """Draw a result; every result's `plot` method comes here."""
-    if isinstance(result, Solution | Simulation | Comparison):
-        return plot_trajectories(result)
-    from ocp.report import study_figures as figures  # these need SymPy, which a solve does not
 
-    for kind, draw in figures.BY_RESULT.items():
-        if isinstance(result, kind):
-            return draw(result)
+def plot(
+    result: Any,
+    *,
+    variables: Sequence[str] | None = None,
+    size: tuple[float, float] | None = None,
+    scale: str = "auto",
+    axes: Any = None,
+) -> Figure:
+    """Draw a result; every result's `plot` method comes here.
+
+    variables: the states, controls, groups or parameters to draw, in this order.
+    size: width and height in inches. scale: "linear", "log", or "auto" for one that suits them all.
+    axes: your own Matplotlib axes, one for each panel.
+    """
+    choices = _checked(variables, size, scale, axes)
+    with plain_text():
+        if isinstance(result, Solution | Simulation | Comparison):
+            return plot_trajectories(result, choices)
+        from ocp.report import study_figures as figures  # these need SymPy, which a solve does not
+
+        for kind, draw in figures.BY_RESULT.items():
+            if isinstance(result, kind):
+                return draw(result, choices)
     raise InputError(
         f"a {type(result).__name__} has no figure. Pass the result of a solve or a study."
+    )
+
+
+def _checked(variables: Any, size: Any, scale: str, axes: Any) -> Choices:
+    if scale not in _SCALES:
+        raise InputError(f"scale: got {scale!r}. {suggest(str(scale), _SCALES)}")
+    if size is not None and not (
+        np.shape(size) == (2,)
+        and all(isinstance(x, numbers.Real) and 1 <= float(x) <= 100 for x in size)
+    ):
+        raise InputError(f"size: got {size!r}. Give a width and a height in inches, from 1 to 100.")
+    own = None if axes is None else np.ravel(axes).tolist()
+    if own is not None and not (own and all(isinstance(panel, Axes) for panel in own)):
+        raise InputError("axes: expected Matplotlib axes, as plt.subplots returns them.")
+    return Choices(
+        [variables] if isinstance(variables, str) else variables or None, size, scale, own
     )

@@ -1,51 +1,101 @@
 """The figure of a result: each compartment with and without control, then the controls."""
 
+import itertools
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.model.problem import system_of
+from ocp.dynamics.breaks import model_edges
+from ocp.model.compiled import Array
+from ocp.model.problem import Problem, by_family, families_of, member_label, system_at, system_of
 from ocp.report import style
+from ocp.report.style import Choices
 from ocp.results.simulation import Simulation, trajectory_of
 from ocp.results.solution import Solution
 from ocp.studies.comparison import Comparison
 
-_MOST_PANELS = 24
+_MOST_PANELS = 36
+# Of a larger group, the legend names this many members.
+_MOST_NAMED = 16
+_FAINT: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.7}
 Line = tuple[Solution | Simulation, dict[str, Any]]
 
 
-def plot_trajectories(result: Solution | Simulation | Comparison) -> Figure:
-    """Draw a solution, a simulation or a comparison. Large models show their first variables."""
+def plot_trajectories(result: Solution | Simulation | Comparison, choices: Choices) -> Figure:
+    """Draw a solution, a simulation or a comparison. A group's members share a panel."""
     lines = _lines(result)
     problem = lines[-1][0].problem
-    system = system_of(problem)
-    controls = range(system.n, system.n + min(system.m, _MOST_PANELS // 3))
-    shown = [*range(min(system.n, _MOST_PANELS - len(controls))), *controls]
-    names = [*problem.states, *problem.controls]
-    partial = f" ({len(shown)} of {len(names)} variables)" if len(shown) < len(names) else ""
-    figure, axes = style.panels(len(shown), problem.title + partial)
-    frames = [line.to_frame().to_numpy() for line, _ in lines]
-    for panel, index in zip(axes, shown, strict=True):
-        for frame, (_, look) in zip(frames, lines, strict=True):
-            panel.plot(frame[:, 0], frame[:, 1 + index], **look)
-        style.label_panel(panel, problem, names[index])
-        if index < system.n:
-            curves = [
-                np.interp(np.linspace(f[0, 0], f[-1, 0], 400), f[:, 0], f[:, 1 + index])
-                for f in frames
-            ]
-            peaks = [
-                np.append(curve, f[:, 1 + index].max())
-                for curve, f in zip(curves, frames, strict=True)
-            ]
-            style.log_axis_if_needed(panel, peaks)
-            low, high = panel.get_ylim()
-            for limit in (system.state_min[index], system.state_max[index]):
-                if limit != 0 and low <= limit <= high:
-                    panel.axhline(limit, color="black", linewidth=0.8, linestyle=":", label="limit")
-    style.shared_legend(figure)
+    figure, axes, shown = variable_panels(problem, choices)
+    frames, curves = [line.to_frame().to_numpy() for line, _ in lines], {}
+    leading = int(len(lines) > 1 and isinstance(lines[0][0], Simulation))
+    for panel, (name, members) in zip(axes, shown.items(), strict=True):
+        for number, (frame, (_, look)) in enumerate(zip(frames, lines, strict=True)):
+            times, values = frame[:, 0], frame[:, 1:][:, members]
+            if len(members) == 1:
+                panel.plot(times, values, **look)
+            elif number == leading:
+                _draw_members(panel, problem, name, times, values)
+            else:
+                panel.plot(times, values, **look | _FAINT)
+        if members[0] < len(problem.states):
+            curves[panel] = [style.evenly(f[:, 0], f[:, 1 + k]) for f in frames for k in members]
+    style.scale_alike(curves, choices.scale)
+    for panel, members in zip(axes, shown.values(), strict=True):
+        draw_limits(panel, problem, members)
+    if isinstance(main := lines[leading][0], Solution):
+        _mark_times(axes, main)
+    style.shared_legend(figure, axes)
     return figure
+
+
+def variable_panels(
+    problem: Problem, choices: Choices
+) -> tuple[Figure, list[Axes], dict[str, list[int]]]:
+    """A labelled panel for each state and control, or group of them, with their positions."""
+    names = [*problem.states, *problem.controls]
+    whole = by_family(problem, names)
+    known = {name: [index] for index, name in enumerate(names)} | whole
+    wanted = style.chosen(choices, list(known), "variable")
+    if not wanted:
+        controls = [name for name, own in whole.items() if own[0] >= len(problem.states)]
+        kept = controls[: max(_MOST_PANELS // 3, _MOST_PANELS - len(whole) + len(controls))]
+        wanted = [name for name in whole if name not in controls][: _MOST_PANELS - len(kept)] + kept
+    shown = {name: known[name] for name in wanted}
+    figure, axes = style.panels(len(shown), problem.title, choices)
+    if not choices.variables:
+        style.say_omitted(figure, len(shown), len(whole), "variables")
+    for panel, name in zip(axes, shown, strict=True):
+        style.label_panel(panel, problem, name)
+    return figure, axes, shown
+
+
+def _draw_members(panel: Axes, problem: Problem, stem: str, times: Array, values: Array) -> None:
+    members = families_of(problem)[stem]
+    every = 1 if len(members) <= _MOST_NAMED else len(members) // 5
+    for index, colour in enumerate(style.member_colours(len(members))):
+        label = style.literal(member_label(problem, members[index])) if index % every == 0 else ""
+        panel.plot(times, values[:, index], color=colour, linewidth=1.4, label=label, zorder=3)
+
+
+def draw_limits(panel: Axes, problem: Problem, members: list[int]) -> None:
+    system, (low, high) = system_of(problem), panel.get_ylim()
+    states = [index for index in members if index < len(problem.states)]
+    for limit in {*system.state_min[states], *system.state_max[states]}:
+        if limit != 0 and low <= limit <= high:
+            panel.axhline(limit, color="black", linewidth=0.8, linestyle=":", label="limit")
+
+
+def _mark_times(axes: list[Axes], solution: Solution) -> None:
+    """The switches and events that the decisions have placed."""
+    if solution.decisions:
+        systems = system_at(solution.problem, solution.decisions), system_of(solution.problem)
+        placed, given = (model_edges(system, system.end) for system in systems)
+        for panel, time in itertools.product(axes, np.setdiff1d(placed, given)[:_MOST_NAMED]):
+            panel.axvline(
+                time, color=style.GREEN, linewidth=0.8, linestyle="--", label="chosen time"
+            )
 
 
 def _lines(result: Solution | Simulation | Comparison) -> list[Line]:
@@ -64,7 +114,7 @@ def _lines(result: Solution | Simulation | Comparison) -> list[Line]:
                     "color": style.GREY,
                     "linewidth": 1.2,
                     "linestyle": "-.",
-                    "label": "without control",
+                    "label": "at the baseline" if usable[0].decisions else "without control",
                 },
             )
         )

@@ -10,8 +10,8 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from ocp.formulas.notation import BREAK
+from ocp.report.blocks import Block
 from ocp.report.style import render
-from ocp.report.summary import Block
 
 _PACKAGES = ("epiocp", "casadi", "numpy", "scipy", "sympy", "matplotlib")
 _GOOD = ("optimal", "passed", "holds", "agree")

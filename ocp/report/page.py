@@ -11,16 +11,16 @@ from ocp.formulas.notation import MathML
 from ocp.formulas.symbolic import Formulas
 from ocp.formulas.typesetting import Typesetter
 from ocp.model.loading import load_all
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, decision_ranges, system_of
 from ocp.report import html, summary
+from ocp.report.blocks import Table, number
 from ocp.report.display import plot
 from ocp.report.html import Part
-from ocp.report.summary import Table, number
 from ocp.solving.admission import start_run
 from ocp.studies.audit import audit_with
 from ocp.studies.comparison import Comparison, compare
 from ocp.studies.sensitivity import sensitivity
-from ocp.studies.strategies import strategies
+from ocp.studies.strategies import levers, strategies
 
 _MOST_CONTROLS_FOR_STRATEGIES = 4
 
@@ -114,11 +114,15 @@ class _ProblemReport:
                 f"{name} = {value:.10g}" for name, value in problem.parameters.items()
             ),
             "Initial state": ", ".join(
-                f"{n} = {x:.10g}" for n, x in zip(problem.states, system.initial, strict=True)
+                f"{n} = {x:.10g}" for n, x in zip(problem.states, system.initial, strict=False)
             ),
             "Controls": "; ".join(
                 f"{n} from {low:g} to {high:g}, without control {base:g}"
                 for n, low, high, base in ranges
+            ),
+            "Decisions": "; ".join(
+                f"{n} from {low:g} to {high:g}"
+                for n, (low, high) in decision_ranges(problem).items()
             ),
         }
         part: Part = [Table([], [[label, text] for label, text in facts.items() if text])]
@@ -148,7 +152,7 @@ class _ProblemReport:
         return part
 
     def _strategies(self) -> Part:
-        names = self.problem.controls
+        names = list(levers(self.problem))
         many = len(names) > _MOST_CONTROLS_FOR_STRATEGIES
         study = strategies(
             self.problem,

@@ -11,34 +11,45 @@ from matplotlib.figure import Figure
 from ocp.epidemic.analyze import Analysis
 from ocp.epidemic.infection import find_infection
 from ocp.errors import InputError
+from ocp.model.problem import by_family
 from ocp.report import style
+from ocp.report.style import Choices
 from ocp.studies.benchmark import Benchmark
 from ocp.studies.scan import Scan
 from ocp.studies.strategies import Strategies
 
 _MOST_BARS = 25
-_MOST_CONTROL_PANELS = 7
+_MOST_CONTROL_PANELS = 10
+_MOST_CURVES = 8
+_DASHES = ("-", "--", ":", (0, (5, 1, 1, 1)))
 _METHOD_COLOURS = {"direct": style.BLUE, "sweep": style.ORANGE, "textbook": style.GREEN}
 _SMALLEST_ERROR = 1e-13
 
 
-def plot_indices(analysis: Analysis) -> Figure:
+def plot_indices(analysis: Analysis, choices: Choices) -> Figure:
     indices = {name: value for name, value in analysis.sensitivity.items() if abs(value) > 0}
     if not indices:
         raise InputError(
             "there are no sensitivity indices to plot, as no R0 depends on a parameter."
         )
-    names = sorted(indices, key=lambda name: -abs(indices[name]))[:_MOST_BARS]
+    wanted = style.chosen(choices, list(analysis.sensitivity), "parameter")
+    names = wanted or sorted(indices, key=lambda name: -abs(indices[name]))[:_MOST_BARS]
     figure, (panel,) = style.panels(
-        1, f"Sensitivity of R0 = {analysis.R0:.5g}", height=0.27 * len(names) + 0.5
+        1, f"Sensitivity of R0 = {analysis.R0:.5g}", choices, 0.27 * len(names) + 0.5
     )
-    _bars(panel, {name: indices[name] for name in names}, "% change in R0 for 1% in the parameter")
+    style.say_omitted(figure, len(names), len(wanted or indices), "parameters")
+    _bars(
+        panel,
+        {name: analysis.sensitivity[name] for name in names},
+        "% change in $R_0$ for 1% in the parameter",
+    )
     return figure
 
 
 def _bars(panel: Axes, values: dict[str, float], label: str) -> None:
     colours = [style.ORANGE if value > 0 else style.BLUE for value in values.values()]
-    bars = panel.barh(list(values), list(values.values()), color=colours, height=0.65)
+    bars = panel.barh(range(len(values)), list(values.values()), color=colours, height=0.65)
+    panel.set_yticks(range(len(values)), list(map(style.typeset, values)), fontsize=10)
     panel.bar_label(bars, fmt="%.3g", padding=3, fontsize=8)
     panel.axvline(0, color="black", linewidth=0.8)
     panel.use_sticky_edges = False
@@ -47,37 +58,59 @@ def _bars(panel: Axes, values: dict[str, float], label: str) -> None:
     panel.set_xlabel(label, fontsize=9)
 
 
-def plot_strategies(study: Strategies) -> Figure:
-    problem = study.problem
-    infected = find_infection(problem).infected or [0]
-    controls = problem.controls[:_MOST_CONTROL_PANELS]
-    figure, (epidemic, *axes, plane) = style.panels(2 + len(controls), problem.title)
-    dashes = itertools.cycle(["-", "--", ":", (0, (5, 1, 1, 1))])
-    looks, curves = zip(itertools.cycle(style.PALETTE), dashes, strict=False), []
-    for row in study.strategies:
-        if row._result is None or row.objective is None:
-            continue
-        colour, dash = next(looks) if row.controls else (style.GREY, "-.")
-        frame = row._result.to_frame().to_numpy()
-        curves.append(frame[:, 1:][:, infected].sum(axis=1))
-        label = row.name + ("" if row.status in ("optimal", "baseline") else " (not verified)")
-        epidemic.plot(frame[:, 0], curves[-1], color=colour, linestyle=dash, label=label)
-        for offset, panel in enumerate(axes, 1 + len(problem.states)):
-            panel.plot(frame[:, 0], frame[:, offset], color=colour, linestyle=dash)
-        if row.dominated is not None:
-            plane.plot(
-                row.averted or 0,
-                row.cost or 0,
-                "o",
-                color=colour,
-                markerfacecolor="none" if row.dominated else colour,
-                markersize=7,
+def plot_strategies(study: Strategies, choices: Choices) -> Figure:
+    """The infected, each control, and the cost-effectiveness plane. Of many strategies, only those
+    on the efficient frontier have curves; the plane numbers them all, as the table does."""
+    problem, counted = study.problem, find_infection(study.problem).counted or [0]
+    controls = by_family(problem, problem.controls)
+    wanted = (
+        style.chosen(choices, list(controls), "control") or list(controls)[:_MOST_CONTROL_PANELS]
+    )
+    figure, (epidemic, *axes, plane) = style.panels(2 + len(wanted), problem.title, choices)
+    style.say_omitted(figure, len(wanted), len(choices.variables or controls), "controls")
+    rows = [
+        (number, row) for number, row in enumerate(study.strategies, 1) if row.objective is not None
+    ]
+    drawn = [number for number, row in rows if len(rows) <= _MOST_CURVES or not row.dominated]
+    looks, curves = zip(itertools.cycle(style.PALETTE), itertools.cycle(_DASHES), strict=False), []
+    for number, row in rows:
+        colour, dash = next(looks) if row.controls and number in drawn else (style.GREY, "-.")
+        if row._result and (number in drawn or not row.controls):
+            frame, label = (
+                row._result.to_frame().to_numpy(),
+                " + ".join(map(style.typeset, row.controls)) or row.name,
             )
-    names = [problem.states[index] for index in infected]
-    style.label_panel(epidemic, problem, " + ".join(names) if len(names) < 6 else "infected")
-    if curves:
-        style.log_axis_if_needed(epidemic, curves)
-    for name, panel in zip(controls, axes, strict=True):
+            label = f"{number}: {label}" + " (not verified)" * (
+                row.status not in ("optimal", "baseline")
+            )
+            times, infected = frame[:, 0], frame[:, 1:][:, counted].sum(axis=1)
+            curves.append(style.evenly(times, infected))
+            epidemic.plot(times, infected, color=colour, linestyle=dash, label=label)
+            for name, panel in zip(wanted, axes, strict=True):
+                if set(row.controls) & {name, *(problem.controls[k] for k in controls[name])}:
+                    values = frame[:, 1 + len(problem.states) :][:, controls[name]]
+                    panel.plot(times, values, color=colour, linestyle=dash)
+        if row.dominated is not None:
+            place = row.averted or 0, row.cost or 0
+            plane.plot(
+                *place, "o", color=colour, markerfacecolor="none" if row.dominated else colour
+            )
+            plane.annotate(
+                str(number),
+                place,
+                xytext=(-5, 4),
+                textcoords="offset points",
+                fontsize=7.5,
+                ha="right",
+            )
+    names = list(by_family(problem, [problem.states[index] for index in counted]))
+    epidemic.set_ylabel(" + ".join(map(style.typeset, names)) if len(names) < 6 else "infected")
+    style.name_panel(
+        epidemic, "Infected" + ", efficient strategies only" * (len(drawn) < len(rows))
+    )
+    style.label_time(epidemic, problem)
+    style.scale_alike({epidemic: curves} if curves else {}, choices.scale)
+    for name, panel in zip(wanted, axes, strict=True):
         style.label_panel(panel, problem, name)
     frontier = [(row.averted, row.cost) for row in study.strategies if row.dominated is False]
     plane.plot(
@@ -86,14 +119,14 @@ def plot_strategies(study: Strategies) -> Figure:
         linewidth=0.8,
         zorder=1,
     )
-    plane.set_title("Cost-effectiveness (open: dominated)", fontsize=10, loc="right")
-    plane.set_xlabel("averted", fontsize=9)
-    plane.set_ylabel("cost", fontsize=9)
-    style.shared_legend(figure)
+    style.name_panel(plane, "Cost and effect (open: dominated)")
+    plane.set(xlabel="averted", ylabel="cost")
+    plane.margins(0.12)
+    style.shared_legend(figure, [epidemic])
     return figure
 
 
-def plot_scan(scan: Scan) -> Figure:
+def plot_scan(scan: Scan, choices: Choices) -> Figure:
     names = list(scan.points[0].parameters)
     values = np.array([list(point.parameters.values()) for point in scan.points])
     objective = np.array(
@@ -103,12 +136,19 @@ def plot_scan(scan: Scan) -> Figure:
         np.isnan(objective),
         [i for i in range(len(names)) if np.ptp(values[:, i])] or [0],
     )
-    if scan.prcc is None and len(varied) == 2:
-        return _heat_map(scan, [names[i] for i in varied], values[:, varied], objective)
-    figure, axes = style.panels(len(varied) + bool(scan.prcc), scan.problem.title)
+    varied = [
+        names.index(name) for name in style.chosen(choices, names, "parameter") or ()
+    ] or varied
+    if (
+        scan.prcc is None
+        and len(varied) == 2
+        and len(np.unique(values[:, varied], axis=0)) == len(values)
+    ):
+        return _heat_map(scan, [names[i] for i in varied], values[:, varied], objective, choices)
+    figure, axes = style.panels(len(varied) + bool(scan.prcc), scan.problem.title, choices)
     for panel, index in zip(axes, varied, strict=False):
         order = np.argsort(values[:, index])
-        joined = ".-" if len(varied) == 1 else "."
+        joined = ".-" if np.count_nonzero(np.ptp(values, axis=0)) < 2 else "."
         panel.plot(
             values[order, index],
             objective[order],
@@ -127,43 +167,68 @@ def plot_scan(scan: Scan) -> Figure:
                 transform=at_foot,
                 label="not verified",
             )
-        panel.set_xlabel(names[index], fontsize=9)
-        panel.set_ylabel("optimal J", fontsize=9)
+        panel.set(xlabel=style.typeset(names[index]), ylabel="optimal $J$")
+        if _spans_decades(values[:, index]):
+            panel.set_xscale("log")
+        if choices.scale == "log" or (
+            choices.scale == "auto" and _spans_decades(objective[~failed])
+        ):
+            panel.set_yscale("log")
     if scan.prcc:
         _bars(
             axes[-1],
             {n: value for n, value in scan.prcc.items() if value is not None},
-            "partial rank correlation with J",
+            "partial rank correlation with $J$",
         )
-    style.shared_legend(figure)
+    style.shared_legend(figure, axes)
     return figure
 
 
-def _heat_map(scan: Scan, names: list[str], values: np.ndarray, objective: np.ndarray) -> Figure:
-    figure, (panel,) = style.panels(1, scan.problem.title, height=3.6)
+def _spans_decades(values: np.ndarray) -> bool:
+    return bool(values.size and 0 < 100 * values.min() <= values.max())
+
+
+def _heat_map(
+    scan: Scan, names: list[str], values: np.ndarray, objective: np.ndarray, choices: Choices
+) -> Figure:
+    figure, (panel,) = style.panels(1, scan.problem.title, choices, 3.6)
     (across, column), (up, row) = (np.unique(axis, return_inverse=True) for axis in values.T)
     table = np.full((len(up), len(across)), np.nan)
     table[row, column] = objective
-    finite = objective[np.isfinite(objective)]
-    wide = finite.size and 0 < 100 * finite.min() < finite.max()
+    wide = choices.scale == "log" or (
+        choices.scale == "auto" and _spans_decades(objective[np.isfinite(objective)])
+    )
     panel.grid(visible=False)
-    mesh = panel.pcolormesh(across, up, table, shading="nearest", norm="log" if wide else None)
+    mesh = panel.pcolormesh(
+        _cell_edges(across), _cell_edges(up), table, norm="log" if wide else None
+    )
     figure.colorbar(
         mesh, label="optimal J" + " (×: not verified)" * bool(np.isnan(objective).any())
     )
     panel.plot(*values[np.isnan(objective)].T, "x", color=style.ORANGE)
-    panel.set_xlabel(names[0])
-    panel.set_ylabel(names[1])
+    scales = ["log" if _spans_decades(axis) else "linear" for axis in (across, up)]
+    panel.set(
+        xlabel=style.typeset(names[0]),
+        ylabel=style.typeset(names[1]),
+        xscale=scales[0],
+        yscale=scales[1],
+    )
     return figure
 
 
+def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    there, back = (np.log, np.exp) if _spans_decades(centres) else (np.positive, np.positive)
+    marks = np.pad(there(centres), 1, "reflect", reflect_type="odd")
+    return back((marks[:-1] + marks[1:]) / 2)
+
+
 def _benchmark_panels(
-    benchmark: Benchmark, title: str, across: str
+    benchmark: Benchmark, title: str, across: str, choices: Choices
 ) -> tuple[Figure, dict[str, Axes]]:
-    figure, axes = style.panels(len(benchmark.references), title)
+    figure, axes = style.panels(len(benchmark.references), title, choices)
     for name, panel in zip(benchmark.references, axes, strict=True):
         panel.set(xscale="log", yscale="log")
-        panel.set_title(style.literal(name), fontsize=10, loc="right")
+        style.name_panel(panel, style.literal(name))
         panel.set_xlabel(across, fontsize=9)
         panel.set_ylabel("relative error of J", fontsize=9)
         panel.tick_params(which="minor", labelbottom=False, labelleft=False)
@@ -171,9 +236,9 @@ def _benchmark_panels(
     return figure, dict(zip(benchmark.references, axes, strict=True))
 
 
-def plot_work_precision(benchmark: Benchmark) -> Figure:
+def plot_work_precision(benchmark: Benchmark, choices: Choices) -> Figure:
     figure, axes = _benchmark_panels(
-        benchmark, "Work and precision (open: not verified)", "seconds"
+        benchmark, "Work and precision (open: not verified)", "seconds", choices
     )
     for (name, panel), (method, colour) in itertools.product(axes.items(), _METHOD_COLOURS.items()):
         runs = [
@@ -193,12 +258,14 @@ def plot_work_precision(benchmark: Benchmark) -> Figure:
                 markerfacecolor=colour if run.status == "optimal" else "white",
                 markersize=5,
             )
-    style.shared_legend(figure)
+    style.shared_legend(figure, list(axes.values()))
     return figure
 
 
-def plot_convergence(benchmark: Benchmark) -> Figure:
-    figure, axes = _benchmark_panels(benchmark, "Convergence of each method's own J", "iterations")
+def plot_convergence(benchmark: Benchmark, choices: Choices) -> Figure:
+    figure, axes = _benchmark_panels(
+        benchmark, "Convergence of each method's own J", "iterations", choices
+    )
     for run in benchmark.runs:
         if run.main and run._history and (reference := benchmark.references[run.problem]):
             errors = np.abs([entry.objective - reference[0] for entry in run._history]) / (
@@ -215,11 +282,11 @@ def plot_convergence(benchmark: Benchmark) -> Figure:
                 linewidth=1,
                 label=run.method,
             )
-    style.shared_legend(figure)
+    style.shared_legend(figure, list(axes.values()))
     return figure
 
 
-BY_RESULT: dict[type, Callable[[Any], Figure]] = {
+BY_RESULT: dict[type, Callable[[Any, Choices], Figure]] = {
     Analysis: plot_indices,
     Strategies: plot_strategies,
     Scan: plot_scan,

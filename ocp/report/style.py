@@ -1,8 +1,15 @@
 """What all figures share: colours, labels that stay text, and saving."""
 
+import contextlib
 import io
 import math
+import re
+import textwrap
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, cast
 
 import matplotlib as mpl
 import numpy as np
@@ -10,8 +17,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ocp.errors import InputError, ModelWarning
 from ocp.files import StrPath, write_atomically
-from ocp.model.problem import Problem
+from ocp.formulas.notation import Latex
+from ocp.language.names import spelled_out
+from ocp.model.problem import Problem, declared_name, families_of, section_of
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = (
@@ -26,74 +36,176 @@ PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, YELLOW, "#000000")
 GREY = "#777777"
 _DECADES_FOR_LOG = 3
 _MOST_DECADES = 14
+_NARROWEST_PANEL = 2.1
+
+
+class _Shown(Figure):
+    """A figure that a notebook shows, even before pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        return render(self, "png", dpi=110)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a user may choose of a figure; see `ocp.plot`."""
+
+    variables: Sequence[str] | None = None
+    size: tuple[float, float] | None = None
+    scale: str = "auto"
+    axes: Sequence[Axes] | None = None
+
+
+@contextlib.contextmanager
+def plain_text() -> Iterator[None]:
+    """Labels hold users' text, which is not LaTeX, and LaTeX may not be installed."""
+    with mpl.rc_context({"text.usetex": False, "text.parse_math": True}):
+        yield
 
 
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's dollar signs as mathematics."""
-    return text.replace("$", r"\$")
+    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]", " ", text).split()).replace(
+        "$", r"\$"
+    )
+
+
+def typeset(name: str) -> str:
+    """I_h with its subscript, and beta1 in Greek."""
+    if not spelled_out(name).isascii():
+        return literal(name)
+    return "$" + Latex().name(name).replace("textit", "mathit") + "$"
 
 
 def panels(
-    count: int, title: str = "", width: float = 3.4, height: float = 2.5
+    count: int, title: str, choices: Choices, height: float = 2.5
 ) -> tuple[Figure, list[Axes]]:
+    """Lettered panels in a new figure, or the user's own."""
+    if choices.axes is not None:
+        if len(choices.axes) < count:
+            raise InputError(
+                f"axes: this figure has {count} panels, and got {len(choices.axes)}. Give "
+                "more, or choose variables."
+            )
+        return cast("Figure", choices.axes[0].figure), list(choices.axes[:count])
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 12 else 4
+    if choices.size:
+        columns = min(columns, max(1, int(choices.size[0] / _NARROWEST_PANEL)))
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(width * columns, 5.5), height * rows + 0.8), layout="constrained")
+    figure = _Shown(
+        figsize=choices.size or (max(3.4 * columns, 5.5), height * rows + 0.8), layout="constrained"
+    )
     axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
-    for panel in axes:
+    for number, panel in enumerate(axes):
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(color="#e6e6e6", linewidth=0.6)
         panel.set_axisbelow(True)
         panel.tick_params(labelsize=8.5)
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.label.set_fontsize(9.5)
+            axis.get_offset_text().set_fontsize(8.5)
+        panel.ticklabel_format(useMathText=True, useOffset=False)
+        if count > 1:
+            name_panel(panel, f"({chr(97 + number % 26) * (1 + number // 26)})")
     if title:
         figure.suptitle(literal(title), fontsize=11, wrap=True)
     return figure, axes
 
 
-def shared_legend(figure: Figure) -> None:
+def name_panel(panel: Axes, text: str) -> None:
+    """After the panel's letter, if it has one."""
+    panel.set_title(textwrap.fill(f"{panel.get_title()} {text}".strip(), 34), fontsize=9.5)
+
+
+def say_omitted(figure: Figure, shown: int, count: int, what: str) -> None:
+    if shown < count:
+        text = f"{shown} of {count} {what} are drawn"
+        figure.suptitle(f"{figure.get_suptitle()} ({text})".strip(), fontsize=11, wrap=True)
+        warnings.warn(
+            f"{text}. Choose others with variables=[...], or --plot.", ModelWarning, stacklevel=2
+        )
+
+
+def chosen(choices: Choices, known: Sequence[str], what: str) -> list[str] | None:
+    if choices.variables is None:
+        return None
+    return [declared_name(name, known, what) for name in choices.variables]
+
+
+def member_colours(count: int) -> list[Any]:
+    return list(
+        PALETTE[:count]
+        if count < len(PALETTE)
+        else mpl.colormaps["viridis"](np.linspace(0, 0.92, count))
+    )
+
+
+def shared_legend(figure: Figure, axes: Sequence[Axes]) -> None:
     entries: dict[str, Artist] = {}
-    for panel in figure.axes:
+    for panel in axes:
         entries |= {
             label: line for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
         }
-    if len(entries) > 1:
+    if len(entries) > 1 and not isinstance(figure, _Shown):
+        axes[0].legend(entries.values(), entries, fontsize=8)
+    elif len(entries) > 1:
+        columns = max(1, int(figure.get_figwidth() / (0.6 + 0.075 * max(map(len, entries)))))
         figure.legend(
             entries.values(),
             entries,
             loc="outside lower center",
-            ncols=4,
+            ncols=columns,
             frameon=False,
             fontsize=9,
         )
 
 
 def label_panel(panel: Axes, problem: Problem, name: str) -> None:
-    document = problem.to_dict()
-    label = (document["states"] | document.get("controls", {})).get(name, {}).get("label")
-    unit = document["time"].get("unit")
-    panel.set_title(literal(f"{label} ({name})" if label else name), fontsize=10, loc="right")
-    panel.set_xlabel(literal(f"t ({unit})" if unit else "t"), fontsize=9)
+    """For a variable, or a group of them, against time."""
+    variables = {**section_of(problem, "states"), **section_of(problem, "controls")}
+    first = families_of(problem).get(name, [name])[0]
+    label = variables.get(first, {}).get("label", "")
+    name_panel(panel, literal(label if first == name else label.rpartition(", ")[0]))
+    panel.set_ylabel(typeset(name))
+    label_time(panel, problem)
+
+
+def label_time(panel: Axes, problem: Problem) -> None:
+    unit = section_of(problem, "time").get("unit")
+    panel.set_xlabel(f"$t$ ({literal(unit)})" if unit else "$t$")
     panel.margins(x=0)
 
 
-def log_axis_if_needed(panel: Axes, curves: list[np.ndarray]) -> None:
-    """Use a log axis where a linear one would flatten a curve, or most of one, onto zero."""
-    highest = max(curve.max() for curve in curves)
-    if min(curve[1:].min() for curve in curves) < -1e-12 * highest:
-        return
-    if not any(0 < np.median(curve) < highest / 10**_DECADES_FOR_LOG for curve in curves):
-        return
-    lowest = min(curve[curve > 0].min(initial=highest) for curve in curves)
-    panel.set_yscale("log")
-    panel.set_ylim(max(lowest, highest / 10**_MOST_DECADES) / 2, highest * 2)
+def scale_alike(curves: Mapping[Axes, Sequence[np.ndarray]], scale: str) -> None:
+    """One scale for all these panels: logarithmic where a linear one would flatten a curve, or most
+    of one, onto zero in a good share of them. Curves are sampled evenly, with their peaks added."""
+    highest = {panel: max(curve.max() for curve in own) for panel, own in curves.items()}
+    positive = all(
+        curve[1:].min() >= -1e-9 * highest[panel] for panel, own in curves.items() for curve in own
+    )
+    flattened = [
+        any(0 < np.median(curve) < highest[panel] / 10**_DECADES_FOR_LOG for curve in own)
+        for panel, own in curves.items()
+    ]
+    if scale == "log" or (scale == "auto" and positive and 3 * sum(flattened) >= len(curves)):
+        for panel, own in curves.items():
+            if (top := highest[panel]) > 0:
+                lowest = min(curve[curve > 0].min(initial=top) for curve in own)
+                panel.set_yscale("log")
+                panel.set_ylim(max(lowest, top / 10**_MOST_DECADES) / 2, top * 2)
 
 
-def render(figure: Figure, kind: str) -> bytes:
+def evenly(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.append(np.interp(np.linspace(times[0], times[-1], 400), times, values), values.max())
+
+
+def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
     """The figure as "png", "pdf" or "svg", the same from run to run."""
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
     buffer = io.BytesIO()
-    with mpl.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "ocp"}):  # journals ask for TrueType
-        figure.savefig(buffer, format=kind, dpi=200, metadata=undated)
+    # Journals ask for TrueType.
+    with plain_text(), mpl.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "ocp"}):
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=undated)
     return buffer.getvalue()
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from ocp.model.problem import by_family
+from ocp.report.blocks import Block, Table, facts, number, small
 
 if TYPE_CHECKING:
     from ocp.epidemic.analyze import Analysis
@@ -18,28 +20,8 @@ if TYPE_CHECKING:
     from ocp.studies.strategies import Strategies
 
 
-@dataclass(frozen=True)
-class Table:
-    """Without a header, the rows are pairs of a label and its value."""
-
-    header: list[str]
-    rows: list[list[str]]
-
-
-Block = str | Table
 _MOST_ROWS = 30
-
-
-def number(value: float | None, digits: int = 7) -> str:
-    return "-" if value is None else f"{value + 0.0:.{digits}g}"
-
-
-def small(value: float | None) -> str:
-    return "-" if value is None else f"{value:.1e}"
-
-
-def _facts(*rows: tuple[str, str]) -> Table:
-    return Table([], [list(row) for row in rows if row[1]])
+_MOST_POLICIES = 8
 
 
 def _answer(solution: Solution) -> list[tuple[str, str]]:
@@ -49,12 +31,40 @@ def _answer(solution: Solution) -> list[tuple[str, str]]:
         if baseline.objective is not None
         else f"none: {baseline.message}"
     )
+    relaxed = solution.relaxed_bound
     return [
         ("J with control", number(solution.objective, 10)),
-        ("J without control", without),
-        ("Policy", solution.policy),
+        ("J at the baseline" if solution.decisions else "J without control", without),
+        (
+            "Relaxed bound",
+            "" if relaxed is None else f"{number(relaxed, 10)}, with any value between the levels",
+        ),
+        ("Policy", _policy(solution)),
         ("Final time", number(solution.final_time) if free else ""),
     ]
+
+
+def _policy(solution: Solution) -> str:
+    parts = solution.policy.split("; ")
+    more = f"; and {len(parts) - _MOST_POLICIES} more (see --json)" * (len(parts) > _MOST_POLICIES)
+    return "; ".join(parts[:_MOST_POLICIES]) + more
+
+
+def of_groups(result: Solution | Simulation) -> list[Block]:
+    """The compartments of a model with groups, each added up."""
+    names = by_family(result.problem, result.problem.states)
+    if result.objective is None or len(names) == len(result.problem.states):
+        return []
+    return [_compartments(result)]
+
+
+def _compartments(result: Solution | Simulation) -> Table:
+    frame, rows = result.to_frame().to_numpy(), []
+    for name, members in by_family(result.problem, result.problem.states).items():
+        x = frame[:, 1:][:, members].sum(axis=1)
+        label = f"{name} (sum of {len(members)})" if len(members) > 1 else name
+        rows.append([label, *(number(v) for v in (x[0], x[-1], x.min(), x.max()))])
+    return Table(["state", "initial", "final", "least", "peak"], rows)
 
 
 def _where(report: ConstraintReport) -> str:
@@ -79,7 +89,11 @@ def of_solution(solution: Solution) -> list[Block]:
     rows = [("Status", f"{solution.status}: {solution.message}")]
     if solution.objective is not None:
         rows += [*_answer(solution), ("Error estimate", small(solution.error_estimate))]
-    blocks = [_facts(*rows, ("Time", f"{solution.seconds:.2f} s")), *constraints(solution)]
+    blocks = [
+        facts(*rows, ("Time", f"{solution.seconds:.2f} s")),
+        *constraints(solution),
+        *of_groups(solution),
+    ]
     if solution.local_optima:
         optima = [[number(o.objective, 10), str(o.starts), o.policy] for o in solution.local_optima]
         blocks.append(Table(["local optimum", "starts", "policy"], optima))
@@ -112,7 +126,13 @@ def of_comparison(comparison: Comparison) -> list[Block]:
         f"{s.method}: {s.message}" for s in ran if s.status != "optimal" or "implicit" in s.scheme
     ]
     table = Table(["method", "status", "J", "error estimate", "iterations", "seconds"], rows)
-    return [_facts(*answer, ("Comparison", verdict)), table, *constraints(best), *remarks]
+    return [
+        facts(*answer, ("Comparison", verdict)),
+        table,
+        *constraints(best),
+        *of_groups(best),
+        *remarks,
+    ]
 
 
 def of_checks(solutions: Iterable[Solution]) -> list[Block]:
@@ -138,15 +158,10 @@ def of_checks(solutions: Iterable[Solution]) -> list[Block]:
 def of_simulation(simulation: Simulation) -> list[Block]:
     if simulation.objective is None:
         return [f"The simulation failed: {simulation.message}"]
-    frame, states = simulation.to_frame().to_numpy(), simulation.problem.states
-    rows = [
-        [name, *(number(v) for v in (x[0], x[-1], x.min(), x.max()))]
-        for name, x in zip(states, frame.T[1:], strict=False)
-    ]
     broken = [f"Constraint broken: {violation}" for violation in simulation.violations]
     return [
-        _facts(("J", number(simulation.objective, 10))),
-        Table(["state", "initial", "final", "least", "peak"], rows),
+        facts(("J", number(simulation.objective, 10))),
+        _compartments(simulation),
         *broken,
     ]
 
@@ -190,7 +205,7 @@ def _equilibrium(equilibrium: Equilibrium) -> Table:
         if equilibrium.routh
         else ""
     )
-    return _facts(
+    return facts(
         (equilibrium.kind.capitalize(), equilibrium.verdict + negative),
         (
             "State",
@@ -209,7 +224,7 @@ def of_analysis(analysis: Analysis, *, formula: bool = True) -> list[Block]:
     split = [
         f"into {name}: {term}" for name, term in analysis.new_infections.items() if term != "0"
     ]
-    facts = _facts(
+    table = facts(
         ("Controls", _listed([f"{name} = {value:g}" for name, value in analysis.controls.items()])),
         ("Infected", _listed(list(analysis.new_infections))),
         ("New infections", "; ".join(split[:8]) + ("; ..." if len(split) > 8 else "")),
@@ -217,7 +232,7 @@ def of_analysis(analysis: Analysis, *, formula: bool = True) -> list[Block]:
         ("R0 formula", (formula and analysis.R0_formula) or ""),
         ("R at the start", "" if analysis.R_initial is None else number(analysis.R_initial)),
     )
-    return [facts, *analysis.notes, *map(_equilibrium, analysis.equilibria)]
+    return [table, *analysis.notes, *map(_equilibrium, analysis.equilibria)]
 
 
 def of_indices(analysis: Analysis) -> list[Block]:
@@ -329,3 +344,24 @@ def of_benchmark(benchmark: Benchmark) -> list[Block]:
     ]
     header = ["problem", "method", "status", "J", "error", "control", "iterations", "seconds"]
     return [Table(header, rows), method, *missing, *failures]
+
+
+def describe(result: Any) -> tuple[str, list[Block]]:
+    """A result's title and summary."""
+    kind = type(result).__name__
+    if kind == "Analysis":
+        return result.problem.title, of_analysis(result) + of_indices(result)
+    problem = result.direct.problem if kind == "Comparison" else getattr(result, "problem", None)
+    return problem.title if problem else "", _BY_KIND[kind](result)
+
+
+# By name, as importing the studies would slow every solve.
+_BY_KIND: dict[str, Callable[[Any], list[Block]]] = {
+    "Solution": of_solution,
+    "Simulation": of_simulation,
+    "Comparison": of_comparison,
+    "Audit": of_audit,
+    "Strategies": of_strategies,
+    "Scan": of_scan,
+    "Benchmark": of_benchmark,
+}

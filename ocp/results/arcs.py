@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.dynamics.hamiltonian import control_derivatives
-from ocp.dynamics.piecewise import gauss_rule
+from ocp.dynamics.piecewise import Piecewise, gauss_rule
 from ocp.dynamics.slices import control_forms
 from ocp.dynamics.timeline import instants, subdivide
 from ocp.model.compiled import Array
@@ -116,10 +116,38 @@ def _without_blur(
             kept.append(before._replace(end=after.end))
             continue
         switch = before.end if before.kind in _BOUNDS else after.start
-        if before.kind in _BOUNDS and after.kind in _BOUNDS:
+        if before.kind in levels and after.kind in levels:
             near = [s for s in stretches if s.end >= before.end and s.start <= after.start]
             old, new = levels[before.kind], levels[after.kind]
             surplus = sum(s.area - new * (s.end - s.start) for s in near)
             switch = float(np.clip(near[0].start + surplus / (old - new), before.start, after.end))
         kept += [before._replace(end=switch), after._replace(start=switch)]
     return [*kept[:-1], kept[-1]._replace(end=stretches[-1].end)]
+
+
+def arcs_by_value(system: System, policy: Piecewise, control: int) -> list[Arc]:
+    """The arcs of a control that no solver chose freely: on a bound, at its `max_change`, or
+    between."""
+    horizon, name = policy.edges[-1] - policy.edges[0], system.equations.control_names[control]
+    slices = subdivide(
+        policy.edges, np.ceil(np.diff(policy.edges) / horizon * 2000).astype(int).clip(1)
+    )
+    middles, own = (slices[:-1] + slices[1:]) / 2, policy.select([control])
+    values, slopes = own(middles).ravel(), own.derivative()(middles).ravel()
+    lower, upper, margin = system.lower[control], system.upper[control], _ON_BOUND * own.peak.item()
+    fastest = np.abs(slopes) > (1 - _BLUR_OF_LINEAR) * system.max_change[control]
+    kinds = np.select(
+        [fastest, values <= lower + margin, values >= upper - margin],
+        ["constrained", *_BOUNDS],
+        "interior",
+    )
+    held = control in system.held
+    turns = (
+        np.abs(np.diff(values)) > margin if held else fastest[1:] & (slopes[1:] * slopes[:-1] < 0)
+    )
+    first = np.flatnonzero(np.append(True, (kinds[1:] != kinds[:-1]) | turns))
+    times = np.append(slices[first], slices[-1]).tolist()
+    stretches = list(map(_Stretch, kinds[first].tolist(), times, times[1:], [0.0] * len(first)))
+    if not held:
+        stretches = _without_blur(stretches, _BLUR_OF_LINEAR * horizon, {})
+    return [Arc(name, kind, start, end) for kind, start, end, _ in stretches]

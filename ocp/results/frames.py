@@ -12,8 +12,9 @@ from ocp.dynamics.timeline import merge, subdivide
 from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
 from ocp.model.compiled import Array
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem
 from ocp.model.references import costate_name
+from ocp.model.system import System
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,14 +22,15 @@ if TYPE_CHECKING:
 _EVEN_ROWS = 1001
 
 
-def output_times(trajectory: Trajectory) -> Array:
-    """An even grid, finer where things move fast, with a row on each side of a control's jump."""
+def output_times(system: System, trajectory: Trajectory) -> Array:
+    """An even grid, finer where things move fast, with a row on each side of a jump."""
     policy, steps = trajectory.policy, trajectory.states.edges
     start, end = steps[0], steps[-1]
     ends = policy.at((0.0, 1.0))
     jumps = policy.edges[1:-1][
         (np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-3 * policy.peak).any(axis=1)
     ]
+    jumps = np.append(jumps, [time for time, _ in system.jumps])
     fine = subdivide(steps, np.full(len(steps) - 1, max(1, min(8, 400 // len(steps)))))
     fine = fine[1:][np.diff(fine) < (end - start) / _EVEN_ROWS]
     # Straight lines between the rows should reproduce the control, for replaying the file.
@@ -42,7 +44,7 @@ def output_times(trajectory: Trajectory) -> Array:
     return merge(
         even,
         jumps,
-        jumps - 1e-8 * (end - start),
+        np.abs(jumps - start - 1e-8 * (end - start)) + start,
         curved[:: 1 + len(curved) // 5000],
         fine,
         spacing=1e-10,
@@ -51,22 +53,27 @@ def output_times(trajectory: Trajectory) -> Array:
 
 def frame_of(
     problem: Problem,
+    system: System,
     trajectory: Trajectory,
     extremal: Extremal | None,
     times: Sequence[float] | Array | None,
 ) -> DataFrame:
     import pandas as pd
 
-    t = output_times(trajectory) if times is None else np.atleast_1d(np.asarray(times, dtype=float))
+    t = (
+        output_times(system, trajectory)
+        if times is None
+        else np.atleast_1d(np.asarray(times, dtype=float))
+    )
     start, end = trajectory.policy.edges[[0, -1]]
     slack = 1e-9 * (end - start)
     if not ((t >= start - slack) & (t <= end + slack)).all():
         raise InputError(f"times: must lie within the horizon, from {start:g} to {end:g}.")
-    system, inside = system_of(problem), t + slack / 20
-    states = np.where((t == start)[:, None], system.initial, trajectory.states(t))
+    inside, shown = t + slack / 20, slice(len(problem.states))
+    states = np.where((t == start)[:, None], system.initial, trajectory.states(t, inside))[:, shown]
     columns = [t, states, np.clip(trajectory.policy(t, inside), system.lower, system.upper)]
     names = ["t", *problem.states, *problem.controls]
     if extremal:
-        columns.append(system.equations.sign * extremal.costates(t, inside))
+        columns.append(system.equations.sign * extremal.costates(t, inside)[:, shown])
         names += map(costate_name, problem.states)
     return pd.DataFrame(np.column_stack(columns), columns=names)

@@ -31,7 +31,7 @@ def _course(policy: Piecewise, control: int, arc: Arc) -> str:
 def describe_arcs(system: System, policy: Piecewise, arcs: list[list[Arc]]) -> str:
     """The policy in words: "u at its maximum until t = 9.602, then 0"."""
     sentences = []
-    for control, own in enumerate(arcs):
+    for control, own in enumerate(arcs[: system.decisions.start]):
         lower, upper = system.lower[control], system.upper[control]
         words = {
             "minimum": "0" if lower == 0 else "at its minimum",
@@ -39,6 +39,8 @@ def describe_arcs(system: System, policy: Piecewise, arcs: list[list[Arc]]) -> s
             "singular": "on a singular arc",
             "constrained": "following a constraint",
         }
+        if np.isfinite(system.max_change[control]):
+            del words["constrained"]
         doings = [words.get(arc.kind) or _course(policy, control, arc) for arc in own]
         # Years such as 2021.35 need more digits than days counted from 0.
         digits = 4 + int(np.log10(max(abs(own[-1].end) / (own[-1].end - own[0].start), 1)) + 0.5)
@@ -54,4 +56,6 @@ def describe_arcs(system: System, policy: Piecewise, arcs: list[list[Arc]]) -> s
         if np.isfinite(system.hold[control]):
             text += f" (changing every {system.hold[control]:g})"
         sentences.append(f"{own[0].control} {'at ' if text.startswith('0') else ''}{text}")
-    return "; ".join(sentences)
+    chosen = list(zip(system.equations.control_names, policy.final, strict=True))[system.decisions]
+    del chosen[len(chosen) - len(system.equations.extremes) :]
+    return "; ".join([*sentences, *(f"{name} = {value:.6g}" for name, value in chosen)])

@@ -22,9 +22,9 @@ def _display() -> ModuleType:
 class Result:
     """Something that a user holds, and that can show itself."""
 
-    def plot(self) -> Figure:
+    def plot(self, **choices: Any) -> Figure:
         """Draw the result, as `ocp.plot` does."""
-        return _display().plot(self)
+        return _display().plot(self, **choices)
 
 
 def plain(value: Any) -> Any:

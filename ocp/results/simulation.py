@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
 from ocp.model.compiled import Array
-from ocp.model.problem import Problem
+from ocp.model.problem import Problem, system_of
 from ocp.results.frames import frame_of
 from ocp.results.result import Result
 
@@ -31,7 +31,7 @@ class Simulation(Result):
 
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
         """Columns t, the states and the controls."""
-        return frame_of(self.problem, trajectory_of(self), None, times)
+        return frame_of(self.problem, system_of(self.problem), trajectory_of(self), None, times)
 
     def to_dict(self) -> dict[str, Any]:
         """The result without its curves, as `--json` prints it."""

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.trajectory import SimulationError, Trajectory, constant_policy, simulate_policy
+from ocp.dynamics.extremes import run_policy
+from ocp.dynamics.trajectory import SimulationError, Trajectory, constant_policy
 from ocp.errors import InputError
 from ocp.model.compiled import Array
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, system_at, system_of
 from ocp.results.frames import frame_of
 from ocp.results.result import Result, plain
 from ocp.results.simulation import Simulation, trajectory_of
@@ -66,7 +66,11 @@ class LocalOptimum:
 
 @dataclass(frozen=True, eq=False)
 class Solution(Result):
-    """A solver's result. `objective` and the states come from integrating the returned control."""
+    """A solver's result. `objective` and the states come from integrating the returned control.
+
+    `relaxed_bound` is the optimal J if controls with `levels` could take any value between them.
+    Where the model was rewritten for the solver, `_core` is the solver's own answer.
+    """
 
     problem: Problem
     method: str
@@ -85,6 +89,9 @@ class Solution(Result):
     local_optima: tuple[LocalOptimum, ...] = field(default=(), repr=False)
     _trajectory: Trajectory | None = field(default=None, repr=False)
     _extremal: Extremal | None = field(default=None, repr=False)
+    decisions: dict[str, float] = field(default_factory=dict)
+    relaxed_bound: float | None = None
+    _core: Solution | None = field(default=None, repr=False)
 
     @property
     def final_time(self) -> float | None:
@@ -96,25 +103,27 @@ class Solution(Result):
 
     @functools.cached_property
     def baseline(self) -> Simulation:
-        """The same horizon without control: every control at its baseline."""
+        """The same horizon without control: every control and decision at its baseline."""
         system = system_of(self.problem)
         try:
-            path = simulate_policy(
-                system, constant_policy(system, system.baseline, self.final_time)
-            )
+            _, path = run_policy(system, constant_policy(system, system.baseline, self.final_time))
         except SimulationError as error:
             return Simulation(self.problem, None, str(error))
         return Simulation(self.problem, path.objective, _trajectory=path)
 
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
         """Columns t, the states, the controls and lambda_<state>, with H = L + lambda.f."""
-        return frame_of(self.problem, trajectory_of(self), self._extremal, times)
+        return frame_of(
+            self.problem,
+            system_at(self.problem, self.decisions),
+            trajectory_of(self),
+            self._extremal,
+            times,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The result without its curves, as `--json` prints it."""
-        skipped = ("problem", "_trajectory", "_extremal")
-        names = [item.name for item in dataclasses.fields(self) if item.name not in skipped]
-        data = {name: plain(getattr(self, name)) for name in names}
+        data = plain(self)
         return data | {"final_time": self.final_time, "iterations": self.iterations}
 
 

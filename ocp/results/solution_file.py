@@ -13,7 +13,7 @@ from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.trajectory import Trajectory, objective_of
 from ocp.errors import InputError
 from ocp.files import StrPath, read_text, write_atomically
-from ocp.model.problem import from_document, system_of
+from ocp.model.problem import from_document, system_at
 from ocp.results.result import plain
 from ocp.results.solution import Arc, ConstraintReport, Iteration, LocalOptimum, Solution
 from ocp.verification.check import Check
@@ -42,7 +42,7 @@ def save_solution(solution: Solution, path: StrPath) -> Path:
     if solution._trajectory and solution._extremal:
         curves = plain({"integrated": solution._trajectory, "solver": solution._extremal})
         # The file holds J; the cost follows from it and the model.
-        system, own = system_of(solution.problem), curves["solver"]
+        system, own = system_at(solution.problem, solution.decisions), curves["solver"]
         own["objective"] = objective_of(system, own.pop("cost"), solution._extremal.end)
         del curves["integrated"]["cost"]
         data["curves"] = curves
@@ -82,7 +82,7 @@ def _solution(data: dict[str, Any]) -> Solution:
     problem, trajectory, extremal = from_document(data["model"]), None, None
     if curves := data.get("curves"):
         system, integrated, own = (
-            system_of(problem),
+            system_at(problem, data.get("decisions", {})),
             *map(_arrays, (curves["integrated"], curves["solver"])),
         )
         offset, sign = objective_of(system, 0.0, own["policy"].edges[-1]), system.equations.sign
@@ -98,6 +98,8 @@ def _solution(data: dict[str, Any]) -> Solution:
         local_optima=records(LocalOptimum, "local_optima"),
         _trajectory=trajectory,
         _extremal=extremal,
+        decisions=data.get("decisions", {}),
+        relaxed_bound=data.get("relaxed_bound"),
     )
 
 

@@ -49,7 +49,7 @@ def better_start(system: System, verdict: Verdict, tol: float) -> Restart | None
 
     spans, paths = np.where(np.isnan(system.hold), scales.controls, np.inf), []
     policies = [_replaced(verdict, found, share) for share in _SHARES]
-    if not system.held:
+    if not system.periodic:
         policies += _shifted(verdict.extremal.policy, policies[0], spans)
     for policy in policies:
         with contextlib.suppress(SimulationError):

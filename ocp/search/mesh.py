@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ocp import limits
-from ocp.dynamics.breaks import policy_edges
+from ocp.dynamics.breaks import model_edges, policy_edges
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.timeline import merge, subdivide, with_shifts
 from ocp.dynamics.trajectory import Trajectory
@@ -48,7 +48,7 @@ class Mesh:
             return self
         fixed = policy_edges(system, self.controls[-1])
         controls = merge(merge(fixed, jumps), self.controls, spacing=_NARROWEST_UNASKED)
-        movable = not len(system.delays) and not system.held
+        movable = not len(system.delays) and not system.periodic
         return Mesh(controls, self.extra, jumps=jumps if movable else np.empty(0))
 
     def repeated(self, system: System, first: float, last: float) -> "Mesh":
@@ -72,7 +72,9 @@ class Mesh:
         return merge(edges, self.extra, spacing=1e-9)
 
     def over_the_cap(self, system: System) -> Obstacle | None:
-        count, cap = len(self.states(system)) - 1, limits.MESH_INTERVALS
+        # The rows of a table need their intervals whatever the policy.
+        rows = len(model_edges(system, self.controls[-1])) - 2 if system.equations.series else 0
+        count, cap = len(self.states(system)) - 1, limits.MESH_INTERVALS + rows
         return Reason.MESH_CAP.given(count=count, cap=cap) if count > cap else None
 
     def moved(self, move: Callable[[Array], Array]) -> "Mesh":

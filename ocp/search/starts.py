@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.extremes import run_policy
 from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.timeline import instants, merge
@@ -46,7 +47,16 @@ class Starts:
         self.failure: SimulationError | None = None
         self.met: list[Trajectory] = []
         self.sizes = self._control_sizes()
+        # A chosen time starts where it is anchored, as elsewhere time might run backward.
+        warp = system.equations.warp
+        self._anchored = [
+            bool(warp and ca.depends_on(warp.times, u)) for u in system.equations.u.elements()
+        ]
+        self._extremes = slice(
+            system.m - len(system.equations.extremes) * bool(system.equations.decision_count), None
+        )
         self._given = np.isfinite(system.guess(np.array([system.start]))[0])
+        self._given[system.n :] &= np.logical_not(self._anchored)
         self.guessed = bool(self._given.any())
 
     def for_system(self, system: System) -> "Starts":
@@ -109,6 +119,7 @@ class Starts:
                 earliest, latest = system.end_range
                 end = earliest + (latest - earliest) * generator.uniform(0.05, 0.95)
             shares = generator.beta(0.6, 0.6, (count, system.m))
+            shares[:, system.decisions] = shares[0, system.decisions]
             edges = np.linspace(system.start, end, count + 1)
             yield from self._simulated([Piecewise.steps(edges, self._values(shares))])
 
@@ -122,20 +133,27 @@ class Starts:
             np.isfinite(lower), lower + shares * self.sizes, upper - shares * self.sizes
         )
         open_ended = np.where(np.isfinite(one_sided), one_sided, free)
-        return np.where(np.isfinite(upper - lower), bounded, open_ended)
+        values = np.where(np.isfinite(upper - lower), bounded, open_ended)
+        return np.where(self._anchored, self.system.baseline, values)
 
     def _guessed(self) -> Piecewise:
         system, nodes = self.system, lobatto_nodes(2)
         edges = np.linspace(system.start, system.end, 21)
         values = system.guess(instants(edges, nodes).inside)[..., system.n :]
-        values = np.where(np.isfinite(values), values, self.level(_MIDDLE).final)
+        values = np.where(
+            np.isfinite(values) & np.logical_not(self._anchored), values, self.level(_MIDDLE).final
+        )
         return Piecewise.through(edges, nodes, np.clip(values, system.lower, system.upper))
 
     def _simulated(self, policies: list[Piecewise]) -> Iterator[Trajectory]:
         for policy in policies:
             try:
-                self.met.append(simulate_policy(self.system, policy, START_TOLERANCE))
-                yield self.met[-1]
+                _, path = run_policy(self.system, policy, START_TOLERANCE)
+                self.met.append(path)
+                self.sizes[self._extremes] = (
+                    np.abs(self.met[0].policy.final[self._extremes]) + 1e-300
+                )
+                yield path
             except SimulationError as error:
                 self.failure = error
 

@@ -6,13 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ocp import limits
 from ocp.dynamics.breaks import model_edges
+from ocp.dynamics.extremes import extreme_terms
 from ocp.errors import InputError, suggest
 from ocp.indirect import textbook
-from ocp.model.problem import Problem, system_of
-from ocp.model.system import System
+from ocp.model.compiled import column
+from ocp.model.problem import Problem, decision_ranges, levels_of, system_of
+from ocp.model.system import System, equalities
 from ocp.search.run import Run
 
 METHODS = ("direct", "sweep", "textbook")
@@ -20,7 +23,7 @@ METHODS = ("direct", "sweep", "textbook")
 
 def solvable_system(problem: Problem) -> System:
     system = system_of(problem)
-    if not system.m:
+    if not (system.m or problem.decisions):
         raise InputError(
             "controls: there is none to optimise. Add one, as u = { min = 0, max = 1 }."
         )
@@ -63,28 +66,100 @@ def check_options(method: str, starts: int, seed: int, steps: int | None) -> Non
         )
 
 
-def refusal(system: System, method: str) -> str:
+def refusal(problem: Problem, method: str) -> str:
     """Why the method will not attempt this problem; empty if it will."""
+    system = system_of(problem)
     equations = system.equations
     if equations.state_switches:
         return (
             f"{equations.state_switches[0]}: step() of a state or control is not supported, as "
             "the costates would jump. Smooth it: (1 + tanh(x/width))/2"
         )
-    if equations.free_end:
-        parts = [equations.rates, equations.running, equations.integrands, equations.excess("path")]
-        earliest, latest = system.end_range
+    if equations.free_end and (feature := _against_free_end(system)):
+        return (
+            f"a free final time together with {feature} is not supported. "
+            "Make the final time a decision, which is searched for by repeated solves"
+        )
+    if levels_of(problem) and _decided_periods(problem):
+        return "levels: the horizon and the holds cannot be decisions too. Fix them, or scan them"
+    if reason := _misused_extreme(system):
+        return reason
+    if method != "direct" and equations.jumps:
+        place = equations.jumps[0].place
+        what = "an event" if place.startswith("events") else "a value at one time"
+        return (
+            f"{place}: the sweep does not take {what}, at which the costates jump. Use the direct "
+            "method"
+        )
+    free = [
+        equations.translator.parameters[name]
+        for name, (low, high) in decision_ranges(problem).items()
+        if low < high
+    ]
+    if method != "direct" and ca.depends_on(equations.initial, column(free)):
+        return "decisions: the sweep does not take one in an initial value. Use the direct method"
+    if method == "textbook":
+        limited = np.isfinite(system.max_change).any()
         features = {
-            "a delay": len(system.delays) > 0,
-            "hold": bool(system.held),
-            "a step() that it may or may not reach": ca.depends_on(
-                ca.vertcat(*parts), equations.inside
-            )
-            and model_edges(system, latest)[-2] > earliest,
+            "decisions": problem.decisions,
+            "max or min over time": equations.extremes,
+            "levels": levels_of(problem),
+            "max_change": limited,
         }
         if present := [feature for feature, used in features.items() if used]:
+            return f"the textbook sweep does not take {present[0]}; use another method"
+        return textbook.refusal(system)
+    return ""
+
+
+def _against_free_end(system: System) -> str:
+    equations, (earliest, latest) = system.equations, system.end_range
+    beyond = model_edges(system, latest)[-2] > earliest
+    features = {
+        "a delay": len(system.delays) > 0,
+        "hold": bool(system.held),
+        "an event that it may or may not reach": (system.jump_times >= earliest).any()
+        and (system.jump_times > system.start).any(),
+        "a series": bool(equations.series) and beyond,
+        "a step() that it may or may not reach": beyond
+        and ca.depends_on(ca.vertcat(equations.along, equations.running), equations.inside),
+    }
+    return next((feature for feature, used in features.items() if used), "")
+
+
+def _misused_extreme(system: System) -> str:
+    """An extreme is solved as a bound, which only a cost or a limit that presses on it makes
+    tight."""
+    equations = system.equations
+    if not equations.extremes:
+        return ""
+    uses = ca.vertcat(equations.cost_at_end, equations.excess("final"))
+    slopes = ca.Function(
+        "slopes", [equations.point, equations.p], [ca.jacobian(uses, equations.extreme_symbols)]
+    )
+    point, p = system.steady(system.end, system.initial, system.baseline), system.p.copy()
+    p[-len(equations.extremes) :] = extreme_terms(system, point) * [
+        e.orientation for e in equations.extremes
+    ]
+    either_way = np.append(False, equalities(system, "final"))
+    for extreme, own in zip(equations.extremes, slopes(point, p).full().T, strict=True):
+        # Where the slope can change sign, only the answer can tell.
+        wrong = (own * extreme.orientation < 0).any() and ca.is_linear(uses, extreme.right)
+        if wrong or own[either_way].any():
+            way = "low" if extreme.orientation > 0 else "high"
             return (
-                f"a free final time together with {present[0]} is not supported. "
-                "Make the final time a parameter, and scan it"
+                f"{extreme.text} can only be kept {way}, by the cost or by a limit. To reach "
+                "a value, "
+                "make its time a decision, and write the value at that time, as I(when)"
             )
-    return textbook.refusal(system) if method == "textbook" else ""
+    return ""
+
+
+def _decided_periods(problem: Problem) -> bool:
+    equations = system_of(problem).equations
+    decisions = column([equations.translator.parameters[name] for name in problem.decisions])
+    return bool(
+        ca.depends_on(
+            ca.vertcat(equations.settings["hold"], equations.settings["times"]), decisions
+        )
+    )

@@ -18,7 +18,7 @@ from ocp.language.expression import plain_signs, renamed, split_relation
 from ocp.language.names import fresh_name
 from ocp.language.schema import declared_names
 from ocp.model.compiled import Array
-from ocp.model.problem import Problem, core_sections, from_document, system_of
+from ocp.model.problem import Problem, core_sections, from_core, system_of
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
 from ocp.search.escapes import Restart
@@ -38,7 +38,9 @@ _BLUR = 0.02
 _CYCLES = 100
 
 
-def may_chatter(attempt: Attempt) -> bool:
+def may_chatter(system: System, attempt: Attempt) -> bool:
+    if system.equations.decision_count or len(system.control_delays):
+        return False
     return not attempt.verified and bool(
         attempt.refuted and attempt.refuted.shortfall("minimum") > 1
     )
@@ -50,7 +52,7 @@ def examine_chattering(
 ) -> Iterator[Attempt]:
     """Solve the relaxed problem. Start again from its control, or say that it is a mixture."""
     system, verdict = system_of(problem), attempt.refuted
-    if verdict is None or len(system.control_delays):
+    if verdict is None:
         return
     run.report("looking whether the control chatters")
     found = search_controls(
@@ -175,4 +177,4 @@ def _relaxed(problem: Problem, split: np.ndarray, lowest: Array, highest: Array)
     constraints["integral"] = [
         f"{mixed(left)} {relation} {right}" for left, relation, right in sides
     ]
-    return from_document(document)
+    return from_core(document, problem)

@@ -1,7 +1,8 @@
 """From the best attempt to the result that its user reads."""
 
 from ocp.dynamics.trajectory import SimulationError
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem
+from ocp.model.system import System
 from ocp.results.arcs import find_arcs
 from ocp.results.policy_words import describe_arcs
 from ocp.results.prices import report_constraints
@@ -13,6 +14,7 @@ from ocp.search.run import Run
 
 def conclude(
     problem: Problem,
+    system: System,
     method: str,
     run: Run,
     attempt: Attempt,
@@ -23,7 +25,7 @@ def conclude(
 
     `failure` is why a constant policy could not be integrated, if one could not.
     """
-    system, verdict, history = system_of(problem), attempt.best, tuple(run.history)
+    verdict, history = attempt.best, tuple(run.history)
     infeasible = attempt.reason is Reason.INFEASIBLE
     obstacles = [Reason.NO_START.given(error=failure)] if failure and not verdict else []
     obstacle = "; ".join(map(str, filter(None, [*obstacles, attempt.obstacle])))

@@ -5,14 +5,16 @@ from collections.abc import Iterator
 
 from ocp.direct.solver import solve_direct
 from ocp.direct.switching import locate_switches
+from ocp.dynamics.extremes import run_policy
 from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.trajectory import SimulationError, simulate_policy
+from ocp.dynamics.trajectory import SimulationError
 from ocp.language.expression import split_relation
-from ocp.model.problem import Problem, from_document, system_of
+from ocp.model.problem import Problem, core_sections, from_core
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, Reason, keeps_best, stopped
 from ocp.search.run import Run
 from ocp.search.starts import Starts
+from ocp.solving.choosing import choosing_system, nominal_decisions
 from ocp.solving.methods import DIRECT, Method
 from ocp.verification.constraints import violations
 
@@ -22,10 +24,13 @@ _GROSS = 100
 _TOLERANCE, _BELIEVED = 1e-4, 0.1
 # A violation below this share of its scale may be the rough solve's error.
 _NOTICEABLE = 1e-5
+# A weight that cannot compete with a noticeable violation.
+_FAINT = 1e-4
 
 
 def may_be_infeasible(system: System, attempt: Attempt) -> bool:
-    if attempt.verified or not any(system.equations.constraints.values()):
+    constraints = itertools.chain(*system.equations.constraints.values())
+    if attempt.verified or all(constraint.hidden for constraint in constraints):
         return False
     return attempt.best is None or attempt.best.shortfall("constraints") > _GROSS
 
@@ -36,17 +41,17 @@ def examine_feasibility(
 ) -> Iterator[Attempt]:
     """Find the policy of least violation. If that breaks nothing, it is a start for
     collocation; the sweep takes none from there."""
-    system, start = system_of(problem), next(iter(starts), None)
+    system, start = starts.system, next(iter(starts), None)
     if start is None:
         return
     run.report("looking for a policy that meets the constraints")
     scales = measure_scales(system, start)
-    relaxed = system_of(_relaxed(problem, scales))
+    relaxed = choosing_system(_relaxed(problem, system, scales), nominal_decisions(system))
     rough = Run(_TOLERANCE, run.time_limit, run.verbose, started=run.started)
     if (closest := solve_direct(relaxed, rough, Starts(relaxed)).best) is None:
         return
     try:
-        trajectory = simulate_policy(system, closest.extremal.policy)
+        _, trajectory = run_policy(system, closest.extremal.policy)
     except SimulationError:
         return
     found = violations(system, trajectory, scales)
@@ -61,15 +66,17 @@ def examine_feasibility(
         )
 
 
-def _relaxed(problem: Problem, scales: Scales) -> Problem:
+def _relaxed(problem: Problem, system: System, scales: Scales) -> Problem:
     """The same dynamics without constraints, at the cost of their squared, scaled violations."""
-    system, document = system_of(problem), problem.to_dict()
+    document = core_sections(problem)
     taken = {name for section in document.values() if isinstance(section, dict) for name in section}
     fresh_names = (f"total_{n}" for n in itertools.count(1) if f"total_{n}" not in taken)
     squares: dict[str, list[str]] = {"running": ["0"], "terminal": ["0"]}
     for kind, constraints in system.equations.constraints.items():
         for constraint, scale in zip(constraints, scales.constraints[kind], strict=True):
-            left, relation, right = split_relation(constraint.text, kind)
+            if constraint.hidden:
+                continue
+            left, relation, right = split_relation(constraint.source, kind)
             if kind == "integral":
                 name = next(fresh_names)
                 document["states"][name] = {"initial": 0, "rate": left}
@@ -88,6 +95,14 @@ def _relaxed(problem: Problem, scales: Scales) -> Problem:
         for key in ("min", "max", "final"):
             state.pop(key, None)
     document.pop("constraints", None)
-    return from_document(
-        document | {"objective": {k: " + ".join(terms) for k, terms in squares.items()}}
+    # An extreme that nothing presses on would run away, so each is drawn faintly toward its value.
+    sizes = scales.constraints["path"][[c.hidden for c in system.equations.constraints["path"]]]
+    for (name, own), size in zip(document.get("extremes", {}).items(), sizes, strict=False):
+        squares["terminal"].append(
+            f"{_FAINT / size * (1 if own['kind'] == 'max' else -1):.17g}*{name}"
+        )
+    for event in document.get("events", []):
+        event["cost"] = 0
+    return from_core(
+        document | {"objective": {k: " + ".join(terms) for k, terms in squares.items()}}, problem
     )

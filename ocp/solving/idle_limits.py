@@ -56,7 +56,7 @@ def _without(system: System, starts: Starts) -> tuple[System, np.ndarray]:
     shares = [probe_paths(system, path, measure_scales(system, path)).shares for path in paths]
     kept = np.max([own.max(axis=(0, 1)) for own in shares], axis=0) > _ROUNDING
     controls = system.equations.point[np.flatnonzero(system.layout.sources >= system.n).tolist()]
-    kept |= [c.equality or ca.depends_on(c.excess, controls) for c in constraints]
+    kept |= [c.equality or c.hidden or ca.depends_on(c.excess, controls) for c in constraints]
     if kept.all():
         return system, kept
     lower, upper = system.state_min.copy(), system.state_max.copy()

@@ -27,7 +27,7 @@ def control_distance(system: System, one: Piecewise, other: Piecewise) -> float:
     at = instants(edges, nodes)
     squares = np.diff(edges) @ (weights @ (one(*at) - other(*at)) ** 2) / (edges[-1] - edges[0])
     spans = np.maximum(control_spans(system, one), control_spans(system, other))
-    return float((np.sqrt(squares) / spans).max())
+    return float((np.sqrt(squares) / spans).max(initial=0))
 
 
 def from_random_starts(

@@ -1,22 +1,22 @@
 """`simulate`: run a policy that the user gives."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
-import casadi as ca
 import numpy as np
 
+from ocp.dynamics.extremes import run_policy
 from ocp.dynamics.piecewise import Piecewise, locate
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.timeline import instants, merge
-from ocp.dynamics.trajectory import SimulationError, constant_policy, simulate_policy
+from ocp.dynamics.trajectory import SimulationError, constant_policy
 from ocp.errors import InputError
 from ocp.files import StrPath
-from ocp.language import schema
 from ocp.model.compiled import Array
 from ocp.model.policy_file import read_policy
-from ocp.model.problem import Problem, declared_name, system_of
+from ocp.model.problem import Problem, constant_value, declared_name, levels_of, system_of
 from ocp.model.system import System
 from ocp.results.simulation import Simulation
+from ocp.solving.rewriting import rate_limited
 from ocp.verification.constraints import violations
 
 Controls = Mapping[str, float | str]
@@ -44,7 +44,7 @@ def simulate(
         except InputError as error:
             raise InputError(f"{control_file}: {error}") from None
     try:
-        trajectory = simulate_policy(system, policy)
+        system, trajectory = run_policy(system, policy)
     except SimulationError as error:
         return Simulation(problem, None, str(error))
     scales = measure_scales(system, trajectory)
@@ -53,17 +53,8 @@ def simulate(
         for violation in violations(system, trajectory, scales)
         if violation.share > 1e-5
     )
+    broken += tuple(_off_limits(problem, system, policy))
     return Simulation(problem, trajectory.objective, violations=broken, _trajectory=trajectory)
-
-
-def constant_value(problem: Problem, source: float | str, place: str) -> float:
-    """Evaluate a number, or an expression of the parameters."""
-    system = system_of(problem)
-    value = system.equations.constant(schema.expression(source, place), place)
-    number = float(ca.Function("value", [system.equations.p], [value])(system.p))
-    if not np.isfinite(number):
-        raise InputError(f"{place}: evaluates to {number}. Give a finite number.")
-    return number
 
 
 def constant_controls(problem: Problem, controls: Controls | None) -> Array:
@@ -108,3 +99,27 @@ def _tabulated(
         rise = np.isnan(system.hold[control]) * (given[row + 1] - given[row])
         values[..., control] = given[row] + np.clip(share, 0, 1) * rise
     return Piecewise.through(edges, (0.0, 1.0), values)
+
+
+def _off_limits(problem: Problem, system: System, policy: Piecewise) -> Iterator[str]:
+    """Where a control leaves its levels, or changes faster than it may."""
+    ends, times, names = policy.at((0.0, 0.5, 1.0)), policy.edges, problem.controls
+    for control, levels in levels_of(problem).items():
+        off = (
+            np.abs(ends[..., control, None] - levels).min(axis=-1).max(axis=1)
+            > 1e-6 * np.abs(levels).max()
+        )
+        if off.any():
+            yield f"{names[control]} is at none of its levels from t = {times[off.argmax()]:.6g}"
+    for control in rate_limited(system):
+        before = system.history(*system.just_before(system.start))[system.n + control]
+        values, when = (
+            np.append(before, ends[..., control]),
+            np.append(times[0], instants(times, (0.0, 0.5, 1.0)).times),
+        )
+        excess = np.abs(np.diff(values)) - system.max_change[control] * np.diff(when)
+        if excess.max() > 1e-5 * np.abs(values).max():
+            yield (
+                f"{names[control]} changes faster than its max_change at t = "
+                f"{when[excess.argmax()]:.6g}"
+            )

@@ -14,10 +14,10 @@ from ocp.dynamics.trajectory import Trajectory, points, right_sides
 from ocp.epidemic.analyze import analyze
 from ocp.formulas.claimed_formulas import FormulaJudge
 from ocp.formulas.symbolic import TooLargeError
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, constant_value, section_of, system_of
 from ocp.results.result import plain
 from ocp.results.solution import Solution
-from ocp.solving.simulate import constant_value, simulate
+from ocp.solving.simulate import simulate
 from ocp.solving.solve import solve
 
 
@@ -47,13 +47,15 @@ class Audit:
 
 def audit(problem: Problem, *, time_limit: float | None = None) -> Audit:
     """Check the model's [claims], and warn of negative compartments and rewarded spending."""
-    solvable = problem.controls and system_of(problem).equations.has_objective
+    solvable = (problem.controls or problem.decisions) and system_of(
+        problem
+    ).equations.has_objective
     return audit_with(problem, solve(problem, time_limit=time_limit) if solvable else None)
 
 
 @np.errstate(all="ignore")
 def audit_with(problem: Problem, solution: Solution | None) -> Audit:
-    claims = problem.to_dict().get("claims", {})
+    claims = dict(section_of(problem, "claims"))
     findings = list(_check_formulas(problem, claims))
     if "objective" in claims:
         findings.append(_check_objective(problem, claims["objective"], solution))
@@ -135,7 +137,7 @@ def _negative(problem: Problem, trajectory: Trajectory | None, setting: str) -> 
         trajectory.states.at(nodes),
         instants(trajectory.states.edges, nodes).times.ravel(),
     )
-    for name, curve in zip(problem.states, values.reshape(len(times), -1).T, strict=True):
+    for name, curve in zip(problem.states, values.reshape(len(times), -1).T, strict=False):
         if curve.min() < -1e-6 * np.abs(curve).max():
             yield (
                 f"{name} goes negative {setting}: it reaches {curve.min():.6g} at t "

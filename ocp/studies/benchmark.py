@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ocp.files import StrPath
 from ocp.model.catalogue import paper_names
 from ocp.model.loading import load_all
-from ocp.model.problem import Problem, from_document
+from ocp.model.problem import Problem, recompiled
 from ocp.results.result import Result, plain
 from ocp.results.solution import Iteration, Solution
 from ocp.solving.admission import METHODS, check_count, solvable_system, start_run
@@ -106,7 +106,7 @@ def _runs(
 ) -> list[BenchmarkRun]:
     def attempt(method: str, tol: float = tol, steps: int | None = None) -> Solution:
         report(method)
-        fresh = from_document(problem.to_dict())  # nothing compiled by an earlier run is reused
+        fresh = recompiled(problem)
         return solve(fresh, method=method, tol=tol, steps=steps, time_limit=time_limit)
 
     def summary(solutions: list[Solution], setting: str, main: bool) -> BenchmarkRun:

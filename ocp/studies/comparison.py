@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ocp.dynamics.scales import measure_scales
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, decision_ranges, system_at
 from ocp.results.result import Result
 from ocp.results.simulation import trajectory_of
 from ocp.results.solution import Solution
@@ -47,7 +49,7 @@ def compare(
         solve(problem, method=method, tol=tol, time_limit=time_limit, progress=progress)
         for method in ("direct", "sweep")
     )
-    if reason := refusal(system_of(problem), "sweep"):
+    if reason := refusal(problem, "sweep"):
         return Comparison(direct, sweep, None, None, None, f"not cross-checked: {reason}")
     if direct.objective is None or sweep.objective is None:
         empty = [s.method for s in (direct, sweep) if s.objective is None]
@@ -77,6 +79,12 @@ def compare(
 
 def differences(reference: Solution, other: Solution) -> tuple[float, float]:
     """The relative difference in J, and the difference in the controls."""
-    system, one, two = system_of(reference.problem), trajectory_of(reference), trajectory_of(other)
+    system = system_at(reference.problem, reference.decisions)
+    one, two = trajectory_of(reference), trajectory_of(other)
     size = measure_scales(system, one).objective
-    return abs(one.cost - two.cost) / size, control_distance(system, one.policy, two.policy)
+    moves = [control_distance(system, one.policy, two.policy)]
+    for name, (low, high) in decision_ranges(reference.problem).items():
+        values = reference.decisions[name], other.decisions[name]
+        span = high - low if np.isfinite(high - low) else np.abs(values).max()
+        moves.append(float(np.ptp(values) / (span or 1)))
+    return abs(one.objective - two.objective) / size, max(moves)

@@ -16,14 +16,16 @@ import numpy as np
 from ocp.dynamics.deadline import limited_to
 from ocp.errors import InputError
 from ocp.files import StrPath
+from ocp.language.schema import CORE_SECTIONS
 from ocp.model.compiled import Array
-from ocp.model.problem import Problem, core_sections, system_of
+from ocp.model.problem import Problem, system_of
 from ocp.results.result import Result, plain
 from ocp.search.attempt import Attempt
 from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.solving.admission import check_count, refusal, solvable_system, start_run
 from ocp.solving.methods import DIRECT
+from ocp.solving.solve import is_core
 from ocp.studies import scan_workers
 from ocp.studies.scan_design import Vary, design, partial_rank_correlations
 from ocp.studies.scan_journal import Journal
@@ -149,7 +151,7 @@ def anchored_job(
         problem = problem.with_parameters(**centre)
     system, attempt = system_of(problem), Attempt()
     run = Run(max(tol / _ANCHOR_MARGIN, 1e-10), time_limit)
-    if not refusal(system, "direct"):
+    if not refusal(problem, "direct") and is_core(problem):
         with limited_to(run.seconds_left):
             attempt = DIRECT.solve(system, run, Starts(system))
     anchor = attempt.best.extremal if attempt.best and attempt.verified else None
@@ -157,7 +159,9 @@ def anchored_job(
 
 
 def _fingerprint(problem: Problem, names: list[str], values: Array, tol: float) -> str:
-    model = core_sections(problem)
+    model = {
+        key: own for key, own in problem.to_dict().items() if key in (*CORE_SECTIONS, "groups")
+    }
     return hashlib.sha256(
         json.dumps([model, names, values.tolist(), tol], sort_keys=True).encode()
     ).hexdigest()

@@ -5,6 +5,7 @@ controls, the histories, and the instants at which steps switch.
 """
 
 import dataclasses
+import math
 
 import casadi as ca
 import numpy as np
@@ -13,20 +14,24 @@ from ocp.dynamics.breaks import feature_edges, model_edges
 from ocp.dynamics.costates import integrate_costates
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import arguments, control_derivatives, end_arguments, hamiltonian
+from ocp.dynamics.jumps import Leap, leaps_along
 from ocp.dynamics.piecewise import gauss_rule
 from ocp.dynamics.scales import control_spans
 from ocp.dynamics.timeline import instants, merge, with_shifts
 from ocp.errors import InputError
-from ocp.model.compiled import Array, Pointwise
-from ocp.model.equations import Equations, column, per_model
+from ocp.model.compiled import Array, Pointwise, column
+from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, core_of, section_of, system_of
 from ocp.model.system import System
 from ocp.results.solution import Solution, extremal_of
+from ocp.solving.choosing import choosing_system, chosen_times
+from ocp.solving.solve import is_core, solve
 
 
 def sensitivity(solution: Solution) -> dict[str, float]:
-    """The derivative of the optimal J by each parameter that sets no delay, hold or horizon.
+    """The derivative of the optimal J by each parameter that sets no delay, hold, level, horizon or
+    time of an event.
 
     Parameters defined from a parameter move with it.
     """
@@ -34,10 +39,11 @@ def sensitivity(solution: Solution) -> dict[str, float]:
         raise InputError(
             f"sensitivities need a verified optimum, and this result is {solution.status}."
         )
-    problem, extremal = solution.problem, extremal_of(solution)
-    system = system_of(problem)
-    if not problem.parameters:
+    if not solution.problem.parameters:
         return {}
+    core = _in_solver_terms(solution)
+    problem, extremal = core.problem, extremal_of(core)
+    system = choosing_system(problem, core.decisions)
     least = 1e-4 * extremal.costates.peak.max() * np.ones(system.n)
     extremal = dataclasses.replace(
         extremal, costates=integrate_costates(system, extremal, 1e-10, least)
@@ -45,14 +51,41 @@ def sensitivity(solution: Solution) -> dict[str, float]:
     partial = (
         _along_path(system, extremal) + _at_ends(system, extremal) + _at_switches(system, extremal)
     )
-    following = _parameter_chain(problem)
-    timing = _sets_timing(problem) @ (following != 0)
-    total = system.equations.sign * partial @ following
+    partial = (partial + _at_events(system, extremal))[: len(problem.parameters)]
+    total = system.equations.sign * partial @ _parameter_chain(problem)
+    slopes = dict(zip(problem.parameters, total.tolist(), strict=True))
+    timing = _sets_timing(solution.problem) @ (_parameter_chain(solution.problem) != 0)
     return {
-        name: float(value) + 0.0
-        for name, value, skip in zip(problem.parameters, total, timing, strict=True)
+        name: slopes[name] + 0.0
+        for name, skip in zip(solution.problem.parameters, timing, strict=True)
         if not skip
     }
+
+
+def _in_solver_terms(solution: Solution) -> Solution:
+    """A saved solution does not hold the solver's own form, and is solved again for it."""
+    if solution._core or is_core(solution.problem):
+        return solution._core or solution
+    again = solve(solution.problem, method=solution.method, tol=solution.tol)
+    if again._core is None or not math.isclose(
+        again.objective or 0, solution.objective or 0, rel_tol=10 * solution.tol
+    ):
+        raise InputError(
+            "this saved solution was not found again. Take the sensitivities of a fresh solve."
+        )
+    return again._core
+
+
+def _at_events(system: System, extremal: Extremal) -> Array:
+    total = np.zeros(len(system.p))
+    for _, own, point, after in leaps_along(system, extremal):
+        total += _of_leap(system.equations, own)(point, after, system.p).slope
+    return total
+
+
+@per_model
+def _of_leap(equations: Equations, own: Leap) -> Pointwise:
+    return Pointwise(own.inputs, slope=ca.gradient(own.worth, equations.p))
 
 
 class _ByParameters:
@@ -72,9 +105,9 @@ class _ByParameters:
         self.in_time = Pointwise(
             [equations.clocks, p],
             history=ca.jacobian(equations.history, p).T,
-            events=equations.events,
-            events_by_time=ca.jacobian(equations.events, equations.t),
-            events_by_parameter=ca.jacobian(equations.events, p).T,
+            events=equations.crossings,
+            events_by_time=ca.jacobian(equations.crossings, equations.t),
+            events_by_parameter=ca.jacobian(equations.crossings, p).T,
         )
 
 
@@ -117,7 +150,7 @@ def _along_path(system: System, extremal: Extremal) -> Array:
     for delay, lags, sources in system.lag_groups:
         then = at.shifted(-delay)
         effect = hamiltonian(system.equations).by_delayed(values, system.p).slope[..., lags]
-        moves = derivatives.in_time(np.stack(then, axis=-1), system.p).history.reshape(
+        moves = derivatives.in_time(system.clocks(then), system.p).history.reshape(
             *weights.shape, -1, len(system.p)
         )
         moves = np.where((then.inside < system.start)[..., None, None], moves[:, :, sources], 0)
@@ -128,10 +161,17 @@ def _along_path(system: System, extremal: Extremal) -> Array:
 def _at_switches(system: System, extremal: Extremal) -> Array:
     """Moving a step by dt trades H on one side of it for H on the other."""
     total, horizon = np.zeros(len(system.p)), extremal.end - system.start
-    if not system.equations.events.numel():
+    if not system.equations.crossings.numel():
         return total
+    # A chosen time keeps its place, and acts through the stretch of time about it.
+    own = system.p[: len(system.equations.parameter_names)]
+    chosen = chosen_times(system.equations, own) if system.equations.warp else np.empty(0)
     for time in model_edges(system, extremal.end)[1:-1]:
-        local = _derivatives(system.equations).in_time(np.full(2, time), system.p)
+        if (np.abs(chosen - time) < 1e-9 * horizon).any():
+            continue
+        local = _derivatives(system.equations).in_time(
+            system.clocks(Instants(np.array(time), np.array(time))), system.p
+        )
         values, by_time = local.events, local.events_by_time
         crossing = np.flatnonzero(
             (np.abs(values) <= 1e-9 * horizon * np.abs(by_time)) & (by_time != 0)
@@ -153,14 +193,14 @@ def _at_switches(system: System, extremal: Extremal) -> Array:
 
 def _parameter_chain(problem: Problem) -> Array:
     """[i, j]: how far parameter i moves when parameter j is changed by one."""
-    system, sources = system_of(problem), problem.to_dict()["parameters"]
+    system, sources = system_of(problem), section_of(problem, "parameters")
     equations = system.equations
     defined = column(
         [equations.constant(source, f"parameters.{name}") for name, source in sources.items()]
     )
     direct = ca.Function("chain", [equations.p], [ca.jacobian(defined, equations.p)])(
         system.p
-    ).full()
+    ).full()[:, : len(sources)]
     chain = step = np.eye(len(direct))
     while (step := direct @ step).any():  # ends, as definitions are never circular
         chain = chain + step
@@ -168,7 +208,19 @@ def _parameter_chain(problem: Problem) -> Array:
 
 
 def _sets_timing(problem: Problem) -> np.ndarray:
-    """Which parameters appear in a delay (even one that is now zero), a hold or the horizon."""
-    equations = Equations(problem.to_dict())
-    timing = ca.vertcat(*(equations.settings[key] for key in ("delays", "hold", "times")))
-    return np.array([ca.depends_on(timing, parameter) for parameter in equations.p.elements()])
+    """Which parameters appear in a delay (even one that is now zero), a hold, a level, the horizon
+    or the time of an event."""
+    equations = Equations(core_of(problem))
+    keys = ("delays", "series_delays", "hold", "times", "jump_times")
+    levels = (
+        level for own in section_of(problem, "controls").values() for level in own.get("levels", ())
+    )
+    timing = column(
+        [
+            *(equations.settings[key] for key in keys),
+            *(equations.constant(level, "levels") for level in levels),
+        ]
+    )
+    return np.array(
+        [ca.depends_on(timing, p) for p in equations.p.elements()[: len(problem.parameters)]]
+    )

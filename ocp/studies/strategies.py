@@ -12,16 +12,25 @@ import casadi as ca
 import numpy as np
 
 from ocp import limits
+from ocp.dynamics.jumps import leap, point_before
 from ocp.dynamics.piecewise import gauss_rule, lobatto_nodes
 from ocp.dynamics.timeline import instants
-from ocp.dynamics.trajectory import Trajectory, points
+from ocp.dynamics.trajectory import points
 from ocp.epidemic.infection import find_infection
 from ocp.errors import InputError
-from ocp.model.compiled import Pointwise
-from ocp.model.equations import column
-from ocp.model.problem import Problem, declared_name, from_document, system_of
+from ocp.model.compiled import Pointwise, column
+from ocp.model.problem import (
+    Problem,
+    by_family,
+    core_of,
+    declared_name,
+    from_core,
+    section_of,
+    system_at,
+    system_of,
+)
 from ocp.results.result import Result, plain
-from ocp.results.simulation import Simulation
+from ocp.results.simulation import Simulation, trajectory_of
 from ocp.results.solution import Solution
 from ocp.solving.admission import solvable_system
 from ocp.solving.simulate import simulate
@@ -101,16 +110,26 @@ def strategies(
     return Strategies(problem, tuple(rows), measure.notes)
 
 
+def levers(problem: Problem) -> dict[str, tuple[str, ...]]:
+    """What a strategy uses or leaves: each control and decision, a group's members together."""
+    names = (*problem.controls, *problem.decisions)
+    return {
+        stem: tuple(names[index] for index in own)
+        for stem, own in by_family(problem, names).items()
+    }
+
+
 def _subsets(problem: Problem, subsets: Sequence[Sequence[str]] | None) -> list[tuple[str, ...]]:
-    names = problem.controls
-    count = 2 ** len(names) if subsets is None else len(subsets)
+    whole, members = list(levers(problem)), (*problem.controls, *problem.decisions)
+    count = 2 ** len(whole) if subsets is None else len(subsets)
     if count > limits.STRATEGIES:
         raise InputError(
             f"strategies: {count} subsets, above the limit of "
             f"{limits.STRATEGIES}. Name the ones to compare."
         )
     if subsets is None:
-        return [c for size in range(1, len(names) + 1) for c in itertools.combinations(names, size)]
+        return [c for size in range(1, len(whole) + 1) for c in itertools.combinations(whole, size)]
+    names = list(dict.fromkeys([*whole, *members]))
     sets = [
         {declared_name(n, names, "control") for n in ([s] if isinstance(s, str) else s)}
         for s in subsets
@@ -119,19 +138,29 @@ def _subsets(problem: Problem, subsets: Sequence[Sequence[str]] | None) -> list[
 
 
 def _restricted(problem: Problem, subset: tuple[str, ...]) -> Problem:
-    document = problem.to_dict()
-    for name, baseline in zip(problem.controls, system_of(problem).baseline.tolist(), strict=True):
+    core, system = core_of(problem), system_of(problem)
+    subset = tuple(member for name in subset for member in levers(problem).get(name, [name]))
+    for name, baseline in zip(problem.controls, system.baseline.tolist(), strict=True):
         if name not in subset:
-            document["controls"][name] |= {"min": baseline, "max": baseline}
-    return from_document(document)
+            kept = {
+                key: own
+                for key, own in core["controls"][name].items()
+                if key in ("history", "label")
+            }
+            core["controls"][name] = kept | {"min": baseline, "max": baseline}
+    values = dict(zip(system.equations.parameter_names, system.p.tolist(), strict=True))
+    for name in set(problem.decisions) - set(subset):
+        core["decisions"][name] = {"min": values[name], "max": values[name]}
+    return from_core(core, problem)
 
 
 class _Measure:
     """Integrates the cost, and the burden whose reduction is the effect."""
 
     def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self.system = system = system_of(problem)
-        equations, given = system.equations, problem.to_dict().get("strategies", {})
+        equations, given = system.equations, section_of(problem, "strategies")
         infection = find_infection(problem)
         self.infected = infection.infected
         notes = []
@@ -144,14 +173,22 @@ class _Measure:
                 for lag, s in zip(equations.lags, equations.lag_sources, strict=True)
                 if s >= system.n
             ]
-            symbols = column([equations.u, *(symbol for symbol, _ in lags)])
-            idle = system.baseline[[*range(system.m), *(control for _, control in lags)]]
+            decided = [equations.parameter_names.index(name) for name in problem.decisions]
+            symbols = column(
+                [equations.u, *(symbol for symbol, _ in lags), *(equations.p[k] for k in decided)]
+            )
+            idle = np.append(
+                system.baseline[[*range(system.m), *(control for _, control in lags)]],
+                system.p[decided],
+            )
             cost = equations.sign * (
                 equations.running - ca.substitute(equations.running, symbols, ca.SX(idle))
             )
             notes.append(
                 "Cost is the part of the running cost that the controls add over their baseline."
             )
+        if any(not jump.cost.is_zero() for jump in equations.jumps):
+            notes.append("The costs of events are added.")
         if "effect" in given:
             burden = equations.expression(given["effect"], "strategies.effect")
             notes.append(f"Effect is the fall in the integral of {given['effect']}.")
@@ -169,18 +206,28 @@ class _Measure:
             [equations.point, equations.p], values=ca.vertcat(cost, burden)
         )
 
-    def _totals(self, trajectory: Trajectory) -> np.ndarray:
-        edges, (nodes, weights) = trajectory.states.edges, gauss_rule(10)
-        point = points(self.system, trajectory.policy, trajectory.states, instants(edges, nodes))
-        return np.diff(edges) @ (weights @ self._integrands(point, self.system.p).values)
+    def _totals(self, result: Solution | Simulation) -> np.ndarray:
+        path = trajectory_of(result)
+        system = (
+            system_at(self.problem, result.decisions)
+            if isinstance(result, Solution)
+            else self.system
+        )
+        edges, (nodes, weights) = path.states.edges, gauss_rule(10)
+        point = points(system, path.policy, path.states, instants(edges, nodes))
+        totals = np.diff(edges) @ (weights @ self._integrands(point, system.p).values)
+        for time, kinds in system.jumps:
+            before = point_before(system, path.policy, path.states, time)
+            totals[0] += leap(system.equations, kinds).forward(before, system.p).cost.item()
+        return totals
 
     def fill(self, row: Strategy, baseline: Simulation) -> Strategy:
         trajectory = row._result._trajectory if row._result else None
         if isinstance(row._result, Solution) and self.system.equations.free_end:
             baseline = row._result.baseline
-        if trajectory is None or baseline._trajectory is None:
+        if row._result is None or trajectory is None or baseline._trajectory is None:
             return row
-        cost, added = plain(self._totals(trajectory) - self._totals(baseline._trajectory))
+        cost, added = plain(self._totals(row._result) - self._totals(baseline))
         averted = None if added is None else 0.0 - added
         infected = trajectory.states.at(lobatto_nodes(201))[..., self.infected].sum(axis=-1)
         return dataclasses.replace(

@@ -13,7 +13,7 @@ from ocp.dynamics.scales import Scales, path_scales
 from ocp.dynamics.timeline import between, instants, merge, with_shifts
 from ocp.dynamics.trajectory import Trajectory, end_values, points, right_sides
 from ocp.model.compiled import Array
-from ocp.model.equations import Kind
+from ocp.model.constraint import Kind
 from ocp.model.point import Instants
 from ocp.model.system import System, equalities
 
@@ -49,7 +49,7 @@ class ConstraintFit:
 
 
 def end_excess(system: System, trajectory: Trajectory) -> dict[Kind, Array]:
-    end = end_values(system, trajectory.end, trajectory.states.final)
+    end = end_values(system, trajectory.end, trajectory.states.final, trajectory.policy.final)
     return {"integral": trajectory.integrals - end.allowances, "final": end.excess}
 
 

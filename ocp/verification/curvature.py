@@ -18,7 +18,7 @@ from ocp.dynamics.scales import Scales
 from ocp.dynamics.slices import Slice
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.compiled import Array
-from ocp.model.equations import Kind
+from ocp.model.constraint import Kind
 from ocp.model.point import Instants
 from ocp.model.system import System, equalities
 from ocp.verification.constraints import priced_cost

@@ -61,7 +61,7 @@ def fit_kinks(
         ..., : blended(system.equations).along
     ]
 
-    last = system.layout.steady(trajectory.end, trajectory.states.final, trajectory.policy.final)
+    last = system.steady(trajectory.end, trajectory.states.final, trajectory.policy.final)
     a = kink_arguments(system, last)
     theta = kink_slopes(system, extremal.multipliers, last[None], final_instant(extremal)).ravel()
     end_cost = np.abs(end_prices * (np.maximum(a, 0) - theta * a)).sum()

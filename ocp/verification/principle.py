@@ -73,8 +73,9 @@ def fit_principle(
     convex = np.maximum(curvature, 0)
     move = np.clip(-slope / (convex + 1e-300), down, up)
     gain = -slope * move - convex * move**2 / 2
-    # A maximum of H is no minimum.
-    gain -= np.where(curvature < 0, curvature * np.minimum(-down, up) ** 2 / 2, 0)
+    # A maximum of H is no minimum. Of a decision only the second variation can tell that.
+    concave = (curvature < 0) & (np.arange(system.m) < system.decisions.start)
+    gain -= np.where(concave, curvature * np.minimum(-down, up) ** 2 / 2, 0)
 
     whole_cost = scales.stakes / (cells[-1] - cells[0]) / spans
     against = np.where(curvature > 0, terms, np.maximum(terms.max(axis=(0, 1)), whole_cost))

@@ -1,0 +1,234 @@
+"""Choosing decisions, and extremes, together with the controls."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp.dynamics.extremes import run_policy
+from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.spreading import spread_points
+from ocp.dynamics.trajectory import SimulationError, constant_policy
+from ocp.errors import InputError
+from ocp.model.compiled import Array
+from ocp.model.problem import (
+    Problem,
+    constant_value,
+    decision_ranges,
+    equations_of,
+    section_of,
+    system_at,
+    system_of,
+)
+from ocp.results.simulation import trajectory_of
+from ocp.results.solution import Arc, Solution, extremal_of
+from ocp.search.starts import START_TOLERANCE
+from ocp.solving.choosing import choosing_system, crowded, nominal_decisions, real_times
+from ocp.solving.core import solve_core
+from ocp.solving.request import Request
+from ocp.solving.restating import restated, with_check
+from ocp.verification.check import Check
+from ocp.verification.constraints import violations
+
+# Points for each chosen time at which J is surveyed, as it often has several valleys there.
+_SURVEYED, _MOST_SURVEYED = 24, 128
+# A chosen time passes one break, or a run of them, in each round.
+_MOST_ROUNDS = 12
+# Time that is squeezed to this share of its length has run out.
+_SQUEEZED = 1e-4
+# Shares of its range by which a decision is moved off a break.
+_NUDGES = (0, 2e-3, -2e-3, 7e-3, -7e-3, 2e-2, -2e-2)
+
+
+def choose_decisions(problem: Problem, request: Request) -> Solution:
+    equations = equations_of(problem, choosing=True)
+    if equations.warp is None:
+        return _solve_about(problem, request, {}).solution
+    timed = [
+        name
+        for name in problem.decisions
+        if ca.depends_on(equations.warp.times, equations.translator.variables[name])
+    ]
+    nominal, best = _surveyed(problem, request, timed), None
+    for _ in range(_MOST_ROUNDS):
+        nominal = _apart(problem, nominal, timed)
+        solution, blocked = _solve_about(problem, request, nominal)
+        if best and not is_better(solution, best):
+            return best
+        if solution.objective is None or not blocked:
+            return solution
+        best, nominal = solution, _beyond(problem, solution, nominal, timed)
+    assert best is not None
+    return with_check(
+        best,
+        Check(
+            "timing",
+            1.0,
+            0.0,
+            f"a chosen time still presses on a break after {_MOST_ROUNDS} rounds",
+        ),
+    )
+
+
+def is_better(solution: Solution, than: Solution) -> bool:
+    if solution.objective is None or than.objective is None or solution.status != than.status:
+        return solution.objective is not None and (
+            than.objective is None or solution.status == "optimal"
+        )
+    gain = system_of(than.problem).equations.sign * (than.objective - solution.objective)
+    return gain > than.tol * abs(than.objective) / 4
+
+
+class _Round(NamedTuple):
+    """If `blocked`, a chosen time has met a break, and might gain by passing it."""
+
+    solution: Solution
+    blocked: bool
+
+
+def _solve_about(problem: Problem, request: Request, nominal: Mapping[str, float]) -> _Round:
+    system = choosing_system(problem, nominal)
+    core = dataclasses.replace(
+        solve_core(problem, system, request), decisions=nominal_decisions(system)
+    )
+    if core._trajectory is None:
+        return _Round(dataclasses.replace(core, decisions={}), False)
+    decided = np.clip(core._trajectory.policy.final, system.lower, system.upper)[system.decisions]
+    chosen = dict(zip(problem.decisions, decided.tolist(), strict=False))
+    moved = functools.partial(real_times, system, decided)
+    solution = restated(
+        problem, dataclasses.replace(_in_real_time(core, moved), _core=core), chosen
+    )
+    edges = core._trajectory.policy.edges
+    squeezed = (np.diff(moved(edges)) < _SQUEEZED * np.diff(edges)).any()
+    # A time that lay outside the horizon was not free to move, and may have come in.
+    entered = any(check.name == "as written" and not check.passed for check in solution.checks)
+    return _Round(solution, bool(squeezed or entered))
+
+
+def _in_real_time(core: Solution, moved: Callable[[Array], Array]) -> Solution:
+    def function(own: Piecewise) -> Piecewise:
+        return own.moved(moved(own.edges))
+
+    def span(start: float, end: float) -> tuple[float, float]:
+        first, last = moved(np.array([start, end])).tolist()
+        return first, last
+
+    path, extremal = trajectory_of(core), extremal_of(core)
+    arcs = [Arc(arc.control, arc.kind, *span(arc.start, arc.end)) for arc in core.arcs]
+    multipliers = dataclasses.replace(
+        extremal.multipliers, path=function(extremal.multipliers.path)
+    )
+    return dataclasses.replace(
+        core,
+        arcs=tuple(
+            arc
+            for arc in arcs
+            if arc.end - arc.start > _SQUEEZED**2 * (path.end - path.policy.edges[0])
+        ),
+        constraints=tuple(
+            dataclasses.replace(c, active=tuple(span(*own) for own in c.active))
+            for c in core.constraints
+        ),
+        _trajectory=dataclasses.replace(
+            path, policy=function(path.policy), states=function(path.states)
+        ),
+        _extremal=dataclasses.replace(
+            extremal, costates=function(extremal.costates), multipliers=multipliers
+        ),
+    )
+
+
+def search_ranges(problem: Problem, names: Sequence[str]) -> tuple[Array, Array]:
+    """The decisions' bounds; an open side reaches as far as the horizon."""
+    system, ranges = system_of(problem), decision_ranges(problem)
+    low, high = np.transpose([ranges[name] for name in names])
+    horizon = system.end - system.start
+    low = np.where(np.isfinite(low), low, np.minimum(system.start, high - horizon))
+    return low, np.where(np.isfinite(high), high, np.maximum(system.end, low + horizon))
+
+
+def _merit(
+    problem: Problem, decisions: Mapping[str, float], policy: Piecewise
+) -> tuple[float, float]:
+    """How far the constraints are broken, roughly, and the cost."""
+    try:
+        system, path = run_policy(system_at(problem, decisions), policy, START_TOLERANCE)
+    except (SimulationError, InputError):
+        return np.inf, np.inf
+    if not any(system.equations.constraints.values()):
+        return 0.0, path.cost
+    shares = [max(v.share, 0) for v in violations(system, path, measure_scales(system, path))]
+    return round(sum(shares), 2), path.cost
+
+
+def _surveyed(problem: Problem, request: Request, timed: list[str]) -> dict[str, float]:
+    """The best of evenly spread times, with all else in the middle of its range. A guess is
+    kept."""
+    system, entries = system_of(problem), section_of(problem, "decisions")
+    known = dict(zip(system.equations.parameter_names, system.p.tolist(), strict=True))
+    start = {
+        name: constant_value(problem, entries[name]["guess"], f"decisions.{name}.guess")
+        if "guess" in entries[name]
+        else (low + high) / 2
+        if np.isfinite(high - low)
+        else known[name]
+        for name, (low, high) in decision_ranges(problem).items()
+    }
+    if not (free := [name for name in timed if "guess" not in entries[name]]):
+        return start
+    low, high = search_ranges(problem, free)
+    shares = spread_points(min(_SURVEYED * len(free), _MOST_SURVEYED), len(free))
+    points = [
+        start | dict(zip(free, row, strict=True)) for row in (low + shares * (high - low)).tolist()
+    ]
+    policy = constant_policy(
+        system,
+        np.where(
+            np.isfinite(system.upper - system.lower),
+            0.7 * system.lower + 0.3 * system.upper,
+            system.baseline,
+        ),
+    )
+    merits = [_merit(problem, point, policy) for point in points if request.run.seconds_left > 0]
+    return points[min(range(len(merits)), key=merits.__getitem__, default=0)]
+
+
+def _apart(problem: Problem, nominal: dict[str, float], timed: list[str]) -> dict[str, float]:
+    low, high = search_ranges(problem, timed)
+    values, apart = (
+        np.array([nominal[name] for name in timed]),
+        1 + spread_points(len(timed), 1).ravel(),
+    )
+    for share in _NUDGES:
+        moved = np.clip(values + share * apart * (high - low), low, high)
+        trial = nominal | dict(zip(timed, moved.tolist(), strict=True))
+        with contextlib.suppress(InputError):
+            if not crowded(problem, trial):
+                return trial
+    return nominal
+
+
+def _beyond(
+    problem: Problem, solution: Solution, nominal: dict[str, float], timed: list[str]
+) -> dict[str, float]:
+    """Go on the way that the times have come, past the break, and further while that gains."""
+    (low, high), policy = search_ranges(problem, timed), trajectory_of(solution).policy
+    reached, before = (
+        np.array([own[name] for name in timed]) for own in (solution.decisions, nominal)
+    )
+    step = (reached - before) / (np.abs((reached - before) / (high - low)).max() + 1e-300)
+    best, least = solution.decisions, (np.inf, np.inf)
+    for share in 1e-3 * 2.0 ** np.arange(10):
+        trial = solution.decisions | dict(
+            zip(timed, np.clip(reached + share * step, low, high).tolist(), strict=True)
+        )
+        if (merit := _merit(problem, trial, policy)) >= least:
+            break
+        best, least = trial, merit
+    return best

@@ -1,0 +1,25 @@
+"""What a user asked of one solve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ocp.model.problem import Problem
+from ocp.results.solution import Solution
+from ocp.search.run import Run
+
+
+@dataclass(frozen=True)
+class Request:
+    """`count` is the number of starts."""
+
+    run: Run
+    method: str = "direct"
+    count: int = 1
+    seed: int = 0
+    steps: int | None = None
+
+    def refused(self, problem: Problem, reason: str) -> Solution:
+        return Solution(problem, self.method, "failed", reason, self.run.tol, self.run.seconds)
+
+
+Solver = Callable[[Problem, Request], Solution]
