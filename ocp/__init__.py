@@ -10,6 +10,8 @@ from ocp.errors import InputError, ModelWarning, suggest
 
 if TYPE_CHECKING:
     from ocp.epidemic.analyze import Analysis, analyze
+    from ocp.fitting.fit import fit
+    from ocp.fitting.result import Fit
     from ocp.formulas.derivation import Derivation, derive
     from ocp.model.catalogue import catalogue
     from ocp.model.loading import load, model_text
@@ -36,6 +38,7 @@ __all__ = [
     "Benchmark",
     "Comparison",
     "Derivation",
+    "Fit",
     "InputError",
     "ModelWarning",
     "Problem",
@@ -49,6 +52,7 @@ __all__ = [
     "catalogue",
     "compare",
     "derive",
+    "fit",
     "load",
     "load_solution",
     "model_text",
@@ -68,6 +72,8 @@ _HOMES = {
     "studies.audit": ("Audit", "audit"),
     "formulas.derivation": ("Derivation", "derive"),
     "studies.sensitivity": ("sensitivity",),
+    "fitting.fit": ("fit",),
+    "fitting.result": ("Fit",),
     "model.catalogue": ("catalogue",),
     "model.loading": ("load", "model_text"),
     "model.problem": ("Problem",),

@@ -147,7 +147,7 @@ def test_no_verdict_where_the_eigenvalue_test_is_invalid():
 def test_no_r0_without_a_disease_free_state(model):
     analysis = ocp.analyze(model)
     assert analysis.R0 is None
-    assert "no disease-free" in " ".join(analysis.notes)
+    assert "No disease-free" in " ".join(analysis.notes)
 
 
 @given(

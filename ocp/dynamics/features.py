@@ -108,9 +108,14 @@ def resolve_terms(
 
 
 @per_model
-def _crossings(equations: Equations) -> tuple[Pointwise, Enclosure]:
-    inputs = [equations.clocks, equations.p]
-    return Pointwise(inputs, values=equations.crossings), Enclosure(inputs, equations.crossings)
+def _crossings(equations: Equations) -> tuple[Pointwise, Enclosure, bool]:
+    """Their values, their bounds, and whether they are straight lines in time."""
+    inputs, crossings = [equations.clocks, equations.p], equations.crossings
+    nodes = ca.Function("crossings", inputs, [crossings]).instructions_sx().nonzeros()
+    # A step has no slope, so one within a crossing would pass for a constant.
+    stepped = any(node.op() in (ca.OP_LE, ca.OP_LT) for node in nodes)
+    straight = ca.is_linear(crossings, equations.t) and not stepped
+    return Pointwise(inputs, values=crossings), Enclosure(inputs, crossings), straight
 
 
 def switching_times(system: System, edges: Array) -> Array:
@@ -118,8 +123,15 @@ def switching_times(system: System, edges: Array) -> Array:
     the `edges`."""
     if not system.equations.crossings.numel():
         return np.empty(0)
-    crossings, bounds = _crossings(system.equations)
+    crossings, bounds, straight = _crossings(system.equations)
     left, width = edges[:-1], np.diff(edges)
+    if straight:
+        before, after = (
+            crossings(system.clocks(Instants(side, left + width / 2)), system.p).values
+            for side in (left, edges[1:])
+        )
+        piece, own = np.nonzero((before >= 0) != (after >= 0))
+        return left[piece] + width[piece] * before[piece, own] / (before - after)[piece, own]
     for _ in range(_LEVELS):
         left, width = (
             (left[:, None] + width[:, None] * np.arange(_PARTS) / _PARTS).ravel(),

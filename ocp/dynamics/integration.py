@@ -47,6 +47,7 @@ class Integration:
 
     A component is resolved to `tolerance` relative to its own size, down to `floor` times the
     largest it has been (or its `typical` size). `delay` is the shortest look-back, if any.
+    With `multistep`, CVODES crosses every piece, as a second opinion on Picard's iteration.
     """
 
     def __init__(
@@ -59,7 +60,10 @@ class Integration:
         tolerance: float,
         floor: float | Array,
         delay: float = np.inf,
+        most_cuts: int = _MOST_CUTS,
+        multistep: bool = False,
     ) -> None:
+        self.most_cuts, self.multistep = most_cuts, multistep
         self.flow, self.p, self.inputs, self.delay = flow, p, inputs, delay * (1 + 1e-9)
         self.tolerance, self.floor, self.peak = tolerance, floor, typical.copy()
         self._edges, self._coefficients = np.empty(65), np.empty((64, len(NODES), len(typical)))
@@ -78,6 +82,10 @@ class Integration:
                 edges[first : last + 1], maps[first](value) if first in maps else value
             )
         return Piecewise(self._edges[: self._count + 1], self._coefficients[: self._count])
+
+    def so_far(self, value: Array) -> Piecewise:
+        """During a run: the solution, continued by this value."""
+        return self._with_trial(self._edges[self._count] + self._horizon, value)
 
     def _cover(self, edges: Array, value: Array) -> Array:
         """Go on from this value across the edges, and return the last."""
@@ -100,7 +108,7 @@ class Integration:
                 self._cuts += parts
                 if (
                     right - left < _NARROWEST * max(self._horizon, abs(left))
-                    or self._cuts > _MOST_CUTS
+                    or self._cuts > self.most_cuts
                 ):
                     so_far = self._with_trial(right, value)
                     raise IntegrationError(
@@ -134,7 +142,7 @@ class Integration:
         stiff = bool(rate * self._horizon > _STIFF)
         if rate * widths[0] > 2 * _REACH and not stiff:
             return np.empty((0, len(NODES), len(start))), int(np.ceil(rate * widths[0] / _REACH))
-        if not rate * widths[0] > 2 * _REACH:
+        if not (rate * widths[0] > 2 * _REACH or self.multistep):
             values, settled = self._by_iteration(start, widths, inputs, rate)
             if settled:
                 return values[:settled], 0

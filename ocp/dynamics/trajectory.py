@@ -141,7 +141,12 @@ def _state_terms(equations: Equations) -> Terms:
 
 
 def simulate_policy(
-    system: System, policy: Piecewise, tolerance: float = 1e-10, typical: Array | None = None
+    system: System,
+    policy: Piecewise,
+    tolerance: float = 1e-10,
+    typical: Array | None = None,
+    *,
+    multistep: bool = False,
 ) -> Trajectory:
     """Integrate the states, the cost and the integral constraints under the policy.
 
@@ -153,19 +158,18 @@ def simulate_policy(
     typical = np.where(empty, _FIRST_SIZE * (typical.max() or 1.0), typical)
     try:
         edges = merge(with_shifts(policy.edges, system.control_delays), feature_edges(system, end))
-        path = _integrate(
-            system, policy, with_shifts(edges, system.state_delays), tolerance, typical
-        )
+        integrate = functools.partial(_integrate, system, policy, tolerance, multistep)
+        path = integrate(with_shifts(edges, system.state_delays), typical)
         reached = path.peak[:n]
         if (smaller := empty & (reached > 0) & (reached < _FIRST_SIZE * typical)).any():
             typical = np.where(smaller, reached, typical)
-            path = _integrate(system, policy, path.edges, tolerance, typical)
+            path = integrate(path.edges, typical)
         for _ in range(_SECOND_LOOKS if terms.count else 0):
             along = functools.partial(points, system, policy, path)
             missed = resolve_terms(terms, system.p, path.edges, along, _STEPPED_OVER)
             if not len(missed):
                 break
-            path = _integrate(system, policy, merge(path.edges, missed), tolerance, typical)
+            path = integrate(merge(path.edges, missed), typical)
     except IntegrationError as error:
         raise SimulationError(_explain(system, error)) from None
     except UnresolvedError as error:
@@ -179,7 +183,12 @@ def simulate_policy(
 
 @np.errstate(all="ignore")
 def _integrate(
-    system: System, policy: Piecewise, edges: Array, tolerance: float, typical: Array
+    system: System,
+    policy: Piecewise,
+    tolerance: float,
+    multistep: bool,
+    edges: Array,
+    typical: Array,
 ) -> Piecewise:
     """The states, then the cost and the integrals so far."""
 
@@ -199,6 +208,7 @@ def _integrate(
         # A compartment may all but vanish beside the others, and grow back.
         floor=np.append(np.full(system.n, 1e-16), totals + 1e-3),
         delay=system.state_delays.min(initial=np.inf),
+        multistep=multistep,
     )
 
     def jump(time: float, kinds: tuple[int, ...], before: Array) -> Array:

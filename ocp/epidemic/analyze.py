@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,14 +10,25 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
-from ocp.epidemic.equilibria import Field, endemic_states
-from ocp.epidemic.infection import Infection, find_infection
+from ocp.epidemic.bifurcation import (
+    MOST_STATES,
+    Bifurcation,
+    Branch,
+    transmission_parameter,
+    with_numbers_named,
+)
+from ocp.epidemic.equilibria import Field, endemic_states, steady
+from ocp.epidemic.formula import r0_formula
 from ocp.epidemic.reproduction import DiseaseFree, NextGeneration
 from ocp.epidemic.stability import Equilibrium, classify
 from ocp.formulas.notation import Text
 from ocp.formulas.symbolic import Formulas, TooLargeError
 from ocp.formulas.typesetting import Typesetter
-from ocp.model.problem import Problem, core_of, from_core, system_of
+from ocp.model.compiled import Array
+from ocp.model.infection import Infection, find_infection
+from ocp.model.parameter_map import defined_from
+from ocp.model.point import PointLayout
+from ocp.model.problem import Problem, dynamics_alone, system_of
 from ocp.results.result import Result, plain
 from ocp.solving.simulate import Controls, constant_controls
 
@@ -42,6 +54,7 @@ class Analysis(Result):
     sensitivity: dict[str, float] = field(default_factory=dict)
     equilibria: tuple[Equilibrium, ...] = ()
     _formula: sp.Expr | None = field(default=None, repr=False)
+    bifurcation: Bifurcation | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -51,9 +64,9 @@ class Analysis(Result):
 @np.errstate(all="ignore")
 def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
     """Analyse the model with each control at its baseline, or at the constant given for it."""
-    written, problem = problem, _dynamics_alone(problem)
+    written, problem = problem, dynamics_alone(problem)
     system, values = system_of(problem), constant_controls(problem, controls)
-    infection, flow = find_infection(problem), Field(system, values)
+    infection = find_infection(problem)
     typesetter = Typesetter(Formulas(system.equations), Text())
     notes, found = list(infection.notes), dict[str, Any]()
     if written.to_dict().get("events"):
@@ -61,21 +74,31 @@ def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
     if written.decisions:
         notes.append("Decisions are at their baseline; --set gives others.")
     generation = NextGeneration(problem, infection, controls) if infection.infected else None
+    flow = generation.first_field(system, values) if generation else Field(system, values)
     if generation and not infection.new.is_zero():
         found["R_initial"] = generation.number(flow, system.initial)
-
-    if ca.depends_on(system.equations.rates, system.equations.clocks):
+    clocks = _clocks_read(flow)
+    if clocks - {PointLayout.INSIDE}:
         notes.append(
-            "The rates depend explicitly on time, so equilibria, the "
-            "eigenvalue test and R0 do not apply."
+            "The rates depend explicitly on time, so equilibria, the eigenvalue test and R0 "
+            "do not apply."
         )
     else:
-        state = generation.disease_free(problem) if generation else None
+        if clocks:
+            notes.append(
+                f"The rates change in steps. This is the model as it is from t = "
+                f"{flow.time:g} until the next."
+            )
+        state, near = generation.disease_free(flow) if generation else None, list[Array]()
         if generation:
             notes += _about_disease_free(state)
-        found["equilibria"] = _equilibria(flow, infection, state, notes)
         if generation and state and state.attracting and not infection.new.is_zero():
             found |= _reproduction(generation, flow, state, typesetter, notes)
+            if found["R0"] and state.at_rest:
+                found["bifurcation"], near = _bifurcation(
+                    generation, flow, found["R0"], found["sensitivity"], notes
+                )
+        found["equilibria"] = _equilibria(flow, infection, state, near, notes)
     split = {
         problem.states[i]: _written(typesetter, term)
         for i, term in zip(infection.infected, infection.new.elements(), strict=True)
@@ -89,18 +112,42 @@ def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
     )
 
 
-def _dynamics_alone(problem: Problem) -> Problem:
-    """Without the states that only keep a value for the cost."""
-    if not system_of(problem).equations.jumps:
-        return problem
-    core = core_of(problem)
-    states = {name: core["states"][name] for name in problem.states}
-    constants = dict.fromkeys(set(core["states"]) - set(states), 0)
-    definitions = core.get("definitions", {}) | constants
-    return from_core(
-        core | {"states": states, "definitions": definitions, "events": [], "constraints": {}},
-        problem,
+def _clocks_read(flow: Field) -> set[int]:
+    """The clocks that the rates still read once the controls and parameters have their values."""
+    equations = flow.system.equations
+    given = ca.SX(np.append(flow.controls, flow.system.p))
+    rates = ca.substitute(
+        steady(equations, equations.rates), ca.vertcat(equations.u, equations.p), given
     )
+    return {
+        slot
+        for slot, clock in enumerate(equations.clocks.elements())
+        if ca.depends_on(rates, clock)
+    }
+
+
+def _bifurcation(
+    generation: NextGeneration, flow: Field, r0: float, indices: dict[str, float], notes: list[str]
+) -> tuple[Bifurcation | None, list[Array]]:
+    """With the points of the branch that are near the model's own equilibria."""
+    if flow.n > MOST_STATES:
+        notes.append(
+            f"The endemic branch is followed for up to {MOST_STATES} states, and is left out."
+        )
+        return None, []
+    named = transmission_parameter(generation, indices)
+    if (parameter := named) is None:
+        problem = with_numbers_named(generation.problem)
+        generation = NextGeneration(problem, find_infection(problem), generation.controls)
+        flow = Field(system_of(problem), flow.controls, flow.time)
+        parameter = transmission_parameter(generation, generation.indices(r0))
+    branch = Branch(generation, flow, parameter) if parameter else None
+    if branch is None or (found := branch.follow(r0)) is None:
+        notes.append("No endemic branch was found at R0 = 1.")
+        return None, []
+    return dataclasses.replace(
+        found, parameter=named or f"the coefficient {branch.value:g}"
+    ), branch.crossings()
 
 
 def _written(typesetter: Typesetter, term: ca.SX) -> str:
@@ -117,11 +164,15 @@ def _written(typesetter: Typesetter, term: ca.SX) -> str:
 
 def _about_disease_free(state: DiseaseFree | None) -> list[str]:
     if state is None:
-        return ["There is no disease-free equilibrium, so R0 is not defined."]
+        return [
+            "No disease-free equilibrium was found, so there is no R0. Cases may be "
+            "imported, or the population may grow without end; [epidemic] disease_free can "
+            "give a state."
+        ]
     if not state.attracting:
         return [
-            "Without disease the population settles at no positive size, so there is no "
-            "disease-free state at which R0 is defined."
+            "No disease-free state was found at which the population settles, so there is no "
+            "R0. [epidemic] disease_free can give one."
         ]
     if not state.at_rest:
         return [
@@ -134,11 +185,15 @@ def _about_disease_free(state: DiseaseFree | None) -> list[str]:
 
 
 def _equilibria(
-    flow: Field, infection: Infection, state: DiseaseFree | None, notes: list[str]
+    flow: Field,
+    infection: Infection,
+    state: DiseaseFree | None,
+    near: list[Array],
+    notes: list[str],
 ) -> tuple[Equilibrium, ...]:
     infected = np.isin(np.arange(flow.n), infection.infected)
     anchors = [flow.system.initial, *([state.states] if state else [])]
-    others = endemic_states(flow, infected, anchors)
+    others = endemic_states(flow, infected, anchors, near)
     if len(others) > _MOST_EQUILIBRIA:
         notes.append(
             f"{len(others)} further equilibria were found, perhaps a continuum; the "
@@ -181,11 +236,18 @@ def _reproduction(
         return {"R0": r0}
     if flow.delay_matters(state.states):
         notes.append("R0 counts delayed flows as if they were immediate.")
-    formula = generation.formula(flow, state, r0)
+    formula = r0_formula(generation, flow, state, r0)
     written = None if formula is None else typesetter.line(formula)
+    indices = generation.indices(r0)
+    for name, others in defined_from(generation.problem).items():
+        if moved := [other for other in others if indices[other]]:
+            notes.append(
+                f"The index of {name} includes its effect through {', '.join(moved)}, defined "
+                f"from it."
+            )
     return {
         "R0": r0,
         "R0_formula": written,
         "_formula": formula,
-        "sensitivity": generation.indices(r0),
+        "sensitivity": indices,
     }

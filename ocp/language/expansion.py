@@ -23,12 +23,21 @@ from ocp.language.expression import (
     unparse,
 )
 from ocp.language.groups import Bindings, Groups, Key
-from ocp.language.names import resolve
+from ocp.language.names import KEY, resolve
 from ocp.language.schema import DECLARING_SECTIONS, Document, declared_names
 
 # A table of more numbers than this is written into the expressions, where its zeros drop out.
 _MOST_PARAMETERS = 400
-_FIELDS_WITHOUT_EXPRESSIONS = ("label", "levels", "between", "times", "values", "repeat", "until")
+_FIELDS_WITHOUT_EXPRESSIONS = (
+    "label",
+    "levels",
+    "between",
+    "times",
+    "values",
+    "repeat",
+    "until",
+    "noise",
+)
 
 
 @dataclass(frozen=True)
@@ -99,7 +108,36 @@ class _Expander:
                     key: self._optional(key, item, f"{section}.{key}")
                     for key, item in source[section].items()
                 }
+        if "fit" in source:
+            result["fit"] = self._fit(source["fit"])
+        if "uncertainty" in source:
+            result["uncertainty"] = {
+                name: own
+                for text, own in source["uncertainty"].items()
+                for name in self._members_of(text, f"uncertainty.{text}")
+            }
         return result
+
+    def _fit(self, fit: Document) -> Document:
+        """A series' name is a column's, and so may be any text."""
+        estimate = {
+            f"{text}[{', '.join(self.groups.shapes[text])}]"
+            if text in self.groups.shapes
+            else text: own
+            for text, own in fit["estimate"].items()
+        }
+        observe: Document = {}
+        for text, own in fit["observe"].items():
+            if KEY.fullmatch(text) and self.groups.labels:
+                observe |= self.entries({text: own}, "fit.observe")
+            else:
+                observe[text] = {
+                    key: item
+                    if key == "noise"
+                    else self.value(item, {}, f"fit.observe.{text}.{key}")
+                    for key, item in own.items()
+                }
+        return fit | {"estimate": self.entries(estimate, "fit.estimate"), "observe": observe}
 
     def _optional(self, key: str, item: Any, place: str) -> Any:
         if key in ("infected", "counted"):

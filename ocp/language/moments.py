@@ -37,6 +37,16 @@ def rewrite_moments(document: Document, is_start: Callable[[str, str], bool]) ->
                 }
                 for name, entry in document[section].items()
             }
+    if "fit" in document:
+        result["fit"] = document["fit"] | {
+            "observe": {
+                name: {
+                    key: rewriter.text(item, f"fit.observe.{name}.{key}")
+                    for key, item in own.items()
+                }
+                for name, own in document["fit"]["observe"].items()
+            }
+        }
     if "constraints" in document:
         result["constraints"] = {
             kind: [

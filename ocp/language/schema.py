@@ -136,10 +136,10 @@ def _path(value: Any, place: str) -> str:
 
 def _one_of(*words: str) -> Reader:
     def read(value: Any, place: str) -> str:
-        word = re.sub(r"[ _]", "-", _text(value, place).strip().lower())
-        if word not in words:
+        word = re.sub(r"[ _-]", "", _text(value, place).lower())
+        if word not in (bare := [own.replace("-", "") for own in words]):
             raise InputError(f"{place}: unknown choice '{excerpt(value)}'. {suggest(word, words)}")
-        return word
+        return words[bare.index(word)]
 
     return read
 
@@ -225,6 +225,21 @@ _SERIES = _table(
     }
 )
 _EVENT = _table({"at": _EACH, "set": _VALUES, "cost": expression}, ("at",))
+NOISES = ("normal", "log-normal", "poisson", "negative-binomial")
+_OBSERVED = _table(_expressions("value", "total") | {"noise": _one_of(*NOISES)})
+_FIT = _table(
+    {
+        "data": _path,
+        "start_date": _date,
+        "estimate": _named(_table({key: _RANGE[key] for key in ("min", "max")}), limits.ESTIMATES),
+        "observe": _named(_OBSERVED, any_name=True),
+    },
+    ("estimate", "observe"),
+)
+_NUMBERS = _list_of(expression, "[0.2, 0.6]")
+_UNCERTAIN = _table(
+    dict.fromkeys(("uniform", "normal", "lognormal", "values", "weights"), _NUMBERS)
+)
 _FIGURES = _expressions("objective", "R0") | {"R0_at": _VALUES}
 _CLAIMS = _FIGURES | {
     "adjoints": _VALUES,
@@ -251,9 +266,18 @@ _MODEL = _table(
         "objective": _table({"sense": _sense} | _expressions("running", "terminal")),
         "constraints": _table({"path": _list, "final": _list, "integral": _list}),
         "scenarios": _named(_VALUES, any_name=True),
-        "epidemic": _table({"infected": _list, "new_infections": _VALUES, "disease_free": _VALUES}),
+        "epidemic": _table(
+            {
+                "infected": _list,
+                "counted": _list,
+                "new_infections": _VALUES,
+                "disease_free": _VALUES,
+            }
+        ),
         "strategies": _table(_expressions("cost", "effect")),
         "claims": _table(_CLAIMS),
+        "fit": _FIT,
+        "uncertainty": _named(_UNCERTAIN),
     },
     required=("time", "states"),
 )

@@ -1,12 +1,18 @@
 """Reading a table of numbers, as a spreadsheet in any locale saves it."""
 
+from __future__ import annotations
+
 import contextlib
 import csv
+import dataclasses
+import io
 import itertools
 import operator
+import os
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -117,8 +123,32 @@ class Table:
         decimal = self._decimal_mark([cell for index in columns for cell in self.cells(index)])
         return [self._numbers(index, decimal, gaps) for index in columns]
 
+    def ungrouped(self, columns: Collection[int]) -> Table:
+        """In columns of counts, a mark before three digits can only group them."""
+
+        marks = "." if self.delimiter == ";" else ","
+
+        def whole(cell: str) -> str:
+            return (
+                re.sub(r"\D", "", cell)
+                if re.fullmatch(rf"[1-9]\d{{0,2}}([{marks}\s']\d{{3}})+", cell)
+                else cell
+            )
+
+        rows = [
+            (line, [whole(cell) if k in columns else cell for k, cell in enumerate(row)])
+            for line, row in self.rows
+        ]
+        return dataclasses.replace(self, rows=rows)
+
     def in_time(
-        self, time: int, columns: Sequence[int], calendar: Calendar, *, gaps: bool = False
+        self,
+        time: int,
+        columns: Sequence[int],
+        calendar: Calendar,
+        *,
+        gaps: bool = False,
+        in_order: bool = True,
     ) -> tuple[Numbers, list[Numbers]]:
         """The model's time of each row, and these columns."""
         self.check_headers()
@@ -134,7 +164,7 @@ class Table:
             times = calendar.from_unit(
                 times, next(filter(None, map(unit_of, reversed(words))), None)
             )
-        if (backward := np.flatnonzero(np.diff(times) < 0)).size:
+        if in_order and (backward := np.flatnonzero(np.diff(times) < 0)).size:
             raise InputError(
                 f"line {self.rows[backward[0] + 1][0]}: time goes backward. Sort the rows by t."
             )
@@ -210,3 +240,21 @@ def read_table(
             raise InputError(f"no rows follow the header on line {header[0]}. Add them.")
         return Table(*header, body, delimiter)
     raise InputError(f"no header row was found. Give the columns names: {wanted}.")
+
+
+def table_of(source: Any, wanted: str) -> Table:
+    """From a file, or from a pandas DataFrame, whose index may be the time."""
+    if isinstance(source, str | os.PathLike):
+        return read_table(source, wanted=wanted)
+    if not hasattr(source, "to_csv") or not hasattr(source, "columns"):
+        raise InputError(f"expected a path or a DataFrame, got {type(source).__name__}.")
+    if not any(is_time_header(str(name)) for name in source.columns):
+        source = source.rename_axis(source.index.name or "t").reset_index()
+    header, *rows = csv.reader(io.StringIO(source.to_csv(index=False)))
+    if not 0 < len(rows) <= limits.TABLE_ROWS:
+        raise InputError(f"has {len(rows)} rows. Give from 1 to {limits.TABLE_ROWS}.")
+    return Table(0, header, list(enumerate(rows, 1)), ",")
+
+
+def name_of(source: Any) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else "the DataFrame"

@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -30,6 +30,16 @@ from ocp.model.system import System, check_range, evaluate_system
 from ocp.model.translation import constant_value_of, identity, parameter_values
 
 Forms = dict[tuple[frozenset[str], bool], Equations]
+
+
+class Sources(NamedTuple):
+    """The files that a problem was read from."""
+
+    model: Path | None = None
+    tables: tuple[Path, ...] = ()
+
+
+_NONE = Sources()
 
 
 class _Parameters(dict[str, float]):
@@ -63,9 +73,9 @@ class Problem:
     __slots__ = ("_document", "_expanded", "_files", "_forms", "_system")
 
     def __init__(self, /, **sections: Any) -> None:
-        self._read(sections, Path())
+        self._read(sections, None)
 
-    def _read(self, sections: Mapping[str, Any], folder: Path) -> None:
+    def _read(self, sections: Mapping[str, Any], path: Path | None) -> None:
         written = schema.read_document(sections)
         start = functools.partial(
             constant_value_of,
@@ -73,8 +83,10 @@ class Problem:
             written["time"].get("start", 0),
             "time.start",
         )
-        document, files = with_files(written, folder, start)
-        self._settle(document, to_core(document, constant_value_of), {}, files)
+        document, files = with_files(written, path.parent if path else Path(), start)
+        self._settle(
+            document, to_core(document, constant_value_of), {}, Sources(path, tuple(files))
+        )
         core = self._expanded.document
         with as_written(self._expanded.origins):
             check_references(core)
@@ -83,13 +95,13 @@ class Problem:
             warnings.warn(message, ModelWarning, stacklevel=3)
 
     def _settle(
-        self, document: Document, expanded: Expanded, forms: Forms, files: Sequence[Path] = ()
+        self, document: Document, expanded: Expanded, forms: Forms, files: Sources = _NONE
     ) -> None:
         self._document, self._expanded, self._forms, self._files = (
             document,
             expanded,
             forms,
-            tuple(files),
+            files,
         )
         with as_written(expanded.origins):
             p = np.array(list(_constants(expanded.document).values()))
@@ -222,7 +234,7 @@ def _constants(core: Document) -> dict[str, float]:
 
 
 def _assemble(
-    document: Document, expanded: Expanded, forms: Forms, files: Sequence[Path] = ()
+    document: Document, expanded: Expanded, forms: Forms, files: Sources = _NONE
 ) -> Problem:
     problem = object.__new__(Problem)
     problem._settle(document, expanded, forms, files)
@@ -237,8 +249,7 @@ def recompiled(problem: Problem) -> Problem:
 def from_file(sections: Mapping[str, Any], path: Path) -> Problem:
     """Tables are found beside the model file."""
     problem = object.__new__(Problem)
-    problem._read(sections, path.parent)
-    problem._files = (path, *problem._files)
+    problem._read(sections, path)
     return problem
 
 
@@ -287,9 +298,18 @@ def member_label(problem: Problem, name: str) -> str:
     return problem._expanded.keys.get(name, name).partition("[")[2][:-1] or name
 
 
-def files_of(problem: Problem) -> tuple[Path, ...]:
-    """The files that the problem was read from."""
-    return problem._files
+def model_file_of(problem: Problem) -> Path | None:
+    return problem._files.model
+
+
+def data_file_of(problem: Problem) -> Path | None:
+    name, model = section_of(problem, "fit").get("data"), problem._files.model
+    return None if name is None else (model.parent if model else Path()) / name
+
+
+def files_of(problem: Problem) -> list[Path]:
+    """The files that the problem was read from, or names."""
+    return [*filter(None, [problem._files.model, data_file_of(problem)]), *problem._files.tables]
 
 
 def equations_of(problem: Problem, *, choosing: bool) -> Equations:
@@ -377,3 +397,20 @@ def decision_ranges(problem: Problem) -> dict[str, tuple[float, float]]:
         check_range(place, low, high)
         ranges[name] = low, high
     return ranges
+
+
+def dynamics_alone(problem: Problem, *, events: bool = False) -> Problem:
+    """Without the states that only keep a value for the cost; and without `events`, unless
+    asked."""
+    if not system_of(problem).equations.jumps:
+        return problem
+    core = core_of(problem)
+    states = {name: core["states"][name] for name in problem.states}
+    definitions = core.get("definitions", {}) | dict.fromkeys(set(core["states"]) - set(states), 0)
+    kept = [
+        event for event in core.get("events", []) if events and event["place"].startswith("events")
+    ]
+    return from_core(
+        core | {"states": states, "definitions": definitions, "events": kept, "constraints": {}},
+        problem,
+    )

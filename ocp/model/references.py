@@ -27,9 +27,10 @@ def check_references(document: Document) -> None:
         except InputError as error:
             raise InputError(f"scenarios.{name}: {error}") from None
     epidemic, claims = document.get("epidemic", {}), document.get("claims", {})
-    if "infected" in epidemic:
-        infected = _declared(epidemic["infected"], states, "epidemic.infected")
-        epidemic["infected"] = list(dict.fromkeys(infected))
+    for key in ("infected", "counted"):
+        if key in epidemic:
+            known = epidemic.get("infected", states) if key == "counted" else states
+            epidemic[key] = list(dict.fromkeys(_declared(epidemic[key], known, f"epidemic.{key}")))
     _respell(epidemic, "new_infections", epidemic.get("infected", states), "epidemic")
     _respell(epidemic, "disease_free", states, "epidemic")
     _respell(claims, "adjoints", states, "claims")
@@ -37,6 +38,15 @@ def check_references(document: Document) -> None:
     _respell(claims, "scenarios", scenarios, "claims")
     for figures in (claims, *claims.get("scenarios", {}).values()):
         _respell(figures, "R0_at", controls, "claims")
+    fit = document.get("fit", {})
+    _respell(fit, "estimate", parameters, "fit")
+    _respell(document, "uncertainty", parameters, "")
+    for name, own in fit.get("observe", {}).items():
+        if ("value" in own) == ("total" in own):
+            raise InputError(
+                f"fit.observe.{name}: needs one of value (at each row's time) and total "
+                f"(since the row before). Give one."
+            )
     _check_expressions(document)
 
 
@@ -49,7 +59,7 @@ def _declared(names: Iterable[str], declared: Collection[str], place: str) -> li
 
 def _respell(section: Document, key: str, declared: Collection[str], place: str) -> None:
     if key in section:
-        names = _declared(section[key], declared, f"{place}.{key}")
+        names = _declared(section[key], declared, f"{place}.{key}".lstrip("."))
         section[key] = dict(zip(names, section[key].values(), strict=True))
 
 
@@ -98,6 +108,14 @@ def _check_expressions(document: Document) -> None:
         ("epidemic.disease_free", epidemic.get("disease_free", {}), model),
         ("strategies", document.get("strategies", {}), model),
         ("claims", {key: claims[key] for key in ("objective", "R0") if key in claims}, model),
+        *(
+            (
+                f"fit.observe.{name}",
+                {key: item for key, item in own.items() if key != "noise"},
+                model,
+            )
+            for name, own in document.get("fit", {}).get("observe", {}).items()
+        ),
         ("claims.adjoints", claims.get("adjoints", {}), with_costates),
         ("claims.controls", claims.get("controls", {}), with_costates),
     ):
@@ -110,12 +128,10 @@ def unused_names(
 ) -> list[str]:
     """Return a warning for each control or constant that nothing uses, nor any of its group."""
     parameters = document.get("parameters", {})
-    others = (
-        document.get(section)
-        for section in ("epidemic", "strategies", "decisions", "fit", "uncertainty")
-    )
+    others = (document.get(section) for section in ("epidemic", "strategies", "decisions"))
     levels = (control.get("levels") for control in document.get("controls", {}).values())
-    text = " ".join(map(str, [*parameters.values(), *others, *levels]))
+    observed = document.get("fit", {}).get("observe", {}).values()
+    text = " ".join(map(str, [*parameters.values(), *others, *levels, *observed]))
     used = equations.used | {spelled_out(name) for name in NAME.findall(text)}
     used -= set(document.get("decisions", {})) - equations.used
     stems = {member: stem for stem, members in families.items() for member in members}

@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ocp.epidemic.analyze import Analysis
-from ocp.epidemic.infection import find_infection
+from ocp.epidemic.bifurcation import Bifurcation
 from ocp.errors import InputError
-from ocp.model.problem import by_family
+from ocp.model.infection import infected_states, listed
+from ocp.model.problem import Problem, by_family
 from ocp.report import style
 from ocp.report.style import Choices
 from ocp.studies.benchmark import Benchmark
@@ -26,24 +27,68 @@ _METHOD_COLOURS = {"direct": style.BLUE, "sweep": style.ORANGE, "textbook": styl
 _SMALLEST_ERROR = 1e-13
 
 
-def plot_indices(analysis: Analysis, choices: Choices) -> Figure:
+def plot_analysis(analysis: Analysis, choices: Choices) -> Figure:
+    """The sensitivity indices of R0, and the endemic branch."""
     indices = {name: value for name, value in analysis.sensitivity.items() if abs(value) > 0}
-    if not indices:
+    if not (indices or analysis.bifurcation):
         raise InputError(
-            "there are no sensitivity indices to plot, as no R0 depends on a parameter."
+            "there is nothing to plot: no R0 depends on a parameter, and no endemic branch "
+            "was found."
         )
     wanted = style.chosen(choices, list(analysis.sensitivity), "parameter")
     names = wanted or sorted(indices, key=lambda name: -abs(indices[name]))[:_MOST_BARS]
-    figure, (panel,) = style.panels(
-        1, f"Sensitivity of R0 = {analysis.R0:.5g}", choices, 0.27 * len(names) + 0.5
+    count, height = (
+        bool(names) + bool(analysis.bifurcation),
+        max(0.27 * len(names) + 0.5, 2.8 * bool(analysis.bifurcation)),
     )
+    figure, axes = style.panels(count, analysis.problem.title, choices, height)
     style.say_omitted(figure, len(names), len(wanted or indices), "parameters")
-    _bars(
-        panel,
-        {name: analysis.sensitivity[name] for name in names},
-        "% change in $R_0$ for 1% in the parameter",
-    )
+    if names:
+        style.name_panel(axes[0], f"Sensitivity of $R_0$ = {analysis.R0:.5g}")
+        _bars(
+            axes[0],
+            {name: analysis.sensitivity[name] for name in names},
+            "% change in $R_0$ for 1% in the parameter",
+        )
+    if analysis.bifurcation:
+        _branch(axes[-1], analysis, analysis.bifurcation)
     return figure
+
+
+def _branch(panel: Axes, analysis: Analysis, found: Bifurcation) -> None:
+    points = [
+        (1.0, 0.0, found.branch[0].stable),
+        *((p.R0, p.infected, p.stable) for p in found.branch),
+    ]
+    right = max(r0 for r0, _, _ in points)
+    lines: list[tuple[bool | None, list[tuple[float, float]]]]
+    lines = [(True, [(0.0, 0.0), (1.0, 0.0)]), (False, [(1.0, 0.0), (right, 0.0)])]
+    for stable, run in itertools.groupby(itertools.pairwise(points), lambda pair: pair[1][2]):
+        pairs = list(run)
+        lines.append(
+            (stable, [point[:2] for point in (pairs[0][0], *(later for _, later in pairs))])
+        )
+    looks = {
+        True: (style.BLUE, "-", "stable"),
+        False: (style.ORANGE, "--", "unstable"),
+        None: (style.GREY, "-", "stability not known"),
+    }
+    delayed = all(point.stable is None for point in found.branch)
+    labelled = {}
+    for stable, line in lines:
+        colour, dash, label = looks[None if delayed else stable]
+        (labelled[label],) = panel.plot(*np.transpose(line), color=colour, linestyle=dash)
+    labelled["this model"] = panel.axvline(
+        analysis.R0 or 0, color="black", linewidth=0.8, linestyle=":"
+    )
+    panel.legend(labelled.values(), labelled, fontsize=8, frameon=False)
+    style.name_panel(panel, f"{found.direction.capitalize()} bifurcation")
+    panel.set(xlabel="$R_0$", ylabel=f"{_infected_label(analysis.problem)} at equilibrium")
+
+
+def _infected_label(problem: Problem) -> str:
+    names = listed(problem, infected_states(problem)[1] or [0]).split(", ")
+    return " + ".join(map(style.typeset, names)) if len(names) < 6 else "infected"
 
 
 def _bars(panel: Axes, values: dict[str, float], label: str) -> None:
@@ -61,7 +106,7 @@ def _bars(panel: Axes, values: dict[str, float], label: str) -> None:
 def plot_strategies(study: Strategies, choices: Choices) -> Figure:
     """The infected, each control, and the cost-effectiveness plane. Of many strategies, only those
     on the efficient frontier have curves; the plane numbers them all, as the table does."""
-    problem, counted = study.problem, find_infection(study.problem).counted or [0]
+    problem, counted = study.problem, infected_states(study.problem)[1] or [0]
     controls = by_family(problem, problem.controls)
     wanted = (
         style.chosen(choices, list(controls), "control") or list(controls)[:_MOST_CONTROL_PANELS]
@@ -103,8 +148,7 @@ def plot_strategies(study: Strategies, choices: Choices) -> Figure:
                 fontsize=7.5,
                 ha="right",
             )
-    names = list(by_family(problem, [problem.states[index] for index in counted]))
-    epidemic.set_ylabel(" + ".join(map(style.typeset, names)) if len(names) < 6 else "infected")
+    epidemic.set_ylabel(_infected_label(problem))
     style.name_panel(
         epidemic, "Infected" + ", efficient strategies only" * (len(drawn) < len(rows))
     )
@@ -287,7 +331,7 @@ def plot_convergence(benchmark: Benchmark, choices: Choices) -> Figure:
 
 
 BY_RESULT: dict[type, Callable[[Any, Choices], Figure]] = {
-    Analysis: plot_indices,
+    Analysis: plot_analysis,
     Strategies: plot_strategies,
     Scan: plot_scan,
     Benchmark: plot_work_precision,

@@ -44,6 +44,10 @@ def _answer(solution: Solution) -> list[tuple[str, str]]:
     ]
 
 
+def warned(warnings: Iterable[str]) -> list[Block]:
+    return [f"Warning: {warning}." for warning in warnings]
+
+
 def _policy(solution: Solution) -> str:
     parts = solution.policy.split("; ")
     more = f"; and {len(parts) - _MOST_POLICIES} more (see --json)" * (len(parts) > _MOST_POLICIES)
@@ -93,6 +97,7 @@ def of_solution(solution: Solution) -> list[Block]:
         facts(*rows, ("Time", f"{solution.seconds:.2f} s")),
         *constraints(solution),
         *of_groups(solution),
+        *warned(solution.warnings),
     ]
     if solution.local_optima:
         optima = [[number(o.objective, 10), str(o.starts), o.policy] for o in solution.local_optima]
@@ -132,6 +137,7 @@ def of_comparison(comparison: Comparison) -> list[Block]:
         *constraints(best),
         *of_groups(best),
         *remarks,
+        *warned(best.warnings),
     ]
 
 
@@ -163,6 +169,7 @@ def of_simulation(simulation: Simulation) -> list[Block]:
         facts(("J", number(simulation.objective, 10))),
         _compartments(simulation),
         *broken,
+        *warned(simulation.warnings),
     ]
 
 
@@ -220,6 +227,15 @@ def _equilibrium(equilibrium: Equilibrium) -> Table:
     )
 
 
+def _bifurcation(analysis: Analysis) -> str:
+    if (found := analysis.bifurcation) is None:
+        return ""
+    text = f"{found.direction} at R0 = 1, where {found.parameter} is {number(found.critical)}"
+    return text + f"; endemic states exist down to R0 = {number(found.least_R0, 5)}" * (
+        found.least_R0 < 1 - 1e-6
+    )
+
+
 def of_analysis(analysis: Analysis, *, formula: bool = True) -> list[Block]:
     split = [
         f"into {name}: {term}" for name, term in analysis.new_infections.items() if term != "0"
@@ -231,6 +247,7 @@ def of_analysis(analysis: Analysis, *, formula: bool = True) -> list[Block]:
         ("R0", "not defined" if analysis.R0 is None else number(analysis.R0)),
         ("R0 formula", (formula and analysis.R0_formula) or ""),
         ("R at the start", "" if analysis.R_initial is None else number(analysis.R_initial)),
+        ("Bifurcation", _bifurcation(analysis)),
     )
     return [table, *analysis.notes, *map(_equilibrium, analysis.equilibria)]
 
@@ -255,7 +272,7 @@ def of_audit(audit: Audit) -> list[Block]:
         if rows
         else "The model has no [claims] to check."
     )
-    return [findings, *(f"Warning: {warning}." for warning in audit.warnings)]
+    return [findings, *warned(audit.warnings)]
 
 
 def of_strategies(study: Strategies) -> list[Block]:

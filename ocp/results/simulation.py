@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
 from ocp.model.compiled import Array
 from ocp.model.problem import Problem, system_of
+from ocp.results.cautions import cautions
 from ocp.results.frames import frame_of
 from ocp.results.result import Result
 
@@ -29,13 +31,23 @@ class Simulation(Result):
     violations: tuple[str, ...] = ()
     _trajectory: Trajectory | None = field(default=None, repr=False)
 
+    @functools.cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Where the trajectory is no population's: below zero, or regrown from next to nothing."""
+        return cautions(self.problem, self._trajectory)
+
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
         """Columns t, the states and the controls."""
         return frame_of(self.problem, system_of(self.problem), trajectory_of(self), None, times)
 
     def to_dict(self) -> dict[str, Any]:
         """The result without its curves, as `--json` prints it."""
-        return {"objective": self.objective, "message": self.message, "violations": self.violations}
+        return {
+            "objective": self.objective,
+            "message": self.message,
+            "violations": self.violations,
+            "warnings": self.warnings,
+        }
 
 
 def trajectory_of(result: Solution | Simulation) -> Trajectory:

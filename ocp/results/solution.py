@@ -13,6 +13,7 @@ from ocp.dynamics.trajectory import SimulationError, Trajectory, constant_policy
 from ocp.errors import InputError
 from ocp.model.compiled import Array
 from ocp.model.problem import Problem, system_at, system_of
+from ocp.results.cautions import cautions
 from ocp.results.frames import frame_of
 from ocp.results.result import Result, plain
 from ocp.results.simulation import Simulation, trajectory_of
@@ -111,6 +112,11 @@ class Solution(Result):
             return Simulation(self.problem, None, str(error))
         return Simulation(self.problem, path.objective, _trajectory=path)
 
+    @functools.cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Where the trajectory is no population's: below zero, or regrown from next to nothing."""
+        return cautions(self.problem, self._trajectory)
+
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
         """Columns t, the states, the controls and lambda_<state>, with H = L + lambda.f."""
         return frame_of(
@@ -124,7 +130,11 @@ class Solution(Result):
     def to_dict(self) -> dict[str, Any]:
         """The result without its curves, as `--json` prints it."""
         data = plain(self)
-        return data | {"final_time": self.final_time, "iterations": self.iterations}
+        return data | {
+            "final_time": self.final_time,
+            "iterations": self.iterations,
+            "warnings": list(self.warnings),
+        }
 
 
 def extremal_of(solution: Solution) -> Extremal:

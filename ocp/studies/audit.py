@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ocp.dynamics.piecewise import lobatto_nodes
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import Trajectory, points, right_sides
 from ocp.epidemic.analyze import analyze
 from ocp.formulas.claimed_formulas import FormulaJudge
 from ocp.formulas.symbolic import TooLargeError
 from ocp.model.problem import Problem, constant_value, section_of, system_of
+from ocp.results.cautions import negative_states, regrowth
 from ocp.results.result import plain
 from ocp.results.solution import Solution
 from ocp.solving.simulate import simulate
@@ -64,8 +64,9 @@ def audit_with(problem: Problem, solution: Solution | None) -> Audit:
     baseline = simulate(problem)._trajectory
     optimum = solution._trajectory if solution else None
     warnings = [
-        *_negative(problem, baseline, "without control"),
-        *_negative(problem, optimum, "under the computed control"),
+        *negative_states(problem, baseline, "without control"),
+        *negative_states(problem, optimum, "under the computed control"),
+        *regrowth(problem, optimum),
     ]
     if trajectory := baseline or optimum:
         warnings += _rewarded(problem, trajectory)
@@ -127,22 +128,6 @@ def _check_r0(problem: Problem, source: str | float, controls: dict[str, Any] | 
         detail += f". At the initial state the reproduction number is {analysis.R_initial:.8g}"
         detail += ", which is the printed value" * matches
     return Finding("R0", holds, detail)
-
-
-def _negative(problem: Problem, trajectory: Trajectory | None, setting: str) -> Iterator[str]:
-    if trajectory is None or (system_of(problem).initial < 0).any():
-        return
-    nodes = lobatto_nodes(33)
-    values, times = (
-        trajectory.states.at(nodes),
-        instants(trajectory.states.edges, nodes).times.ravel(),
-    )
-    for name, curve in zip(problem.states, values.reshape(len(times), -1).T, strict=False):
-        if curve.min() < -1e-6 * np.abs(curve).max():
-            yield (
-                f"{name} goes negative {setting}: it reaches {curve.min():.6g} at t "
-                f"= {times[curve.argmin()]:.4g}"
-            )
 
 
 def _rewarded(problem: Problem, trajectory: Trajectory) -> Iterator[str]:

@@ -1,44 +1,74 @@
 """Which compartments are infected, and which of their inflows are new infections."""
 
-import re
+import functools
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import Array, column
-from ocp.model.problem import Problem, section_of, system_of
+from ocp.model.compiled import Array, Pointwise, column
+from ocp.model.flows import probe_points
+from ocp.model.problem import Problem, by_family, families_of, section_of, system_of
 from ocp.model.system import System
+from ocp.model.transmission import Transmission
 
 _MOST_TERMS = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Infection:
-    """`new` holds the new infections of each of the `infected` states."""
+    """`new` holds the new infections of each of the `infected` states. Cases and peaks are those
+    of the `counted` ones."""
 
     infected: list[int]
+    counted: list[int]
     new: ca.SX
     notes: tuple[str, ...]
 
     @property
-    def counted(self) -> list[int]:
-        return self.infected
+    def incidence(self) -> ca.SX:
+        terms = zip(self.infected, self.new.elements(), strict=True)
+        return sum((term for state, term in terms if state in self.counted), ca.SX(0))
+
+
+def listed(problem: Problem, states: list[int]) -> str:
+    """Their names; a whole group by its own."""
+    names, families = [problem.states[index] for index in states], families_of(problem)
+    return ", ".join(
+        name
+        for stem, own in by_family(problem, names).items()
+        for name in ([stem] if len(own) == len(families.get(stem, ())) else [names[k] for k in own])
+    )
+
+
+def infected_states(problem: Problem) -> tuple[list[int], list[int]]:
+    """The infected, and those of them that are counted."""
+    epidemic, index = section_of(problem, "epidemic"), problem.states.index
+    found = functools.cache(lambda: Transmission(system_of(problem)))
+    counted = list(map(index, epidemic.get("counted", ())))
+    infected = list(map(index, epidemic.get("infected", ()))) or sorted(
+        {*found().infected(), *counted, *map(index, epidemic.get("new_infections", ()))}
+    )
+    if not counted and len(infected) > 1:
+        return infected, found().hosts(infected, by_family(problem, problem.states).values())
+    return infected, counted or infected
 
 
 def find_infection(problem: Problem) -> Infection:
     system, epidemic = system_of(problem), section_of(problem, "epidemic")
-    given, notes = epidemic.get("new_infections"), []
-    if "infected" in epidemic:
-        infected = [problem.states.index(name) for name in epidemic["infected"]]
-    else:
-        infected = _guess_infected(system, [problem.states.index(name) for name in given or ()])
-        names = ", ".join(problem.states[index] for index in infected)
+    given, notes, (infected, counted) = epidemic.get("new_infections"), [], infected_states(problem)
+    if "infected" not in epidemic:
         notes.append(
-            f"The infected compartments are taken to be {names}; set "
-            "[epidemic] infected to say otherwise."
+            f"From the equations, the infected compartments are {listed(problem, infected)}; "
+            f"set [epidemic] infected to say otherwise."
             if infected
-            else "No infected compartment is known; list them under [epidemic] infected."
+            else "No cycle of infection was found in the equations; list the infected "
+            "compartments under [epidemic] infected."
+        )
+    if counted != infected and "counted" not in epidemic:
+        notes.append(
+            f"Cases and peaks count {listed(problem, counted)}, of the longest-lived "
+            f"population; set [epidemic] counted to say otherwise."
         )
     new = []
     for index in infected:
@@ -53,48 +83,19 @@ def find_infection(problem: Problem) -> Infection:
         notes.append(
             "No inflow was recognised as new infection; give it under [epidemic] new_infections."
         )
-    return Infection(infected, column(new), tuple(notes))
+    return Infection(infected, counted, column(new), tuple(notes))
 
 
 def _evaluate(system: System, expressions: ca.SX, states: Array) -> Array:
-    """At a steady state, with the controls a third of the way into their ranges."""
-    ranges = np.nan_to_num(system.upper - system.lower, posinf=0)
-    controls = np.where(ranges > 0, system.lower + ranges / 3, system.baseline)
-    point = system.steady((system.start + system.end) / 2, states, controls)
-    function = ca.Function(
-        "probe", [system.equations.point, system.equations.p], [ca.densify(expressions)]
-    )
-    return function(point, system.p).full().ravel()
+    """At a steady state, at the time at which each is largest."""
+    probe = Pointwise([system.equations.point, system.equations.p], values=expressions)
+    values = probe(probe_points(system, states), system.p).values
+    return values[np.abs(values).argmax(axis=0), np.arange(values.shape[1])]
 
 
 def _populated(system: System) -> Array:
     positive = system.initial[system.initial > 0]
     return np.where(system.initial > 0, system.initial, positive.min(initial=1.0))
-
-
-def _guess_infected(system: System, known: list[int]) -> list[int]:
-    """The states named like I or E, and then the smallest ones that could rekindle them."""
-    names, equations = system.equations.state_names, system.equations
-    infected = sorted(
-        {
-            *known,
-            *(i for i, n in enumerate(names) if re.fullmatch(r"[IE](_?\w{0,2})|[Ii]nfect\w*", n)),
-        }
-    )
-    while 0 < len(infected) < system.n:
-        states = _populated(system)
-        states[infected] = 0
-        rates = equations.rates[infected]
-        if not _evaluate(system, rates, states).any():
-            return infected
-        variables = ca.vertcat(equations.x, equations.z)
-        effects = _evaluate(system, ca.sum1(ca.fabs(ca.jacobian(rates, variables))), states)
-        sources = np.array([*range(system.n), *equations.lag_sources])[effects > 0]
-        feeders = [int(i) for i in sources if i < system.n and i not in infected]
-        if not feeders:
-            break
-        infected = sorted([*infected, min(feeders, key=lambda index: system.initial[index])])
-    return []
 
 
 def _inflows_from_uninfected(system: System, index: int, infected: list[int]) -> ca.SX:
@@ -107,8 +108,17 @@ def _inflows_from_uninfected(system: System, index: int, infected: list[int]) ->
     probe = _populated(system)
     probe[infected] *= 1e-3
 
+    def saturates(term: ca.SX) -> bool:
+        """As (N - I)*I does, in which the susceptible have no name."""
+        own = equations.x[index]
+        if not ca.depends_on(term, own) or (ca.is_linear(term, anyone)):
+            return False
+        slope = ca.gradient(term, own)
+        (first, second) = _evaluate(system, ca.vertcat(slope, ca.gradient(slope, own)), probe)
+        return bool(first < 0 or second < 0)
+
     def incoming(terms: list[ca.SX]) -> list[ca.SX]:
-        involved = [term for term in terms if ca.depends_on(term, uninfected)]
+        involved = [term for term in terms if ca.depends_on(term, uninfected) or saturates(term)]
         values = _evaluate(system, column(involved), probe) if involved else np.empty(0)
         return [term for term, value in zip(involved, values, strict=True) if value >= 0]
 

@@ -1,0 +1,134 @@
+"""Descent within bounds: Fisher scoring damped as by Marquardt, with BFGS updates once the gains
+are small and the data's own curvature matters (Fletcher and Xu, IMA J. Numer. Anal. 7, 1987)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from ocp.fitting.likelihood import Evaluation, Objective
+from ocp.model.compiled import Array
+from ocp.model.intervals import Interval
+
+# The longest step in theta: a factor of about seven.
+_LONGEST = 2.0
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10
+# A gain above this is far from the optimum, where an update would mislead.
+_FAR = 0.5
+# A step that fails though it is this short has met a kink, or rounding.
+_SHORTEST = 1e-7
+
+
+class Descended(NamedTuple):
+    """`gain` is what the quadratic model still promises."""
+
+    point: Evaluation
+    gain: float
+
+
+def bounded_step(
+    point: Evaluation, curvature: Array, room: Interval, damping: float = _LEAST_DAMPING
+) -> tuple[Array, float]:
+    """The step within the room that minimises the damped quadratic model, and its gain."""
+    free, step = room.low < room.high, np.where(room.low < room.high, 0, room.low)
+    if free.any():
+        sizes = np.sqrt(np.maximum(np.diag(curvature)[free], 1e-12))
+        slope = (point.gradient + curvature @ step)[free] / sizes
+        values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)] / np.outer(sizes, sizes))
+        roots = np.sqrt(np.maximum(values, 0) + damping)
+        own, low, high = (
+            -vectors @ (vectors.T @ slope / roots**2),
+            room.low[free] * sizes,
+            room.high[free] * sizes,
+        )
+        if ((own < low) | (own > high)).any():
+            own = lsq_linear(
+                roots[:, None] * vectors.T, -(vectors.T @ slope) / roots, (low, high), method="bvls"
+            ).x
+        step[free] = own / sizes
+    return step, float(-point.gradient @ step - step @ curvature @ step / 2)
+
+
+def room_at(theta: Array, box: Interval) -> Interval:
+    return Interval(np.maximum(box.low - theta, -_LONGEST), np.minimum(box.high - theta, _LONGEST))
+
+
+def pinned(box: Interval, which: np.ndarray, theta: Array) -> Interval:
+    return Interval(np.where(which, theta, box.low), np.where(which, theta, box.high))
+
+
+def descend(
+    objective: Objective,
+    here: Evaluation,
+    box: Interval,
+    tol: float,
+    most: int = 150,
+    known: Sequence[Evaluation] = (),
+) -> Descended:
+    """Until the gain is below `tol`, or one of the `known` optima is plainly where it leads."""
+    curvature, damping, gain = here.information, _FIRST_DAMPING, np.inf
+    for done in range(most if np.isfinite(here.value) else 0):
+        room = room_at(here.theta, box)
+        if (gain := bounded_step(here, here.information, room)[1]) < tol:
+            break
+        for other in known:
+            apart = here.theta - other.theta
+            if 0 <= here.value - other.value < 2 and apart @ other.information @ apart < 4:
+                return Descended(other, 0.0)
+        damping = min(damping, gain / 100) if done == 0 else damping
+        step, promised = bounded_step(here, curvature, room, max(damping, _LEAST_DAMPING))
+        there = objective(np.clip(here.theta + step, *box), here)
+        if (gained := here.value - there.value) > 0:
+            damping *= 0.15 if gained > promised / 2 else 1 if gained > promised / 10 else 3
+            curvature = (
+                there.information
+                if gained > _FAR
+                else _updated(curvature, step, there.gradient - here.gradient)
+            )
+            here = there
+        elif np.abs(step).max() < _SHORTEST or promised < tol / 100:
+            return _along_kinks(objective, Descended(here, gain), box, tol, most - done - 1)
+        else:
+            damping, curvature = max(10 * damping, 1e-4), here.information
+    return Descended(here, gain)
+
+
+def _updated(curvature: Array, step: Array, change: Array) -> Array:
+    expected = curvature @ step
+    if (bend := step @ expected) <= 0:
+        return curvature
+    if change @ step < 0.1 * bend:  # Powell's damping keeps it positive
+        share = 0.9 * bend / (bend - change @ step)
+        change = share * change + (1 - share) * expected
+    return (
+        curvature + np.outer(change, change) / (change @ step) - np.outer(expected, expected) / bend
+    )
+
+
+def _along_kinks(
+    objective: Objective, stalled: Descended, box: Interval, tol: float, most: int
+) -> Descended:
+    """The likelihood has a kink where an estimated time meets a row's. A parameter whose slope
+    changes sign there is stationary, and is held while the others go on."""
+
+    def kinked(point: Evaluation, candidates: np.ndarray) -> np.ndarray:
+        found = candidates.copy()
+        for index in np.flatnonzero(candidates):
+            moved = point.theta.copy()
+            moved[index] -= 20 * _SHORTEST * np.sign(point.gradient[index])
+            beyond = objective(np.clip(moved, *box), point)
+            found[index] = (
+                beyond.gradient[index] * point.gradient[index] < 0
+                and abs(beyond.gradient[index] - point.gradient[index])
+                > 200 * _SHORTEST * point.information[index, index]
+            )
+        return found
+
+    held = kinked(stalled.point, box.low < box.high)
+    if not held.any():
+        return stalled
+    found = descend(objective, stalled.point, pinned(box, held, stalled.point.theta), tol, most)
+    if np.array_equal(kinked(found.point, held), held):
+        return found
+    return descend(objective, found.point, box, tol, most // 2)

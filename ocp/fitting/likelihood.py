@@ -1,0 +1,106 @@
+"""The negative log-likelihood as a function of theta, with its gradient and information."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.dynamics.features import UnresolvedError
+from ocp.dynamics.integration import IntegrationError
+from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.trajectory import SimulationError, simulate_policy
+from ocp.errors import InputError
+from ocp.fitting.data import Data
+from ocp.fitting.noise import Score, score
+from ocp.fitting.observation import Observation
+from ocp.fitting.scaling import scaling_of
+from ocp.fitting.sensitivities import Sensitivities
+from ocp.model.compiled import Array
+from ocp.model.problem import Problem
+
+# A trial may need this many times the pieces that the guess does. Beyond that it is far too fast.
+_EFFORT, _LEAST_EFFORT = 4, 150
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """`information` is Fisher's. `value` is infinite where the model cannot be integrated."""
+
+    theta: Array
+    value: float
+    gradient: Array
+    information: Array
+    states: Piecewise | None = None
+
+
+Objective = Callable[[Array, Evaluation | None], Evaluation]
+
+
+class Likelihood:
+    def __init__(self, problem: Problem, data: Data) -> None:
+        self.data, self.observation = data, Observation(problem, data)
+        system = self.observation.system
+        self.scaling = scaling_of(problem, self.observation.timed, system.end - system.start)
+        self.noises = [series.noise for series in data.series]
+        self._sensitivities = Sensitivities(self.observation)
+
+    def objective(self, tolerance: float, noises: Sequence[str | None] | None = None) -> Objective:
+        """`noises` replace the series' own; a series with None is left out."""
+        return functools.partial(self._evaluate, tolerance, noises or self.noises)
+
+    def _evaluate(
+        self, tolerance: float, noises: Sequence[str | None], theta: Array, near: Evaluation | None
+    ) -> Evaluation:
+        size, like = len(theta), near.states if near else None
+        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        most = _LEAST_EFFORT + _EFFORT * max(self.pieces, len(like.edges) // _EFFORT if like else 0)
+        try:
+            found = self._sensitivities.predict(
+                self.scaling.values(theta), self.scaling.slopes(theta), tolerance, like, most
+            )
+        except (IntegrationError, UnresolvedError, InputError):
+            return Evaluation(theta, np.inf, gradient, information)
+        for series, noise, predicted in zip(self.data.series, noises, found.series, strict=True):
+            if noise and np.isfinite(predicted[series.rows]).all():
+                own, slopes = (
+                    score(noise, series.values, predicted[series.rows, 0]),
+                    predicted[series.rows, 1:],
+                )
+                value, gradient = value + own.value, gradient + own.slopes @ slopes
+                information = information + slopes.T @ (own.weights[:, None] * slopes)
+            elif noise:
+                value = np.inf
+        usable = np.isfinite(value) and np.isfinite(information).all()
+        return Evaluation(
+            theta, float(value) if usable else np.inf, gradient, information, found.states
+        )
+
+    @functools.cached_property
+    def pieces(self) -> int:
+        """How many the guess needs. Raises SimulationError if it cannot be integrated."""
+        path = simulate_policy(self.observation.system, self.observation.policy)
+        return len(path.states.edges)
+
+    def scores(self, means: list[Array]) -> list[Score]:
+        return [
+            score(own.noise, own.values, mean[own.rows])
+            for own, mean in zip(self.data.series, means, strict=True)
+        ]
+
+    def simulated(
+        self, values: Array, tolerance: float, *, multistep: bool = False
+    ) -> tuple[float, list[Array]]:
+        """The value and the means, without derivatives and on pieces of their own."""
+        try:
+            means = self.observation.simulate(values, tolerance, multistep=multistep)
+        except (SimulationError, InputError):
+            return np.inf, []
+        if not all(
+            np.isfinite(mean[own.rows]).all()
+            for own, mean in zip(self.data.series, means, strict=True)
+        ):
+            return np.inf, []
+        return float(sum(own.value for own in self.scores(means))), means

@@ -1,0 +1,183 @@
+"""Profile-likelihood intervals: how far a quantity can go, all else refitted, before the
+likelihood falls by half the 95% point of chi-squared."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.fitting.descent import bounded_step, descend, pinned, room_at
+from ocp.fitting.likelihood import Evaluation, Likelihood
+from ocp.model.compiled import Array
+
+# The signed root of twice the fall is nearly straight in the quantity, so secants find its 1.96.
+_ROOT, _CLOSE = 1.959963984540054, 3e-3
+_TOLERANCE, _GAIN = 1e-9, 1e-5
+_MOST_POINTS = 40
+# The longest step in the quantity, whose scale is logarithmic, and the furthest that R0 is
+# followed.
+_LONGEST, _FURTHEST = 2.0, 12.0
+# A profile that finds a likelihood this much better has found another optimum.
+_BETTER = 1e-3
+
+
+class End(NamedTuple):
+    """`limit` is what stopped it, if not the data: "bound" its own, "other" another parameter's,
+    or "unknown" if the profile could not be followed."""
+
+    value: float
+    limit: str = ""
+
+
+class BetterOptimumError(Exception):
+    def __init__(self, point: Evaluation) -> None:
+        self.point = point
+
+
+Pin = Callable[[Evaluation, float], tuple[Evaluation, float]]
+
+
+def covariance(point: Evaluation) -> Array:
+    """Of theta, by the information. A direction that the data leave free has a variance near 1."""
+    return np.linalg.pinv(point.information + np.eye(len(point.theta)), hermitian=True, rcond=0)
+
+
+class Profiles:
+    def __init__(self, likelihood: Likelihood, best: Evaluation) -> None:
+        self.best, self.scaling, self.box = best, likelihood.scaling, likelihood.scaling.box
+        self.objective, self.covariance = likelihood.objective(_TOLERANCE), covariance(best)
+        self.least = min(best.value, self.objective(best.theta, best).value)
+
+    def of_parameter(self, index: int) -> tuple[End, End]:
+        own = np.arange(len(self.best.theta)) == index
+
+        def pin(near: Evaluation, target: float) -> tuple[Evaluation, float]:
+            box = pinned(self.box, own, np.full(len(own), target))
+            room = pinned(room_at(near.theta, self.box), own, target - near.theta)
+            step, _ = bounded_step(near, near.information, room, 1e-8)
+            start = self.objective(np.clip(near.theta + step, *box), near)
+            return descend(self.objective, start, box, _GAIN, 40).point, target
+
+        def end(side: int) -> End:
+            edge, bound = (
+                (self.box.high, self.scaling.upper)
+                if side > 0
+                else (self.box.low, self.scaling.lower)
+            )
+            theta, limit = self._follow(
+                pin,
+                self.best.theta[index],
+                side * self.covariance[index, index] ** 0.5,
+                edge[index],
+                ~own,
+            )
+            return End(
+                float(
+                    bound[index] if limit == "bound" else self.scaling.values(own * theta)[index]
+                ),
+                limit,
+            )
+
+        return end(-1), end(1)
+
+    def of_function(self, function: Callable[[Array], float]) -> tuple[End, End]:
+        """Of a positive function of the values, which a stiff spring holds near each target."""
+
+        def logarithm(theta: Array) -> tuple[float, Array]:
+            steps = np.where(theta + 1e-6 > self.box.high, -1e-6, 1e-6)
+            here, *others = np.log(
+                [function(self.scaling.values(own)) for own in [theta, *(theta + np.diag(steps))]]
+            )
+            return here, (np.array(others) - here) / steps
+
+        centre, slope = logarithm(self.best.theta)
+        if not (deviation := float(np.sqrt(slope @ self.covariance @ slope))) > 1e-9:
+            return End(float(np.exp(centre))), End(float(np.exp(centre)))
+        stiffness = (20 / deviation) ** 2
+
+        def pin(near: Evaluation, target: float) -> tuple[Evaluation, float]:
+            plain = {}
+
+            def sprung(point: Evaluation) -> Evaluation:
+                value, slope = logarithm(point.theta)
+                if not np.isfinite([value, *slope]).all():
+                    return dataclasses.replace(point, value=np.inf)
+                plain[point.theta.tobytes()], pull = (point, value), stiffness * (value - target)
+                curvature = point.information + stiffness * np.outer(slope, slope)
+                return Evaluation(
+                    point.theta,
+                    point.value + pull * (value - target) / 2,
+                    point.gradient + pull * slope,
+                    curvature,
+                    point.states,
+                )
+
+            found = descend(
+                lambda theta, near: sprung(self.objective(theta, near)),
+                sprung(near),
+                self.box,
+                _GAIN,
+                40,
+            )
+            return plain[found.point.theta.tobytes()]
+
+        def end(side: int) -> End:
+            value, limit = self._follow(
+                pin,
+                centre,
+                side * deviation,
+                centre + side * _FURTHEST,
+                np.ones(len(slope), dtype=bool),
+            )
+            return End(float(np.exp(side * np.inf if limit == "bound" else value)), limit)
+
+        return end(-1), end(1)
+
+    def _follow(
+        self, pin: Pin, centre: float, deviation: float, edge: float, others: np.ndarray
+    ) -> tuple[float, str]:
+        """Distances are from the centre, toward the edge."""
+        side, furthest = np.sign(deviation), abs(edge - centre)
+        inside, outside, near, last = 0.0, np.inf, self.best, (0.0, 0.0)
+        target = min(_ROOT * abs(deviation), furthest)
+        for _ in range(_MOST_POINTS if furthest > 1e-9 else 0):
+            point, reached = pin(near, centre + side * target)
+            if point.value < self.least - _BETTER:
+                raise BetterOptimumError(point)
+            distance, root = (
+                side * (reached - centre),
+                np.sqrt(2 * max(point.value - self.least, 0)),
+            )
+            slope = (root - last[1]) / (distance - last[0]) if distance != last[0] else 0.0
+            if abs(root - _ROOT) < _CLOSE and slope > 0:
+                return reached + side * (_ROOT - root) / slope, "other" * self._pressed(
+                    point, others
+                )
+            if root > _ROOT:
+                outside = target
+            elif target >= furthest:
+                return reached, "bound"
+            elif target - distance > max(0.5 * (target - inside), 0.1 * target):
+                return reached, "other"
+            else:
+                inside, near = target, point
+            if outside - inside < 1e-6 * target:  # a cliff: a jump, or where the model breaks down
+                return centre + side * inside, "" if np.isfinite(root) and abs(
+                    root - _ROOT
+                ) < 1 else "unknown"
+            last = (distance, root) if np.isfinite(root) else last
+            target += (_ROOT - root) / slope if 0 < slope < np.inf else np.inf
+            if np.isfinite(outside) and not inside < target < outside:
+                target = (inside + outside) / 2
+            target = min(target, inside + min(_LONGEST, 4 * max(inside, abs(deviation))), furthest)
+        return (centre + side * inside, "unknown") if furthest > 1e-9 else (centre, "bound")
+
+    def _pressed(self, point: Evaluation, others: np.ndarray) -> bool:
+        """Whether one of these is held back by a bound that does not hold it at the estimate."""
+
+        def held(own: Evaluation) -> np.ndarray:
+            gap = np.where(own.gradient > 0, own.theta - self.box.low, self.box.high - own.theta)
+            return (gap < 1e-7) & (np.abs(own.gradient) > 1e-2 * np.sqrt(np.diag(own.information)))
+
+        return bool((held(point) & ~held(self.best) & others).any())

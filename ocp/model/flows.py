@@ -1,0 +1,148 @@
+"""The rates as sums of flows, each with the states that drive it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.compiled import Array, BlockDiagonal, Pointwise, column
+from ocp.model.equations import Equations, per_model
+from ocp.model.system import System
+
+# A product that would have more terms than this is not multiplied out.
+_MOST_TERMS = 2000
+# A flow rises with a state if its elasticity in it is above this.
+_RISING = 1e-6
+_SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
+
+
+class Term(NamedTuple):
+    """One under two `minuses` only corrects a loss, as the last of -(1 - I/K)*S*I does."""
+
+    value: ca.SX
+    minuses: int
+
+
+class Stream(NamedTuple):
+    """A term in the rate of `state`: its `size` at a probe, and the states that it rises with."""
+
+    state: int
+    size: float
+    drivers: frozenset[int]
+    symbols: frozenset[str]
+
+
+class _Splitter:
+    def __init__(self, equations: Equations) -> None:
+        whole = ca.Function("rates", [equations.point, equations.p], [equations.rates])
+        sources = equations.layout.sources
+        states = equations.point[
+            np.flatnonzero((sources >= 0) & (sources < equations.x.numel())).tolist()
+        ]
+        self._moving = {symbol.element_hash() for symbol in states.elements()}
+        for node in whole.instructions_sx().nonzeros():
+            if any(node.dep(k).element_hash() in self._moving for k in range(node.n_dep())):
+                self._moving.add(node.element_hash())
+        self._products: dict[int, list[Term]] = {}
+
+    def terms(self, expression: ca.SX) -> list[Term]:
+        found, pending = [], [(expression, 1.0, 0)]
+        while pending:
+            node, factor, minuses = pending.pop()
+            if (code := node.op()) in _SUMS and self._moves(node) and not self._is_chance(node):
+                last = {ca.OP_ADD: 1, ca.OP_TWICE: 2}.get(code, -1)
+                pending.append((node.dep(node.n_dep() - 1), last * factor, minuses + (last < 0)))
+                pending += [(node.dep(0), factor, minuses)] * (node.n_dep() - 1)
+            else:
+                found += [Term(factor * t.value, minuses + t.minuses) for t in self._product(node)]
+        return found
+
+    def _moves(self, node: ca.SX) -> bool:
+        return node.element_hash() in self._moving
+
+    def _is_chance(self, node: ca.SX) -> bool:
+        """1 - exp(-beta*I) rises with I only as a whole."""
+        return (
+            node.op() == ca.OP_SUB
+            and not self._moves(node.dep(0))
+            and node.dep(1).op() in (ca.OP_EXP, ca.OP_POW, ca.OP_INV)
+        )
+
+    def _product(self, node: ca.SX) -> list[Term]:
+        key, code = node.element_hash(), node.op()
+        if key not in self._moving or code not in (ca.OP_MUL, ca.OP_DIV):
+            return [Term(node, 0)]
+        if key not in self._products:
+            left = self.terms(node.dep(0))
+            right = self.terms(node.dep(1)) if code == ca.OP_MUL else [Term(1 / node.dep(1), 0)]
+            self._products[key] = (
+                [Term(a.value * b.value, a.minuses + b.minuses) for a in left for b in right]
+                if len(left) * len(right) <= _MOST_TERMS
+                else [Term(node, 0)]
+            )
+        return self._products[key]
+
+
+class RateTerms:
+    """Every term of every rate. `owners` says of which state's."""
+
+    def __init__(self, equations: Equations) -> None:
+        splitter = _Splitter(equations)
+        split = [splitter.terms(rate) for rate in equations.rates.elements()]
+        self.owners = np.repeat(np.arange(len(split)), list(map(len, split)))
+        self.terms = [term for own in split for term in own]
+        values, inputs = column([term.value for term in self.terms]), [equations.point, equations.p]
+        self.values = Pointwise(inputs, values=values)
+        self.slopes = BlockDiagonal(inputs, ca.jacobian(values, equations.point))
+
+    def gross(self, point: Array, p: Array) -> Array:
+        """For each state, what flows in and out, added without sign."""
+        return np.bincount(self.owners, np.abs(self.values(point, p).values))
+
+
+rate_terms = per_model(RateTerms)
+
+
+def probe_points(system: System, states: Array, controlled: bool = True) -> Array:
+    """At a few times, with the controls a third of the way into their ranges."""
+    ranges = np.nan_to_num(system.upper - system.lower, posinf=0) * controlled
+    controls = np.where(ranges > 0, system.lower + ranges / 3, system.baseline)
+    times = system.start + (system.end - system.start) * np.array([0.01, 0.23, 0.52, 0.77, 0.99])
+    return np.array([system.steady(time, states, controls) for time in times])
+
+
+def probe_states(system: System) -> Array:
+    """Small and alike, so that no flow saturates or underflows."""
+    level = system.initial[system.initial > 0].min(initial=1.0)
+    return level * np.random.default_rng(0).uniform(0.05, 0.1, system.n)
+
+
+def read_flows(system: System, controlled: bool) -> tuple[list[Stream], list[Stream]]:
+    """The gains and the losses."""
+    terms, sources, states = (
+        rate_terms(system.equations),
+        system.layout.sources,
+        probe_states(system),
+    )
+    probes = probe_points(system, states, controlled)
+    values = np.nan_to_num(terms.values(probes, system.p).values, posinf=0, neginf=0)
+    when, drivers = np.abs(values).argmax(axis=0), [set[int]() for _ in terms.terms]
+    sizes, slopes = values[when, np.arange(len(when))], terms.slopes(probes, system.p).tocoo()
+    for row, slot, slope in zip(slopes.row, slopes.col, slopes.data, strict=True):
+        (time, term), state = divmod(row, len(when)), int(sources[slot % len(sources)])
+        if (
+            time == when[term]
+            and 0 <= state < system.n
+            and slope * states[state] * sizes[term] > _RISING * sizes[term] ** 2
+        ):
+            drivers[term].add(state)
+    gains, losses = list[Stream](), list[Stream]()
+    for owner, size, own, term in zip(
+        terms.owners.tolist(), sizes, drivers, terms.terms, strict=True
+    ):
+        if size < 0 or (size > 0 and term.minuses < 2):
+            names = frozenset(symbol.name() for symbol in ca.symvar(term.value))
+            (gains if size > 0 else losses).append(Stream(owner, abs(size), frozenset(own), names))
+    return gains, losses
