@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ocp.model.compiled import Array
+from ocp.model.compiled import Array, BlockDiagonal, Pointwise
 
 
 class Local:
@@ -37,6 +37,20 @@ class Local:
             ca.Function("jacobian", inputs, [ca.jacobian(outputs, variables)]),
             ca.Function("hessian", [*inputs, weights], [hessian]),
         ]
+
+    @functools.cached_property
+    def in_arrays(self) -> tuple[Pointwise, BlockDiagonal, BlockDiagonal]:
+        """The outputs, their Jacobian and the Hessian of weighted outputs, at many nodes."""
+        (variables, constants, p), weights = (
+            self._inputs,
+            ca.SX.sym("weights", self._outputs.numel()),
+        )
+        hessian = ca.hessian(ca.dot(weights, self._outputs), variables)[0]
+        return (
+            Pointwise(self._inputs, outputs=self._outputs),
+            BlockDiagonal(self._inputs, ca.jacobian(self._outputs, variables)),
+            BlockDiagonal([variables, constants, weights, p], hessian),
+        )
 
 
 @dataclass(frozen=True, eq=False)

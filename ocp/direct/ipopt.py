@@ -100,6 +100,7 @@ def _options(run: Run, start: Start, barrier: float) -> dict[str, object]:
     options: dict[str, object] = {
         "print_level": 5 if run.verbose else 0,
         "sb": "yes",
+        "option_file_name": "",  # or any ipopt.opt in the working folder would steer it
         "max_iter": 250,
         "nlp_scaling_method": "none",
         # IPOPT must be well within the tolerance, to leave all of that to the mesh.
@@ -137,16 +138,15 @@ class Ipopt:
         barrier: float = 1.0,
     ) -> None:
         self.transcription = transcription
-        options = transcription.derivatives | {
+        nlp, derivatives = transcription.assembled
+        options = derivatives | {
             "ipopt": _options(run, start, barrier),
             "print_time": False,
             "show_eval_warnings": False,
             "no_nlp_grad": True,
             "calc_lam_p": False,
         }
-        self._solver = Buffered(
-            ca.nlpsol("nlp", "ipopt", transcription.nlp, options), _INPUTS, _OUTPUTS
-        )
+        self._solver = Buffered(ca.nlpsol("nlp", "ipopt", nlp, options), _INPUTS, _OUTPUTS)
 
     def solve(self, system: System, start: Iterate, within: Interval | None = None) -> Outcome:
         """`within` holds further bounds on the unknowns."""

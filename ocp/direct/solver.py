@@ -9,7 +9,8 @@ import numpy as np
 
 from ocp.direct.convergence import converge
 from ocp.direct.coordinates import Coordinates, choose_coordinates, plain_coordinates
-from ocp.direct.ipopt import Ipopt, Start
+from ocp.direct.ipopt import Start
+from ocp.direct.optimiser import optimiser
 from ocp.direct.shooting import improve_start
 from ocp.direct.strides import solve_by_strides
 from ocp.direct.transcription import Transcription
@@ -169,7 +170,9 @@ def _leap(
     )
     system = smooth(system, start, scales)
     nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates, guide)
-    outcome = Ipopt(nlp, run, closeness).solve(system, cold_start(nlp, start.policy, start.states))
+    outcome = optimiser(nlp, run, closeness).solve(
+        system, cold_start(nlp, start.policy, start.states)
+    )
     return converge(system, run, sizes, nlp, outcome)
 
 

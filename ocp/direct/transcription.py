@@ -79,13 +79,18 @@ class Transcription:
             self._jump_term(jump_function(written, jumps, kinds), own)
             for jumps, own in self._alike.items()
         ]
-        self.nlp, self.derivatives = assemble(rows.linear, self.terms)
+
+    @functools.cached_property
+    def assembled(self) -> tuple[ca.Function, dict[str, ca.Function]]:
+        """The NLP and its derivatives, for IPOPT."""
+        return assemble(self.rows.linear, self.terms)
 
     @functools.cached_property
     def stationarity(self) -> Buffered:
         """(x, p, multipliers) -> the gradient of the Lagrangian, bounds aside."""
-        inputs, multipliers = self.nlp.mx_in(), ca.MX.sym("multipliers", len(self.rows.equal))
-        (_, gradient), (_, jacobian) = (self.derivatives[f](*inputs) for f in ("grad_f", "jac_g"))
+        nlp, derivatives = self.assembled
+        inputs, multipliers = nlp.mx_in(), ca.MX.sym("multipliers", len(self.rows.equal))
+        (_, gradient), (_, jacobian) = (derivatives[f](*inputs) for f in ("grad_f", "jac_g"))
         slope = ca.densify(gradient + ca.mtimes(multipliers.T, jacobian).T)
         return Buffered(ca.Function("stationarity", [*inputs, multipliers], [slope]))
 

@@ -1,8 +1,8 @@
 """Crossing pieces of time with y' = f(y, inputs), giving y at each piece's Chebyshev nodes.
 
-Picard's iteration on those nodes (Clenshaw and Norton, Comput. J. 6, 1963) needs no start-up
-after a jump in the inputs, so it is several times faster here than a multistep method. Where it
-does not converge, as on a stiff piece, CVODES takes over.
+Deferred corrections on those nodes (Dutt, Greengard and Rokhlin, BIT 40, 2000) need no start-up
+after a jump in the inputs, so they are several times faster here than a multistep method. Where
+they do not converge, as on a stiff piece, CVODES takes over.
 """
 
 import functools
@@ -16,7 +16,11 @@ from ocp.model.compiled import Array, Buffered
 from ocp.model.point import PointLayout
 
 NODES = lobatto_nodes(11)
-BATCHES = (1, 6, 24)
+BATCHES = (1, 8, 32)
+# Each sweep gains about a digit. Convergence is looked at after each round of them.
+_SWEEPS, _ROUNDS = 2, 13
+# A piece is smooth enough if its last Chebyshev coefficients are within this many tolerances.
+TAIL = 1e3
 
 
 @functools.cache
@@ -35,42 +39,88 @@ class Flow:
     def __init__(self, y: ca.SX, inputs: ca.SX, p: ca.SX, rates: ca.SX) -> None:
         self._symbols, self._expression = [y, inputs, p], ca.densify(rates)
         self._rates = ca.Function("rates", self._symbols, [self._expression])
-        self._iterations: dict[tuple[int, int], Buffered] = {}
-        self._piece = functools.cache(self._build_piece)
+        self._iterations: dict[int, Buffered] = {}
         self._integrators: dict[tuple[bool, float], Buffered] = {}
 
     def iterate(
-        self, start: Array, widths: Array, inputs: Array, p: Array, sweeps: int
-    ) -> tuple[Array, Array]:
-        """Cross a batch of pieces in turn. Return values[piece, node, :] and how far the last of
-        the `sweeps` moved each piece's end."""
-        count = len(widths)
-        size = next(size for size in BATCHES if size >= count)
-        if (size, sweeps) not in self._iterations:
-            piece = self._piece(sweeps)
-            self._iterations[size, sweeps] = Buffered(piece.mapaccum(size) if size > 1 else piece)
-        padded = np.minimum(np.arange(size), count - 1)
-        _, values, moves = self._iterations[size, sweeps](
-            start, widths[padded], inputs[padded], np.tile(p, size)
+        self, start: Array, widths: Array, inputs: Array, p: Array, least: Array, tolerance: float
+    ) -> Array:
+        """Cross pieces in turn, up to the first that is rough, or before the first that does not
+        converge. Return values[piece, node, :]. `least` holds the sizes below which a component is
+        not resolved: in the iteration, and then in its polynomial."""
+        size = next(size for size in BATCHES if size >= len(widths))
+        if size not in self._iterations:
+            self._iterations[size] = Buffered(
+                self._piece.mapaccum(size, {"base": -1}) if size > 1 else self._piece
+            )
+        padded = np.zeros((size, 1 + inputs[0].size))
+        padded[: len(widths), 0], padded[: len(widths), 1:] = (
+            widths,
+            inputs.reshape(len(widths), -1),
         )
-        return values.reshape(size, len(NODES), -1)[:count], moves[:count]
+        shared = np.concatenate([[tolerance], least.ravel(), p])
+        _, values, settled = self._iterations[size](
+            np.append(start, 1), padded, np.tile(shared, size)
+        )
+        return values.reshape(size, len(NODES), -1)[: int(settled.sum())]
+
+    def _sweep(self) -> ca.Function:
+        """Euler's method carries each node's change of rate on to the later nodes."""
+        y, inputs, p = self._symbols
+        integrals, old, given = (
+            ca.SX.sym("at_nodes", own.numel(), len(NODES)) for own in (y, y, inputs)
+        )
+        width, correction, values, rates = ca.SX.sym("width"), y, [], []
+        for integral, before, own, gap in zip(
+            *map(ca.horzsplit, (integrals, old, given)), np.diff(NODES, append=1), strict=True
+        ):
+            values.append(correction + width * integral)
+            rates.append(self._rates(values[-1], own, p))
+            correction = correction + (width * gap) * (rates[-1] - before)
+        return ca.Function(
+            "sweep", [integrals, old, y, width, given, p], [ca.horzcat(*values), ca.horzcat(*rates)]
+        )
 
     @functools.cached_property
-    def _sweep(self) -> ca.Function:
-        y, inputs, p = self._symbols
-        values, given = (
-            ca.SX.sym("at_nodes", symbols.numel(), len(NODES)) for symbols in (y, inputs)
+    def _piece(self) -> ca.Function:
+        """(start and whether to go on, width and inputs, what pieces share) -> the same first
+        argument at the end, the values, and whether they settled."""
+        n, inputs, p = (symbols.numel() for symbols in self._symbols)
+        count, sweep = len(NODES), self._sweep()
+        first, own, shared = (
+            ca.MX.sym("given", size) for size in (n + 1, 1 + inputs * count, 1 + 2 * n + p)
         )
-        width = ca.SX.sym("width")
-        improved = y + width * ca.mtimes(self._rates(values, given, p), _antiderivative())
-        return ca.Function("sweep", [values, y, width, given, p], [improved])
-
-    def _build_piece(self, sweeps: int) -> ca.Function:
-        _, start, *rest = self._sweep.mx_in()
-        before = self._sweep.fold(sweeps - 1)(ca.repmat(start, 1, len(NODES)), start, *rest)
-        values = self._sweep(before, start, *rest)
+        tolerance, resolved, followed, parameters = ca.vertsplit(
+            shared, [0, 1, 1 + n, 1 + 2 * n, shared.numel()]
+        )
+        start, width, given = first[:n], own[0], ca.reshape(own[1:], inputs, count)
+        work = ca.MX.sym("work", 2 * n * count + 1)
+        values, rates = (
+            ca.reshape(work[k * n * count : (k + 1) * n * count], n, count) for k in (0, 1)
+        )
+        for _ in range(_SWEEPS):
+            before = values[:, -1]
+            values, rates = sweep(
+                ca.mtimes(rates, _antiderivative()), rates, start, width, given, parameters
+            )
+        sizes = ca.fmax(ca.fmax(ca.fabs(start), ca.fabs(before)), resolved)
+        busy = ca.sum1(ca.fabs(values[:, -1] - before) <= tolerance * sizes) < n
+        arguments = [work, first, own, shared]
+        improve = ca.Function(
+            "improve", arguments, [ca.vertcat(ca.vec(values), ca.vec(rates), busy)]
+        )
+        either = ca.Function.if_else("either", improve, ca.Function("rest", arguments, [work]))
+        work = ca.vertcat(ca.MX.zeros(2 * n * count), wanted := first[n] * (width > 0))
+        for _ in range(_ROUNDS):
+            work = either(work[-1], work, first, own, shared)
+        values, settled = ca.reshape(work[: n * count], n, count), wanted * (1 - work[-1])
+        sizes = ca.fmax(ca.sum2(ca.fabs(values)), followed)
+        tails = ca.sum2(ca.fabs(ca.mtimes(values, interpolation_matrix(NODES)[-2:].T)))
+        smooth = ca.sum1(tails <= 2 * TAIL * tolerance * sizes) == n
         return ca.Function(
-            "piece", [start, *rest], [values[:, -1], values, (values - before)[:, -1]]
+            "piece",
+            [first, own, shared],
+            [ca.vertcat(values[:, -1], settled * smooth), values, settled],
         )
 
     @functools.cached_property

@@ -6,13 +6,12 @@ delay shorter than the piece is met by iterating on the piece until it reproduce
 """
 
 import itertools
-import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from ocp.dynamics.deadline import check_clock
-from ocp.dynamics.flow import BATCHES, NODES, Flow
+from ocp.dynamics.flow import BATCHES, NODES, TAIL, Flow
 from ocp.dynamics.piecewise import Piecewise, interpolation_matrix
 from ocp.dynamics.timeline import instants, subdivide
 from ocp.model.compiled import Array
@@ -26,10 +25,11 @@ _MOST_CUTS = 20_000
 _CUTS_FOR_A_FAILURE = 40
 _LARGEST = 1e100
 _NEGLIGIBLE = 1e-150
+# Between nodes, a component is followed down to this share of its peak.
+_FOLLOWED = 1e-3
 _FEEDBACK_ITERATIONS = 25
 _MOST_DELAY_SPANS = 200
-_SWEEPS = (7, 14, 28)
-# Rate times width that Picard's iteration can cross, and rate times horizon that counts as stiff.
+# Rate times width that the iteration can cross, and rate times horizon that counts as stiff.
 _REACH = 3.0
 _STIFF = 400.0
 
@@ -47,7 +47,7 @@ class Integration:
 
     A component is resolved to `tolerance` relative to its own size, down to `floor` times the
     largest it has been (or its `typical` size). `delay` is the shortest look-back, if any.
-    With `multistep`, CVODES crosses every piece, as a second opinion on Picard's iteration.
+    With `multistep`, CVODES crosses every piece, as a second opinion on the iteration.
     """
 
     def __init__(
@@ -96,10 +96,8 @@ class Integration:
             span = span[: max(2, span.searchsorted(span[0] + self.delay, side="right"))]
             values, parts = self._cross(span, value)
             kept, rough = self._keep(span[1:], values)
-            # Long batches pay only while no piece needs cutting, which discards those after it.
-            batch = (
-                BATCHES[2] if kept == batch and len(pending) >= kept + BATCHES[2] else BATCHES[1]
-            )
+            # The inputs of a long batch are wasted where a piece needs cutting.
+            batch = BATCHES[2] if kept >= BATCHES[1] else BATCHES[1]
             if kept:
                 value = values[kept - 1, -1]
                 del pending[-kept:]
@@ -132,7 +130,9 @@ class Integration:
             )
             if widths[0] <= self.delay or not len(values):
                 return values, parts
-            if (np.abs(values - trial) <= 10 * self.tolerance * self._sizes(values, 1e-3)).all():
+            if (
+                np.abs(values - trial) <= 10 * self.tolerance * self._sizes(values, _FOLLOWED)
+            ).all():
                 return values, parts
             trial = values[0]
         return values[:0], 2
@@ -143,29 +143,16 @@ class Integration:
         if rate * widths[0] > 2 * _REACH and not stiff:
             return np.empty((0, len(NODES), len(start))), int(np.ceil(rate * widths[0] / _REACH))
         if not (rate * widths[0] > 2 * _REACH or self.multistep):
-            values, settled = self._by_iteration(start, widths, inputs, rate)
-            if settled:
-                return values[:settled], 0
+            least = np.array([self.floor * self.peak, _FOLLOWED * self.peak]) + _NEGLIGIBLE
+            values = self.flow.iterate(start, widths, inputs, self.p, least, self.tolerance)
+            values = values[
+                : np.argmin(np.append(np.abs(values).max(axis=(1, 2)) < _LARGEST, False))
+            ]
+            if len(values):
+                return values, 0
             if widths[0] > self._horizon / 200 and not stiff:
                 return values[:0], 2
         return self._by_cvodes(start, widths[0], inputs[0], stiff)
-
-    def _by_iteration(
-        self, start: Array, widths: Array, inputs: Array, rate: float
-    ) -> tuple[Array, int]:
-        """Values, and on how many of the first pieces they have settled."""
-        # The error after k sweeps is about (rate*width)^k/k!; the rate is only a lower bound.
-        reach = min(max(rate, 4 / self._horizon) * widths.max(), 10)
-        enough = [reach**k / math.factorial(k) < self.tolerance / 3 for k in _SWEEPS[:-1]]
-        for sweeps in _SWEEPS[[*enough, True].index(True) :]:
-            values, moves = self.flow.iterate(start, widths, inputs, self.p, sweeps)
-            good = (np.abs(moves) <= self.tolerance * self._sizes(values, self.floor)).all(axis=1)
-            settled = int(
-                np.argmin(np.append(good & (np.abs(values).max(axis=(1, 2)) < _LARGEST), False))
-            )
-            if 2 * settled >= len(widths):
-                break
-        return values, settled
 
     def _by_cvodes(
         self, start: Array, width: float, inputs: Array, stiff: bool
@@ -188,9 +175,9 @@ class Integration:
     def _keep(self, rights: Array, values: Array) -> tuple[int, int]:
         """Store pieces while their last two Chebyshev coefficients, which bound the error, are
         small. Return how many those are, and the parts to cut the first rough one into."""
-        coefficients, sizes = interpolation_matrix(NODES) @ values, self._sizes(values, 1e-3)
+        coefficients, sizes = interpolation_matrix(NODES) @ values, self._sizes(values, _FOLLOWED)
         excess = (np.abs(coefficients[:, -2:]).max(axis=1) / sizes).max(axis=1) / (
-            1e3 * self.tolerance
+            TAIL * self.tolerance
         )
         kept = int(np.argmax(np.append(excess, 2) > 1))
         self._store(rights[:kept], coefficients[:kept])

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import arguments, end_arguments, hamiltonian
 from ocp.dynamics.jumps import Leap, leaps_along
+from ocp.dynamics.marching import Marching
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.radau import radau
 from ocp.dynamics.timeline import instants, merge, with_shifts
@@ -227,9 +227,5 @@ def _integrate(
         forcing[rows] -= factors[..., None] * (event.jacobian @ event.given)
         leap = sparse.coo_matrix(event.jacobian @ event.spread)
         slopes.add(rows[:, leap.row], leap.col, factors * leap.data)
-    matrix = sparse.csc_matrix(slopes.matrix(index.size, index.size) - jacobian)
-    return solve_forward(matrix, stages * system.n, forcing)
-
-
-def solve_forward(matrix: sparse.csc_matrix, block: int, right: Array) -> Array:
-    return splu(matrix, permc_spec="NATURAL").solve(right)
+    matrix = slopes.matrix(index.size, index.size) - jacobian
+    return Marching(matrix, index[:, 0, 0]).forward(forcing)

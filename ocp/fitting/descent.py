@@ -1,4 +1,4 @@
-"""Descent within bounds: Fisher scoring damped as by Marquardt, with BFGS updates once the gains
+"""Descent within bounds: Fisher scoring damped as by Levenberg, with BFGS updates once the gains
 are small and the data's own curvature matters (Fletcher and Xu, IMA J. Numer. Anal. 7, 1987)."""
 
 from collections.abc import Sequence
@@ -13,11 +13,14 @@ from ocp.model.intervals import Interval
 
 # The longest step in theta: a factor of about seven.
 _LONGEST = 2.0
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10
+# Added to the scaled curvature, which may be singular.
+_RIDGE = 1e-10
 # A gain above this is far from the optimum, where an update would mislead.
 _FAR = 0.5
 # A step that fails though it is this short has met a kink, or rounding.
 _SHORTEST = 1e-7
+# A descent is given up if, at thrice the pace of its recent steps, it would end this far behind.
+_RECENT, _HOPELESS = 6, 200.0
 
 
 class Descended(NamedTuple):
@@ -28,7 +31,7 @@ class Descended(NamedTuple):
 
 
 def bounded_step(
-    point: Evaluation, curvature: Array, room: Interval, damping: float = _LEAST_DAMPING
+    point: Evaluation, curvature: Array, room: Interval, ridge: float = _RIDGE
 ) -> tuple[Array, float]:
     """The step within the room that minimises the damped quadratic model, and its gain."""
     free, step = room.low < room.high, np.where(room.low < room.high, 0, room.low)
@@ -36,7 +39,7 @@ def bounded_step(
         sizes = np.sqrt(np.maximum(np.diag(curvature)[free], 1e-12))
         slope = (point.gradient + curvature @ step)[free] / sizes
         values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)] / np.outer(sizes, sizes))
-        roots = np.sqrt(np.maximum(values, 0) + damping)
+        roots = np.sqrt(np.maximum(values, 0) + ridge)
         own, low, high = (
             -vectors @ (vectors.T @ slope / roots**2),
             room.low[free] * sizes,
@@ -67,7 +70,7 @@ def descend(
     known: Sequence[Evaluation] = (),
 ) -> Descended:
     """Until the gain is below `tol`, or one of the `known` optima is plainly where it leads."""
-    curvature, damping, gain = here.information, _FIRST_DAMPING, np.inf
+    curvature, damping, gain, values = here.information, 0.0, np.inf, list[float]()
     for done in range(most if np.isfinite(here.value) else 0):
         room = room_at(here.theta, box)
         if (gain := bounded_step(here, here.information, room)[1]) < tol:
@@ -76,8 +79,14 @@ def descend(
             apart = here.theta - other.theta
             if 0 <= here.value - other.value < 2 and apart @ other.information @ apart < 4:
                 return Descended(other, 0.0)
-        damping = min(damping, gain / 100) if done == 0 else damping
-        step, promised = bounded_step(here, curvature, room, max(damping, _LEAST_DAMPING))
+        values.append(here.value)
+        if known and done >= _RECENT:
+            reach = 3 * (values[-_RECENT - 1] - here.value) / _RECENT * (most - done)
+            if here.value - reach > min(other.value for other in known) + _HOPELESS:
+                break
+        damping = gain / 10 if done == 0 else damping
+        step, _ = bounded_step(here, curvature + damping * np.eye(len(here.theta)), room)
+        promised = -here.gradient @ step - step @ curvature @ step / 2
         there = objective(np.clip(here.theta + step, *box), here)
         if (gained := here.value - there.value) > 0:
             damping *= 0.15 if gained > promised / 2 else 1 if gained > promised / 10 else 3
@@ -87,10 +96,10 @@ def descend(
                 else _updated(curvature, step, there.gradient - here.gradient)
             )
             here = there
-        elif np.abs(step).max() < _SHORTEST or promised < tol / 100:
+        elif np.abs(step).max() < _SHORTEST or promised < tol / 1000:
             return _along_kinks(objective, Descended(here, gain), box, tol, most - done - 1)
         else:
-            damping, curvature = max(10 * damping, 1e-4), here.information
+            damping, curvature = max(6 * damping, promised / (step @ step)), here.information
     return Descended(here, gain)
 
 

@@ -56,7 +56,7 @@ class Likelihood:
     ) -> Evaluation:
         size, like = len(theta), near.states if near else None
         value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
-        most = _LEAST_EFFORT + _EFFORT * max(self.pieces, len(like.edges) // _EFFORT if like else 0)
+        most = _LEAST_EFFORT + _EFFORT * self.pieces
         try:
             found = self._sensitivities.predict(
                 self.scaling.values(theta), self.scaling.slopes(theta), tolerance, like, most

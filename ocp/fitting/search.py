@@ -9,7 +9,7 @@ from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.model.compiled import Array
 
 # A start is integrated and descended only this finely.
-_TOLERANCE, _GAIN, _MOST_STEPS = 1e-7, 1e-3, 70
+_TOLERANCE, _GAIN, _MOST_STEPS = 1e-6, 1e-3, 70
 # Optima whose likelihoods differ by less are one.
 _SAME = 0.02
 

@@ -105,7 +105,7 @@ class BlockDiagonal:
     def __init__(self, inputs: Sequence[ca.SX], matrix: ca.SX) -> None:
         self.shape, pattern = matrix.shape, matrix.sparsity()
         self._rows, self._starts = np.array(pattern.row(), int), np.array(pattern.colind(), int)
-        self._entries = Pointwise(inputs, values=ca.vertcat(ca.SX(0, 1), *matrix.nonzeros()))
+        self._entries = Pointwise(inputs, values=ca.vec(matrix.nz[:]))
 
     def __call__(self, *arguments: Array, weights: Array | None = None) -> Any:
         """Each block is multiplied by its point's weight. Undefined entries count as 0."""

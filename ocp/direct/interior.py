@@ -1,0 +1,222 @@
+"""An interior-point method on the controls alone, for models with too many states for IPOPT.
+
+It is primal-dual with a filter, as IPOPT is (Waechter and Biegler, Math. Program. 106, 2006). But
+every iterate solves the collocation equations, and each bound shortens only its own unknown's step,
+so that thousands can be reached at once.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ocp.direct.ipopt import Outcome, Start
+from ocp.direct.newton_step import newton_step
+from ocp.direct.reduction import Linearised, Point, Reduction
+from ocp.direct.transcription import Iterate, Transcription
+from ocp.model.compiled import Array
+from ocp.model.intervals import Interval
+from ocp.model.system import System
+from ocp.search.run import Run
+
+# For each kind of start: the barrier's total, as a share of J, and the push off the bounds.
+_STARTS: dict[Start, tuple[float, float]] = {
+    "cold": (1e-1, 1e-2),
+    "near": (1e-3, 1e-3),
+    "stride": (1e-3, 1e-3),
+    "warm": (1e-6, 1e-4),
+    "moved": (1e-6, 1e-4),
+}
+_MOST_ITERATIONS, _MOST_HALVINGS = 150, 20
+# The barrier falls by this factor once a step gains less than its total; a step may go this far
+# toward a bound.
+_FALL, _TOWARD = 25.0, 0.995
+# An equality is a limit with this weight.
+_RIGID = 1e12
+# No step moves a scaled state by more than this, or the equations would not be found again.
+_LONGEST = 1.0
+
+
+class Interior:
+    def __init__(
+        self, transcription: Transcription, run: Run, start: Start, barrier: float = 1.0
+    ) -> None:
+        self.transcription, (self.total, self.push) = transcription, _STARTS[start]
+        tol = 1e-3 if start == "stride" else min(run.tol, 1e-6)
+        self.accuracy, self.least = tol * 1e-4, max(tol * 1e-7 * barrier, 1e-18)
+
+    def solve(self, system: System, start: Iterate, within: Interval | None = None) -> Outcome:
+        """The iterates never leave the equations, and so need no corridor to keep `within`."""
+        arguments = self.transcription.arguments(system)
+        search = _Search(
+            Reduction(self.transcription, arguments), arguments["lbx"], arguments["ubx"]
+        )
+        try:
+            search.begin(start, self.total, self.push)
+        except ArithmeticError:
+            return Outcome(start, "Infeasible_Problem_Detected", 0)
+        status, count = "", 0
+        try:
+            while not status and count < _MOST_ITERATIONS:
+                status, count = search.iterate(self.accuracy, self.least), count + 1
+        except ArithmeticError:
+            status = "Invalid_Number_Detected"
+        found = search.result()
+        found = dataclasses.replace(found, x=self.transcription.without_noise(found.x))
+        return Outcome(
+            found,
+            status or "Maximum_Iterations_Exceeded",
+            count,
+            search.broken(search.here.point, search.slacks),
+        )
+
+
+class _Search:
+    """`duals` belong to the free unknowns' bounds, lower then upper; `prices` to the limits."""
+
+    def __init__(self, reduction: Reduction, low: Array, high: Array) -> None:
+        self.reduction, self.box, self.unequal = reduction, (low, high), ~reduction.equal
+        self.low, self.high = low[reduction.free], high[reduction.free]
+        self.finite = np.isfinite([self.low, self.high])
+        self.count, self.filter = (
+            max(int(self.finite.sum() + self.unequal.sum()), 1),
+            list[tuple[float, float]](),
+        )
+
+    def begin(self, start: Iterate, total: float, push: float) -> None:
+        reduction, x = self.reduction, np.clip(start.x, *self.box)
+        margin = push * np.minimum(self.high - self.low, 1)
+        x[reduction.free] = np.clip(x[reduction.free], self.low + margin, self.high - margin)
+        if (point := reduction.settle(x, None)) is None:
+            raise ArithmeticError
+        self.here, self.mu = Linearised(reduction, point), total / self.count
+        self.slacks = np.where(self.unequal, np.maximum(np.abs(point.excess), push), 0)
+        known = np.zeros(len(self.slacks))
+        if start.lam_g is not None and start.lam_x is not None:
+            known = np.append(start.lam_g[reduction.others], reduction.bounds @ start.lam_x)
+        self.prices = np.where(
+            self.unequal, np.maximum(known, self.mu / (self.slacks + 1e-300)), known
+        )
+        slope, gaps = (
+            self.here.reduced(self.here.gradient + self.prices @ self.here.limits),
+            self.gaps(x),
+        )
+        self.duals = np.maximum(self.mu / gaps, np.array([slope, -slope]) * (gaps < 10 * push))
+        self.most_broken = max(10 * self.broken(point, self.slacks), 0.1)
+
+    def gaps(self, x: Array) -> Array:
+        own = x[self.reduction.free]
+        return np.maximum([own - self.low, self.high - own], 1e-30)
+
+    def broken(self, point: Point, slacks: Array) -> float:
+        return float(np.abs(point.excess + slacks).max(initial=0))
+
+    def merit(self, point: Point, slacks: Array) -> float:
+        return point.cost - self.mu * (
+            np.log(self.gaps(point.x)[self.finite]).sum() + np.log(slacks[self.unequal]).sum()
+        )
+
+    def iterate(self, accuracy: float, least: float) -> str:
+        """One step. Returns a status in IPOPT's words if it is the last."""
+        here, mu, gaps, slacks = (
+            self.here,
+            self.mu,
+            self.gaps(self.here.point.x),
+            self.slacks + self.reduction.equal,
+        )
+        weights = np.where(self.unequal, self.prices / slacks, _RIGID)
+        targets = np.where(self.unequal, mu / slacks, self.prices)
+        pulls = mu / gaps[1] - mu / gaps[0]
+        slope, residuals = here.reduced(here.gradient) + pulls, here.point.excess + self.slacks
+        hessian = self.reduction.nlp.hessian(here.point.x, here.multipliers(self.prices))
+        step = newton_step(
+            here,
+            hessian,
+            slope,
+            (self.duals / gaps).sum(axis=0),
+            weights,
+            residuals + targets / weights,
+        )
+        change, loosening = (
+            step.whole[self.reduction.free],
+            self.unequal * (targets - step.prices) / weights,
+        )
+        descent = slope @ change - (targets * loosening).sum()
+        if not np.isfinite(descent):
+            raise ArithmeticError
+        length = self._advance(step.whole, loosening, descent, accuracy)
+        closing, broken = np.array([change, -change]), self.broken(self.here.point, self.slacks)
+        self.duals = _toward(
+            self.duals,
+            (mu - self.duals * closing) / gaps,
+            max(length, 0.1),
+            mu / self.gaps(self.here.point.x),
+        )
+        prices = _toward(self.prices, step.prices, max(length, 0.1), mu / (self.slacks + 1e-300))
+        self.prices = np.where(
+            self.unequal, prices, self.prices + length * (step.prices - self.prices)
+        )
+        gain = abs(descent) + np.abs(step.prices) @ np.abs(residuals)
+        if self.here.point.cost < -1e7:
+            return "Diverging_Iterates"
+        if (
+            mu <= least
+            and gain < accuracy
+            and broken < 10 * accuracy
+            and np.abs(change).max() < accuracy**0.25
+        ):
+            return "Solve_Succeeded"
+        if length == 0:
+            return (
+                "Solved_To_Acceptable_Level"
+                if max(gain, mu * self.count, broken) < 1e3 * accuracy
+                else "Restoration_Failed"
+            )
+        if gain < max(10 * mu * self.count, accuracy) and broken < max(
+            1e3 * mu * self.count, 10 * accuracy
+        ):
+            self.mu, self.filter = max(mu / _FALL, least), []
+        return ""
+
+    def _advance(self, whole: Array, loosening: Array, descent: float, accuracy: float) -> float:
+        """Move as far along the step as the filter allows, and return the share of it."""
+        here, free, gaps = self.here, self.reduction.free, self.gaps(self.here.point.x)
+        broken, merit = self.broken(here.point, self.slacks), self.merit(here.point, self.slacks)
+        length = min(1.0, _LONGEST / (np.abs(whole[self.reduction.states]).max() + 1e-300))
+        for _ in range(_MOST_HALVINGS):
+            change = np.clip(length * whole[free], -_TOWARD * gaps[0], _TOWARD * gaps[1])
+            if point := self.reduction.settle(here.point.x + here.spread(change), here):
+                slacks = np.maximum(self.slacks + length * loosening, (1 - _TOWARD) * self.slacks)
+                slacks = np.where(
+                    self.unequal & (-point.excess > slacks / 10), -point.excess, slacks
+                )
+                pair = self.broken(point, slacks), self.merit(point, slacks)
+                cheaper = pair[1] <= merit + 1e-4 * length * min(descent, 0) + accuracy / 10
+                allowed = pair[0] < self.most_broken and all(
+                    pair[0] < one or pair[1] < other + accuracy / 10 for one, other in self.filter
+                )
+                if allowed and (
+                    cheaper or (pair[0] < (1 - 1e-3 * length) * broken and broken > accuracy)
+                ):
+                    self.filter += [(broken, merit)] * (not cheaper)
+                    self.here, self.slacks = Linearised(self.reduction, point), slacks
+                    return length
+            length /= 2.5
+        return 0.0
+
+    def result(self) -> Iterate:
+        here, reduction = self.here, self.reduction
+        rows = here.multipliers(self.prices)
+        bounds = -(here.gradient + rows @ here.jacobian)
+        bounds[reduction.states] = (self.prices[len(reduction.others) :] @ reduction.bounds)[
+            reduction.states
+        ]
+        bounds[reduction.free] = self.duals[1] - self.duals[0]
+        return Iterate(here.point.x.copy(), rows, bounds, here.point.cost)
+
+
+def _toward(old: Array, new: Array, length: float, central: Array) -> Array:
+    """Multipliers stay positive, and within reach of the barrier's own."""
+    moved = np.maximum(old + length * (new - old), (1 - _TOWARD) * old)
+    return np.clip(moved, central / 1e3, central * 1e8)

@@ -1,0 +1,177 @@
+"""The NLP as a function of the controls alone: the states follow from the collocation equations.
+
+Those equations are solved interval by interval, so a derivative costs one pass forward or backward,
+nearly linear in the states, where a factorisation of the whole NLP is cubic in them.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ocp.direct.assembly import Term
+from ocp.direct.transcription import Transcription
+from ocp.dynamics.deadline import check_clock
+from ocp.dynamics.marching import Marching
+from ocp.model.compiled import Array
+
+# Newton's method for the states ends at this scaled step, and keeps its factors while each step
+# is this much shorter than the last.
+_SETTLED, _CONTRACTING = 1e-11, 0.3
+_MOST_STEPS, _MOST_FACTORINGS = 40, 6
+
+
+class SparseNlp:
+    """The terms of a transcription, evaluated with SciPy."""
+
+    def __init__(self, nlp: Transcription, data: Array) -> None:
+        self.linear, lengths = (
+            sparse.csr_matrix(nlp.rows.linear),
+            [nlp.terms[0].local.values.numel_in(2)],
+        )
+        for term in nlp.terms:
+            lengths += [term.gather.shape[0], term.local.values.numel_in(1) * len(term.weights)]
+        self.p, *given = np.split(data, np.cumsum(lengths)[:-1])
+        self.terms = [
+            (
+                dataclasses.replace(term, gather=term.gather.tocsr(), scatter=term.scatter.tocsr()),
+                offset,
+                constants.reshape(len(term.weights), -1),
+            )
+            for term, offset, constants in zip(nlp.terms, given[::2], given[1::2], strict=True)
+        ]
+
+    def _nodes(self, x: Array) -> Iterator[tuple[Term, Array, Array]]:
+        for term, offset, constants in self.terms:
+            yield term, (term.gather @ x + offset).reshape(len(constants), -1), constants
+
+    def values(self, x: Array) -> tuple[float, Array]:
+        cost, rows = 0.0, self.linear @ x
+        for term, *nodes in self._nodes(x):
+            outputs = term.local.in_arrays[0](*nodes, self.p).outputs
+            cost, rows = cost + term.weights @ outputs[:, 0], rows + term.scatter @ outputs.ravel()
+        return float(cost), rows
+
+    def slopes(self, x: Array) -> tuple[Array, sparse.csr_matrix]:
+        gradient, jacobian = np.zeros(len(x)), self.linear
+        for term, *nodes in self._nodes(x):
+            blocks = term.local.in_arrays[1](*nodes, self.p).tocsr() @ term.gather
+            gradient += term.weights @ blocks[:: blocks.shape[0] // len(term.weights)]
+            jacobian = jacobian + term.scatter @ blocks
+        return gradient, jacobian
+
+    def hessian(self, x: Array, multipliers: Array) -> sparse.csr_matrix:
+        total = sparse.csr_matrix((len(x), len(x)))
+        for term, *nodes in self._nodes(x):
+            seeds = (multipliers @ term.scatter).reshape(len(term.weights), -1)
+            seeds[:, 0] = term.weights
+            blocks = term.local.in_arrays[2](*nodes, seeds, self.p).T
+            total = total + term.gather.T.tocsr() @ (blocks @ term.gather)
+        return total
+
+
+class Point(NamedTuple):
+    """`excess` is that of the limits: the other rows, then the bounds on states."""
+
+    x: Array
+    cost: float
+    rows: Array
+    excess: Array
+
+
+class Reduction:
+    """`states` and `free` index the unknowns that follow and those that are chosen; `dynamics` and
+    `others` the rows."""
+
+    def __init__(self, nlp: Transcription, arguments: Mapping[str, Array]) -> None:
+        self.nlp, layout, rows = SparseNlp(nlp, arguments["p"]), nlp.layout, nlp.rows
+        low, high, row_of = arguments["lbx"], arguments["ubx"], np.full(layout.size, -1)
+        row_of[layout.states[:, 1:]], row_of[layout.states[layout.jumping, 0]] = (
+            rows.defects,
+            rows.jumps,
+        )
+        held = np.isfinite(arguments["ubg"])
+        self.states = np.flatnonzero((row_of >= 0) & held[row_of])
+        self.free, self.dynamics = np.flatnonzero((row_of < 0) & (low < high)), row_of[self.states]
+        self.others = np.setdiff1d(np.flatnonzero(held), self.dynamics)
+        self.starts = np.unique(self.states.searchsorted(layout.states[:, 1, 0]))
+        above, below = (self.states[np.isfinite(side[self.states])] for side in (high, low))
+        signs, bounded = np.repeat([1.0, -1.0], [len(above), len(below)]), np.append(above, below)
+        self.bounds = sparse.csr_matrix(
+            (signs, (np.arange(len(signs)), bounded)), (len(signs), layout.size)
+        )
+        self._limits = np.append(high[above], -low[below])
+        self.equal = np.append(rows.equal[self.others], np.zeros(len(signs), dtype=bool))
+
+    def settle(self, x: Array, near: Linearised | None) -> Point | None:
+        """Bring the states onto the equations, at first with the factors of a point nearby."""
+        x, factors, last, factorings = x.copy(), near.factors if near else None, np.inf, 0
+        for _ in range(_MOST_STEPS):
+            check_clock()
+            cost, rows = self.nlp.values(x)
+            if not (np.isfinite(rows).all() and np.isfinite(cost)):
+                return None
+            if last < _SETTLED:
+                return Point(
+                    x, cost, rows, np.append(rows[self.others], self.bounds @ x - self._limits)
+                )
+            step = factors.forward(rows[self.dynamics]) if factors else np.full(1, np.inf)
+            if factors is None or not np.abs(step).max() < min(_CONTRACTING * last, 1):
+                if np.abs(step).max() < 100 * _SETTLED:  # what is left is rounding
+                    last = 0
+                    continue
+                if (factorings := factorings + 1) > _MOST_FACTORINGS or (
+                    factors := self.factorised(self.nlp.slopes(x)[1])
+                ) is None:
+                    return None
+                step = factors.forward(rows[self.dynamics])
+            last = np.abs(step).max()
+            x[self.states] -= step / max(1, last)
+        return None
+
+    def factorised(self, jacobian: sparse.csr_matrix) -> Marching | None:
+        try:
+            return Marching(jacobian[self.dynamics][:, self.states], self.starts)
+        except RuntimeError:
+            return None
+
+
+class Linearised:
+    """The derivatives at a point, through the states. Raises ArithmeticError if they have none."""
+
+    def __init__(self, reduction: Reduction, point: Point) -> None:
+        self.reduction, self.point = reduction, point
+        self.gradient, self.jacobian = reduction.nlp.slopes(point.x)
+        if (factors := reduction.factorised(self.jacobian)) is None:
+            raise ArithmeticError
+        self.factors, self._by_free = factors, self.jacobian[reduction.dynamics][:, reduction.free]
+        self._of_free = self._by_free.T
+        self.limits = sparse.vstack(
+            [self.jacobian[reduction.others], reduction.bounds], format="csr"
+        )
+
+    def spread(self, change: Array) -> Array:
+        """A change of the free unknowns, with what it does to the states."""
+        whole = np.zeros(len(self.gradient))
+        whole[self.reduction.free] = change
+        whole[self.reduction.states] = -self.factors.forward(self._by_free @ change)
+        return whole
+
+    def reduced(self, slope: Array) -> Array:
+        """A gradient in all unknowns, or columns of them, as one in the free ones."""
+        return slope[self.reduction.free] - self._of_free @ self.factors.backward(
+            slope[self.reduction.states]
+        )
+
+    def multipliers(self, prices: Array) -> Array:
+        """Of all rows, given those of the limits."""
+        reduction, found = self.reduction, np.zeros(self.jacobian.shape[0])
+        found[reduction.others] = prices[: len(reduction.others)]
+        found[reduction.dynamics] = -self.factors.backward(
+            (self.gradient + prices @ self.limits)[reduction.states]
+        )
+        return found
