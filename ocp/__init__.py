@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from ocp.studies.audit import Audit, audit
     from ocp.studies.benchmark import Benchmark, benchmark
     from ocp.studies.comparison import Comparison, compare
+    from ocp.studies.robust import Robust, robust
     from ocp.studies.scan import Scan, scan
     from ocp.studies.sensitivity import sensitivity
     from ocp.studies.strategies import Strategies, strategies
@@ -42,6 +43,7 @@ __all__ = [
     "InputError",
     "ModelWarning",
     "Problem",
+    "Robust",
     "Scan",
     "Simulation",
     "Solution",
@@ -57,6 +59,7 @@ __all__ = [
     "load_solution",
     "model_text",
     "plot",
+    "robust",
     "save_solution",
     "scan",
     "sensitivity",
@@ -87,6 +90,7 @@ _HOMES = {
     "solving.solve": ("solve",),
     "studies.benchmark": ("Benchmark", "benchmark"),
     "studies.comparison": ("Comparison", "compare"),
+    "studies.robust": ("Robust", "robust"),
     "studies.scan": ("Scan", "scan"),
     "studies.strategies": ("Strategies", "strategies"),
 }

@@ -12,7 +12,7 @@ import dataclasses
 import numpy as np
 
 from ocp.direct.ipopt import Outcome, Start
-from ocp.direct.newton_step import newton_step
+from ocp.direct.newton_step import NewtonStep
 from ocp.direct.reduction import Linearised, Point, Reduction
 from ocp.direct.transcription import Iterate, Transcription
 from ocp.model.compiled import Array
@@ -28,14 +28,18 @@ _STARTS: dict[Start, tuple[float, float]] = {
     "warm": (1e-6, 1e-4),
     "moved": (1e-6, 1e-4),
 }
-_MOST_ITERATIONS, _MOST_HALVINGS = 150, 20
+_MOST_ITERATIONS, _MOST_CUTS = 150, 10
 # The barrier falls by this factor once a step gains less than its total; a step may go this far
 # toward a bound.
 _FALL, _TOWARD = 25.0, 0.995
+# Steps cut to less than this share, so many times in a row, are the end.
+_CRAWL, _MOST_STALLS = 1e-3, 4
 # An equality is a limit with this weight.
 _RIGID = 1e12
 # No step moves a scaled state by more than this, or the equations would not be found again.
 _LONGEST = 1.0
+# No step breaks a limit by more than this share, unless it is broken by more already.
+_MOST_BROKEN, _CORRECTIONS = 0.02, 3
 
 
 class Interior:
@@ -44,7 +48,7 @@ class Interior:
     ) -> None:
         self.transcription, (self.total, self.push) = transcription, _STARTS[start]
         tol = 1e-3 if start == "stride" else min(run.tol, 1e-6)
-        self.accuracy, self.least = tol * 1e-4, max(tol * 1e-7 * barrier, 1e-18)
+        self.accuracy, self.least = tol * 1e-3, max(tol * 1e-7 * barrier, 1e-18)
 
     def solve(self, system: System, start: Iterate, within: Interval | None = None) -> Outcome:
         """The iterates never leave the equations, and so need no corridor to keep `within`."""
@@ -103,7 +107,7 @@ class _Search:
             self.gaps(x),
         )
         self.duals = np.maximum(self.mu / gaps, np.array([slope, -slope]) * (gaps < 10 * push))
-        self.most_broken = max(10 * self.broken(point, self.slacks), 0.1)
+        self.damping, self.stalls = 0.0, 0
 
     def gaps(self, x: Array) -> Array:
         own = x[self.reduction.free]
@@ -130,13 +134,16 @@ class _Search:
         pulls = mu / gaps[1] - mu / gaps[0]
         slope, residuals = here.reduced(here.gradient) + pulls, here.point.excess + self.slacks
         hessian = self.reduction.nlp.hessian(here.point.x, here.multipliers(self.prices))
-        step = newton_step(
+        barrier = (self.duals / gaps).sum(axis=0)
+        step = NewtonStep(
             here,
             hessian,
             slope,
-            (self.duals / gaps).sum(axis=0),
+            barrier,
             weights,
             residuals + targets / weights,
+            self.prices,
+            self.damping,
         )
         change, loosening = (
             step.whole[self.reduction.free],
@@ -145,7 +152,12 @@ class _Search:
         descent = slope @ change - (targets * loosening).sum()
         if not np.isfinite(descent):
             raise ArithmeticError
-        length = self._advance(step.whole, loosening, descent, accuracy)
+        length = self._advance(step, loosening, descent, accuracy)
+        needed = abs(descent) / (change @ change + 1e-300) / max(length, 1e-3)
+        self.damping = (
+            step.damping / 10 if length > 0.5 else max(step.damping, needed / 3 * (length < 0.1))
+        )
+        self.stalls = (self.stalls + 1) * (length < _CRAWL)
         closing, broken = np.array([change, -change]), self.broken(self.here.point, self.slacks)
         self.duals = _toward(
             self.duals,
@@ -167,7 +179,7 @@ class _Search:
             and np.abs(change).max() < accuracy**0.25
         ):
             return "Solve_Succeeded"
-        if length == 0:
+        if self.stalls > _MOST_STALLS or (length == 0 and gain < 1e3 * accuracy):
             return (
                 "Solved_To_Acceptable_Level"
                 if max(gain, mu * self.count, broken) < 1e3 * accuracy
@@ -176,32 +188,49 @@ class _Search:
         if gain < max(10 * mu * self.count, accuracy) and broken < max(
             1e3 * mu * self.count, 10 * accuracy
         ):
-            self.mu, self.filter = max(mu / _FALL, least), []
+            self.mu, self.filter = (
+                max(mu / (_FALL if gain > mu * self.count else 4 * _FALL), least),
+                [],
+            )
         return ""
 
-    def _advance(self, whole: Array, loosening: Array, descent: float, accuracy: float) -> float:
+    def _advance(
+        self, step: NewtonStep, loosening: Array, descent: float, accuracy: float
+    ) -> float:
         """Move as far along the step as the filter allows, and return the share of it."""
-        here, free, gaps = self.here, self.reduction.free, self.gaps(self.here.point.x)
+        here, gaps, residuals = (
+            self.here,
+            self.gaps(self.here.point.x),
+            self.here.point.excess + self.slacks,
+        )
         broken, merit = self.broken(here.point, self.slacks), self.merit(here.point, self.slacks)
-        length = min(1.0, _LONGEST / (np.abs(whole[self.reduction.states]).max() + 1e-300))
-        for _ in range(_MOST_HALVINGS):
-            change = np.clip(length * whole[free], -_TOWARD * gaps[0], _TOWARD * gaps[1])
-            if point := self.reduction.settle(here.point.x + here.spread(change), here):
-                slacks = np.maximum(self.slacks + length * loosening, (1 - _TOWARD) * self.slacks)
-                slacks = np.where(
-                    self.unequal & (-point.excess > slacks / 10), -point.excess, slacks
-                )
+        worth = 3 * (max(descent, 0) + np.abs(step.prices) @ np.abs(residuals))
+        length = min(1.0, _LONGEST / (np.abs(step.whole[self.reduction.states]).max() + 1e-300))
+        for _ in range(_MOST_CUTS):
+            change = length * step.whole[self.reduction.free]
+            aimed = np.maximum(self.slacks + length * loosening, (1 - _TOWARD) * self.slacks)
+            # The bounds and the limits' own curvature spoil a step, and a correction mends that.
+            for _ in range(_CORRECTIONS if len(aimed) else 1):
+                change = np.clip(change, -_TOWARD * gaps[0], _TOWARD * gaps[1])
+                if (
+                    point := self.reduction.settle(here.point.x + here.spread(change), here)
+                ) is None:
+                    break
+                slacks = np.where(self.unequal & (-point.excess > aimed / 10), -point.excess, aimed)
                 pair = self.broken(point, slacks), self.merit(point, slacks)
                 cheaper = pair[1] <= merit + 1e-4 * length * min(descent, 0) + accuracy / 10
-                allowed = pair[0] < self.most_broken and all(
+                closer = (
+                    accuracy < broken > pair[0] / (1 - 1e-3 * length)
+                    and pair[1] < merit + length * worth
+                )
+                new = all(
                     pair[0] < one or pair[1] < other + accuracy / 10 for one, other in self.filter
                 )
-                if allowed and (
-                    cheaper or (pair[0] < (1 - 1e-3 * length) * broken and broken > accuracy)
-                ):
+                if new and pair[0] < max(broken, _MOST_BROKEN) * 1.2 and (cheaper or closer):
                     self.filter += [(broken, merit)] * (not cheaper)
-                    self.here, self.slacks = Linearised(self.reduction, point), slacks
+                    self.here, self.slacks = Linearised(self.reduction, point, here), slacks
                     return length
+                change = change + step.correction(point.excess + aimed - (1 - length) * residuals)
             length /= 2.5
         return 0.0
 

@@ -5,7 +5,6 @@ that press as exact constraints (Gould, Hribar and Nocedal, SIAM J. Sci. Comput.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,76 +17,96 @@ from ocp.model.compiled import Array
 # The step is found to this share of itself: the next one mends the rest.
 _ROUGHLY, _MOST_PRODUCTS = 0.02, 120
 # A limit presses if its barrier curves J this much, in scaled units. Each costs a backward pass.
-_PRESSING, _MOST_ENTRIES = 0.05, 2e7
+_PRESSING, _MOST_PRESSING, _MOST_ENTRIES = 0.05, 2500, 2e7
 # The least curvature assumed of an unknown, as a share of J spread over all of them.
-_FLATTEST = 1e-3
+_FLATTEST = 1e-2
+_MOST_DAMPINGS = 12
 
 
-class Step(NamedTuple):
-    """`whole` is the change of all unknowns, and `prices` the limits' multipliers after it."""
+class NewtonStep:
+    """Minimises slope.d + d'(hessian + barrier + damping)d/2 + sum of weights*(misses +
+    limits@d)^2/2.
 
-    whole: Array
-    prices: Array
+    `whole` is the change of all unknowns, and `prices` the limits' multipliers after it. The
+    `damping` is raised until J is seen to curve upward.
+    """
 
+    def __init__(
+        self,
+        here: Linearised,
+        hessian: sparse.csr_matrix,
+        slope: Array,
+        barrier: Array,
+        weights: Array,
+        misses: Array,
+        prices: Array,
+        damping: float,
+    ) -> None:
+        free, limits = here.reduction.free, here.limits
+        force = weights * np.asarray(abs(limits).sum(axis=1)).ravel() ** 2
+        pressing = np.argsort(-force)[: min(_MOST_PRESSING, int(_MOST_ENTRIES / len(free)))]
+        self._pressing = pressing = pressing[force[pressing] > _PRESSING]
+        self._here, self._hessian, self._light, self.damping = (
+            here,
+            hessian,
+            weights.copy(),
+            damping,
+        )
+        self._light[pressing] = 0
+        self._exact = here.reduced_limits(pressing) if len(pressing) else np.empty((len(free), 0))
+        if len(weights):
+            # At the present prices the slope is exact, though the kept gradients are not.
+            pull = np.where(self._light == weights, weights * misses, prices)
+            slope = slope + here.reduced(pull @ limits) - self._exact @ prices[pressing]
+        for _ in range(_MOST_DAMPINGS):
+            self._diagonal = barrier + self.damping
+            self._solve = _preconditioner(
+                hessian[free][:, free], self._diagonal, self._exact, weights[pressing]
+            )
+            change, prices, bend = self._conjugate_gradients(slope, misses[pressing])
+            if bend >= 0:
+                break
+            self.damping = max(4 * self.damping, self.damping - 2 * bend)
+        self.whole = here.spread(change)
+        self.prices = self._light * (misses + limits @ self.whole)
+        self.prices[pressing] = prices
 
-def newton_step(
-    here: Linearised,
-    hessian: sparse.csr_matrix,
-    slope: Array,
-    barrier: Array,
-    weights: Array,
-    misses: Array,
-) -> Step:
-    """Minimise slope.d + d'(hessian + barrier)d/2 + sum of weights*(misses + limits@d)^2/2."""
-    free, limits = here.reduction.free, here.limits
-    sizes = np.asarray(abs(limits).sum(axis=1)).ravel()
-    pressing = np.argsort(-weights * sizes**2)[
-        : int(min(_MOST_ENTRIES / len(free), 10 * _MOST_ENTRIES / len(here.gradient)))
-    ]
-    pressing = pressing[(weights * sizes**2)[pressing] > _PRESSING]
-    light = weights.copy()
-    light[pressing] = 0
-    exact = (
-        here.reduced(limits[pressing].T.toarray()) if len(pressing) else np.empty((len(free), 0))
-    )
-    solve = _preconditioner(hessian[free][:, free], barrier, exact, weights[pressing])
+    def correction(self, misses: Array) -> Array:
+        """The least change that takes these misses out of the limits that press."""
+        return self._solve(np.zeros(len(self._exact)), -misses[self._pressing])[0]
 
-    def product(change: Array) -> Array:
+    def _product(self, change: Array) -> Array:
+        here = self._here
         whole = here.spread(change)
-        return (
-            here.reduced(hessian @ whole + (light * (limits @ whole)) @ limits) + barrier * change
-        )
+        pushed = self._hessian @ whole + (self._light * (here.limits @ whole)) @ here.limits
+        return here.reduced(pushed) + self._diagonal * change
 
-    residual = -slope - (here.reduced((light * misses) @ limits) if light.any() else 0)
-    step, prices = np.zeros(len(free)), np.zeros(len(pressing))
-    if len(pressing):
-        step, prices = solve(residual, -misses[pressing])
-        residual = residual - product(step) - exact @ prices
-    direction, along = solve(residual, 0 * prices)
-    size = residual @ direction
-    enough = _ROUGHLY**2 * (size + abs(step @ (slope + exact @ prices)))
-    for count in range(_MOST_PRODUCTS):
-        check_clock()
-        if not size > enough:
-            break
-        pushed = product(direction) + exact @ along
-        # Where J curves downward, the way so far is still a descent.
-        if (curvature := direction @ pushed) <= 0:
-            step, prices = step + direction * (count == 0), prices + along * (count == 0)
-            break
-        length = size / curvature
-        step, prices, residual = (
-            step + length * direction,
-            prices + length * along,
-            residual - length * pushed,
-        )
-        (towards, own), last = solve(residual, 0 * prices), size
-        size = residual @ towards
-        direction, along = towards + size / last * direction, own + size / last * along
-    whole = here.spread(step)
-    after = light * (misses + limits @ whole)
-    after[pressing] = prices
-    return Step(whole, after)
+    def _conjugate_gradients(self, slope: Array, misses: Array) -> tuple[Array, Array, float]:
+        """The change, the pressing limits' prices, and the curvature if a negative one was met."""
+        exact, residual, step, prices = self._exact, -slope, 0 * slope, 0 * misses
+        if len(misses):
+            step, prices = self._solve(residual, -misses)
+            residual = residual - self._product(step) - exact @ prices
+        direction, own = self._solve(residual, 0 * misses)
+        along = own
+        size = first = residual @ direction
+        for _ in range(_MOST_PRODUCTS):
+            check_clock()
+            if not size > _ROUGHLY**2 * min(first, abs(step @ (slope + exact @ prices)) or first):
+                break
+            pushed = self._product(direction) + exact @ along
+            if (curvature := direction @ pushed) <= 0:
+                return step, prices, curvature / (direction @ direction) - 1e-300
+            length = size / curvature
+            step, prices, residual = (
+                step + length * direction,
+                prices + length * along,
+                residual - length * pushed,
+            )
+            (towards, own), last = self._solve(residual, 0 * misses), size
+            size = residual @ towards
+            direction, along = towards + size / last * direction, own + size / last * along
+        return step, prices + own, 0.0
 
 
 def _preconditioner(
@@ -104,7 +123,7 @@ def _preconditioner(
         return lambda first, second: (factors.solve(first), second)
     through = factors.solve(exact)
     coupling = exact.T @ through
-    coupling[np.diag_indices(len(weights))] += 1 / weights + 1e-13 * coupling.diagonal()
+    coupling[np.diag_indices(len(weights))] += 1 / weights + 1e-15 * coupling.diagonal()
     root = linalg.lu_factor(coupling, check_finite=False)
 
     def solve(first: Array, second: Array) -> tuple[Array, Array]:

@@ -22,6 +22,8 @@ from ocp.model.compiled import Array
 # Newton's method for the states ends at this scaled step, and keeps its factors while each step
 # is this much shorter than the last.
 _SETTLED, _CONTRACTING = 1e-11, 0.3
+# States within this scaled distance give the limits the same gradients, as far as a step needs.
+_STILL = 2e-3
 _MOST_STEPS, _MOST_FACTORINGS = 40, 6
 
 
@@ -143,8 +145,13 @@ class Reduction:
 class Linearised:
     """The derivatives at a point, through the states. Raises ArithmeticError if they have none."""
 
-    def __init__(self, reduction: Reduction, point: Point) -> None:
+    def __init__(
+        self, reduction: Reduction, point: Point, before: Linearised | None = None
+    ) -> None:
         self.reduction, self.point = reduction, point
+        self._anchor, self._through = point.x[reduction.states], dict[int, Array]()
+        if before and np.abs(self._anchor - before._anchor).max() < _STILL:
+            self._anchor, self._through = before._anchor, before._through
         self.gradient, self.jacobian = reduction.nlp.slopes(point.x)
         if (factors := reduction.factorised(self.jacobian)) is None:
             raise ArithmeticError
@@ -162,10 +169,21 @@ class Linearised:
         return whole
 
     def reduced(self, slope: Array) -> Array:
-        """A gradient in all unknowns, or columns of them, as one in the free ones."""
+        """A gradient in all unknowns, as one in the free ones."""
         return slope[self.reduction.free] - self._of_free @ self.factors.backward(
             slope[self.reduction.states]
         )
+
+    def reduced_limits(self, which: np.ndarray) -> Array:
+        """The gradients of these limits, as columns. The part that passes through the states is
+        dear, and is kept while those hardly move."""
+        if new := [row for row in which.tolist() if row not in self._through]:
+            found = self.factors.backward_through(
+                self.limits[new][:, self.reduction.states].T, self._by_free
+            )
+            self._through |= dict(zip(new, np.ascontiguousarray(found.T), strict=True))
+        direct = self.limits[which][:, self.reduction.free].toarray()
+        return (direct - [self._through[row] for row in which.tolist()]).T
 
     def multipliers(self, prices: Array) -> Array:
         """Of all rows, given those of the limits."""

@@ -44,22 +44,60 @@ class Marching:
     def forward(self, right: Array) -> Array:
         result = np.zeros(right.shape)
         for own, past, factors, earlier, _ in self._blocks:
-            result[own] = _solved(factors, right[own] - earlier @ result[past], "N")
+            result[own] = _solved(factors, right[own] - earlier @ result[past])
         return result
 
     def backward(self, right: Array) -> Array:
         result = np.array(right, dtype=float)
         for own, past, factors, _, later in reversed(self._blocks):
-            result[own] = _solved(factors, result[own], "T")
+            result[own] = factors.solve(result[own], "T")
             result[past] -= later @ result[own]
         return result
 
+    def backward_through(self, right: sparse.spmatrix, output: sparse.spmatrix) -> Array:
+        """output.T @ backward(right), for many sparse columns. What a block hands to earlier ones
+        lies in a few rows, so it is solved for those rows, and not for every column."""
+        right, output = sparse.csr_matrix(right), sparse.csr_matrix(output)
+        linked = np.unique(
+            np.concatenate(
+                [past.start + earlier.indices for _, past, _, earlier, _ in self._blocks]
+            )
+        )
+        carried, result = (
+            np.zeros((len(linked), right.shape[1])),
+            np.zeros((output.shape[1], right.shape[1])),
+        )
+        for own, past, factors, earlier, _ in reversed(self._blocks):
+            check_clock()
+            rows, given = slice(*linked.searchsorted([own.start, own.stop])), right[own]
+            fresh, count = np.unique(given.indices), rows.stop - rows.start
+            basis = np.zeros((own.stop - own.start, count + len(fresh)), order="F")
+            basis[linked[rows] - own.start, np.arange(count)], basis[:, count:] = (
+                1,
+                given[:, fresh].toarray(),
+            )
+            weights = np.vstack([carried[rows], np.arange(right.shape[1]) == fresh[:, None]])
+            if not (used := np.flatnonzero(weights.any(axis=0))).size:
+                continue
+            weights = weights[:, used]
+            if len(used) < len(weights):
+                basis, weights = basis @ weights, np.eye(len(used))
+            solved = factors.solve(basis, "T")
+            for matrix, target, place in (
+                (output[own], result, None),
+                (-earlier, carried, past.start),
+            ):
+                columns = np.unique(matrix.indices)
+                at = columns if place is None else linked.searchsorted(place + columns)
+                target[np.ix_(at, used)] += (matrix[:, columns].T @ solved) @ weights
+        return result
 
-def _solved(factors: Any, right: Array, side: str) -> Array:
+
+def _solved(factors: Any, right: Array) -> Array:
     """Of many columns, most are zero until the time at which they begin."""
     if right.ndim == 1:
-        return factors.solve(right, side)
+        return factors.solve(right)
     check_clock()
     if (used := right.any(axis=0)).any():
-        right[:, used] = factors.solve(right[:, used], side)
+        right[:, used] = factors.solve(right[:, used])
     return right

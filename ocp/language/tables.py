@@ -242,13 +242,15 @@ def read_table(
     raise InputError(f"no header row was found. Give the columns names: {wanted}.")
 
 
-def table_of(source: Any, wanted: str) -> Table:
+def table_of(
+    source: Any, wanted: str, is_header: Callable[[list[str], str], bool] = names_time
+) -> Table:
     """From a file, or from a pandas DataFrame, whose index may be the time."""
     if isinstance(source, str | os.PathLike):
-        return read_table(source, wanted=wanted)
+        return read_table(source, is_header, wanted)
     if not hasattr(source, "to_csv") or not hasattr(source, "columns"):
         raise InputError(f"expected a path or a DataFrame, got {type(source).__name__}.")
-    if not any(is_time_header(str(name)) for name in source.columns):
+    if is_header is names_time and not any(is_time_header(str(name)) for name in source.columns):
         source = source.rename_axis(source.index.name or "t").reset_index()
     header, *rows = csv.reader(io.StringIO(source.to_csv(index=False)))
     if not 0 < len(rows) <= limits.TABLE_ROWS:
