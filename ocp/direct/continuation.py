@@ -4,7 +4,7 @@ import numpy as np
 
 from ocp.direct.convergence import converge
 from ocp.direct.coordinates import choose_coordinates
-from ocp.direct.optimiser import optimiser
+from ocp.direct.optimiser import Optimiser
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import warm_start
 from ocp.dynamics.breaks import policy_edges
@@ -31,7 +31,7 @@ class Continuation:
             system, mesh, radau(DEGREE), scales, choose_coordinates(system, anchor)
         )
         self._start = warm_start(self._transcription, system, anchor)
-        self._ipopt = optimiser(self._transcription, Run(tol), "moved")
+        self._ipopt = Optimiser(self._transcription, Run(tol), "moved")
 
     def serves(self, system: System) -> bool:
         """Whether the anchor's mesh fits: the same horizon, delays, holds and steps."""

@@ -9,7 +9,7 @@ import numpy as np
 from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.corridor import corridor
 from ocp.direct.ipopt import Outcome
-from ocp.direct.optimiser import optimiser
+from ocp.direct.optimiser import Optimiser
 from ocp.direct.switch_meshes import may_move, pinned_mesh
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal, solved_mesh, warm_start
@@ -113,7 +113,7 @@ def _solve_next(
     def warm(mesh: Mesh) -> tuple[Transcription, Outcome]:
         nlp = Transcription(system, mesh, last.rule, scales, coordinates, extremal)
         within = corridor(nlp, anchor, _CORRIDOR, shifting=True) if anchor else None
-        return nlp, optimiser(nlp, run, "warm", barrier).solve(
+        return nlp, Optimiser(nlp, run, "warm", barrier).solve(
             system, warm_start(nlp, system, extremal), within
         )
 
@@ -137,7 +137,7 @@ def _solve_next(
     coordinates = choose_coordinates(system, verdict.trajectory, eager=True)
     nlp = Transcription(system, mesh, last.rule, scales, coordinates, extremal)
     start = cold_start(nlp, extremal.policy, extremal.states)
-    return nlp, optimiser(nlp, run, "near", barrier).solve(system, start)
+    return nlp, Optimiser(nlp, run, "near", barrier).solve(system, start)
 
 
 def resume(
@@ -151,7 +151,7 @@ def resume(
     )
     system = smooth(system, extremal, scales, run.tol)
     nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates, extremal)
-    outcome = optimiser(nlp, run, "warm").solve(system, warm_start(nlp, system, extremal))
+    outcome = Optimiser(nlp, run, "warm").solve(system, warm_start(nlp, system, extremal))
     return converge(system, run, sizes, nlp, outcome, rounds)
 
 

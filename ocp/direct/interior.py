@@ -16,7 +16,6 @@ from ocp.direct.newton_step import NewtonStep
 from ocp.direct.reduction import Linearised, Point, Reduction
 from ocp.direct.transcription import Iterate, Transcription
 from ocp.model.compiled import Array
-from ocp.model.intervals import Interval
 from ocp.model.system import System
 from ocp.search.run import Run
 
@@ -50,8 +49,7 @@ class Interior:
         tol = 1e-3 if start == "stride" else min(run.tol, 1e-6)
         self.accuracy, self.least = tol * 1e-3, max(tol * 1e-7 * barrier, 1e-18)
 
-    def solve(self, system: System, start: Iterate, within: Interval | None = None) -> Outcome:
-        """The iterates never leave the equations, and so need no corridor to keep `within`."""
+    def solve(self, system: System, start: Iterate) -> Outcome:
         arguments = self.transcription.arguments(system)
         search = _Search(
             Reduction(self.transcription, arguments), arguments["lbx"], arguments["ubx"]
@@ -159,17 +157,15 @@ class _Search:
         )
         self.stalls = (self.stalls + 1) * (length < _CRAWL)
         closing, broken = np.array([change, -change]), self.broken(self.here.point, self.slacks)
-        self.duals = _toward(
-            self.duals,
-            (mu - self.duals * closing) / gaps,
-            max(length, 0.1),
-            mu / self.gaps(self.here.point.x),
-        )
+        duals = (mu - self.duals * closing) / gaps
+        self.duals = _toward(self.duals, duals, max(length, 0.1), mu / self.gaps(self.here.point.x))
         prices = _toward(self.prices, step.prices, max(length, 0.1), mu / (self.slacks + 1e-300))
         self.prices = np.where(
             self.unequal, prices, self.prices + length * (step.prices - self.prices)
         )
-        gain = abs(descent) + np.abs(step.prices) @ np.abs(residuals)
+        # A multiplier that the step wanted negative belongs to a limit that has yet to let go.
+        unwilling = np.abs(self.prices - step.prices).sum() + np.abs(self.duals - duals).sum()
+        gain = abs(descent) + np.abs(step.prices) @ np.abs(residuals) + unwilling**2
         if self.here.point.cost < -1e7:
             return "Diverging_Iterates"
         if (
@@ -177,6 +173,7 @@ class _Search:
             and gain < accuracy
             and broken < 10 * accuracy
             and np.abs(change).max() < accuracy**0.25
+            and unwilling < 10 * accuracy**0.75
         ):
             return "Solve_Succeeded"
         if self.stalls > _MOST_STALLS or (length == 0 and gain < 1e3 * accuracy):
@@ -248,4 +245,4 @@ class _Search:
 def _toward(old: Array, new: Array, length: float, central: Array) -> Array:
     """Multipliers stay positive, and within reach of the barrier's own."""
     moved = np.maximum(old + length * (new - old), (1 - _TOWARD) * old)
-    return np.clip(moved, central / 1e3, central * 1e8)
+    return np.clip(moved, central / 1e6, central * 1e10)

@@ -10,7 +10,7 @@ import numpy as np
 from ocp.direct.convergence import converge
 from ocp.direct.coordinates import Coordinates, choose_coordinates, plain_coordinates
 from ocp.direct.ipopt import Start
-from ocp.direct.optimiser import optimiser
+from ocp.direct.optimiser import MANY_STATES, Optimiser
 from ocp.direct.shooting import improve_start
 from ocp.direct.strides import solve_by_strides
 from ocp.direct.transcription import Transcription
@@ -32,7 +32,6 @@ from ocp.search.starts import Starts
 from ocp.search.stopping import FAR_OFF
 from ocp.verification.constraints import violations
 
-SCHEME = f"Radau collocation of degree {DEGREE}, solved by IPOPT"
 # Low, middle and high controls: further constant policies lead where these did.
 _SIMULATED_STARTS = 3
 
@@ -46,7 +45,8 @@ class _Plan(NamedTuple):
 
 @keeps_best
 def solve_direct(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
-    yield (so_far := Attempt(scheme=SCHEME))
+    optimiser = "IPOPT" if system.n < MANY_STATES else "an interior-point method"
+    yield (so_far := Attempt(scheme=f"Radau collocation of degree {DEGREE}, solved by {optimiser}"))
     if windows := discount_windows(system, starts):
         yield (so_far := solve_in_windows(system, run, windows, _solve_whole))
     if not so_far.verified:
@@ -170,7 +170,7 @@ def _leap(
     )
     system = smooth(system, start, scales)
     nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates, guide)
-    outcome = optimiser(nlp, run, closeness).solve(
+    outcome = Optimiser(nlp, run, closeness).solve(
         system, cold_start(nlp, start.policy, start.states)
     )
     return converge(system, run, sizes, nlp, outcome)

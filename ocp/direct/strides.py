@@ -12,7 +12,7 @@ import numpy as np
 from ocp.direct.convergence import converge, record
 from ocp.direct.coordinates import choose_coordinates
 from ocp.direct.corridor import corridor
-from ocp.direct.optimiser import optimiser
+from ocp.direct.optimiser import Optimiser
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
 from ocp.dynamics.deadline import check_clock
@@ -65,10 +65,10 @@ def solve_by_strides(
         nlp = Transcription(smoothed, mesh, radau(DEGREE), scales, coordinates, guide)
         first = cold_start(nlp, start.policy, start.states)
         if arrived or not remaining or factor < _LEAST_FACTOR:
-            outcome = optimiser(nlp, run, "near").solve(smoothed, first)
+            outcome = Optimiser(nlp, run, "near").solve(smoothed, first)
             yield converge(smoothed, run, starts.sizes, nlp, outcome, anchor=start)
             return
-        outcome = optimiser(nlp, run, "stride").solve(smoothed, first, corridor(nlp, start, factor))
+        outcome = Optimiser(nlp, run, "stride").solve(smoothed, first, corridor(nlp, start, factor))
         record(system, run, nlp, outcome)
         if outcome.runaway or not outcome.iterations:
             yield Attempt(obstacle=outcome.explain(nlp))

@@ -38,9 +38,9 @@ class Reason(enum.Enum):
         "{value}. Give {name} a hold, or make its cost or effect convex"
     )
     DIVERGED = "the search diverged: {name} ran to {value:.3g} at t = {time:.6g}"
-    OFF_THE_EQUATIONS = "IPOPT found no way from its start to a solution of the equations"
-    NOT_CONVERGED = "IPOPT did not converge"
-    UNDEFINED = "the model or its derivatives became undefined (NaN) in IPOPT"
+    OFF_THE_EQUATIONS = "the optimiser found no way from its start to a solution of the equations"
+    NOT_CONVERGED = "the optimiser did not converge"
+    UNDEFINED = "the model or its derivatives became undefined (NaN) in the optimiser"
     MESH_CAP = (
         "the mesh needs {count} intervals, above the cap of {cap}. "
         "Shorten the horizon, or loosen the tolerance"
