@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ocp.results.simulation import Simulation
     from ocp.results.solution import Solution
     from ocp.results.solution_file import load_solution, save_solution
+    from ocp.sbml.translation import from_sbml
     from ocp.solving.simulate import simulate
     from ocp.solving.solve import solve
     from ocp.studies.audit import Audit, audit
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     from ocp.studies.sensitivity import sensitivity
     from ocp.studies.strategies import Strategies, strategies
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Analysis",
     "Audit",
@@ -55,6 +56,7 @@ __all__ = [
     "compare",
     "derive",
     "fit",
+    "from_sbml",
     "load",
     "load_solution",
     "model_text",
@@ -86,6 +88,7 @@ _HOMES = {
     "results.simulation": ("Simulation",),
     "results.solution": ("Solution",),
     "results.solution_file": ("load_solution", "save_solution"),
+    "sbml.translation": ("from_sbml",),
     "solving.simulate": ("simulate",),
     "solving.solve": ("solve",),
     "studies.benchmark": ("Benchmark", "benchmark"),

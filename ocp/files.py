@@ -1,9 +1,13 @@
 """Reading text in whatever encoding it was saved, and writing files whole or not at all."""
 
 import codecs
+import contextlib
 import os
 import re
+import shutil
 import tempfile
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from ocp.errors import InputError
@@ -24,12 +28,64 @@ _NOT_WESTERN = re.compile(
 )
 
 
+_inputs: ContextVar[list[StrPath] | None] = ContextVar("inputs", default=None)
+
+
+@contextlib.contextmanager
+def protecting(paths: Iterable[StrPath] = ()) -> Iterator[None]:
+    """Within the block, no output may replace these files, or any that is read."""
+    token = _inputs.set([*(_inputs.get() or ()), *paths])
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def protect(paths: Iterable[StrPath]) -> None:
+    if (inputs := _inputs.get()) is not None:
+        inputs += paths
+
+
+def paths_among(*sources: object) -> tuple[Path, ...]:
+    return tuple(Path(own).absolute() for own in sources if isinstance(own, str | os.PathLike))
+
+
+def check_not_input(path: StrPath) -> None:
+    for own in _inputs.get() or ():
+        with contextlib.suppress(OSError):
+            if Path(path).samefile(own):
+                raise InputError(
+                    f"{path}: is an input of this run, and would be replaced. Choose another "
+                    f"place for the output."
+                )
+
+
+def hidden_extension(path: StrPath) -> str:
+    """A hint, if the file is there under a longer name, as Notepad saves it."""
+    for extension in (".txt", Path(path).suffix):
+        with contextlib.suppress(OSError, ValueError):
+            if Path(f"{path}{extension}").is_file():
+                return (
+                    f"There is {Path(path).name}{extension}, whose last extension Windows "
+                    f"may hide. Rename it."
+                )
+    return ""
+
+
 def read_bytes(path: StrPath, limit: int) -> bytes:
+    protect([path])
     try:
         with Path(path).open("rb") as file:
             data = file.read(limit + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    except (OSError, ValueError) as error:
+        remedy = (
+            "Close any program that has it open."
+            if isinstance(error, PermissionError)
+            else hidden_extension(path) or "Check the path."
+        )
+        raise InputError(
+            f"{path}: cannot be read ({getattr(error, 'strerror', error)}). {remedy}"
+        ) from None
     if len(data) > limit:
         raise InputError(
             f"{path}: larger than the limit of {limit / 1e6:g} MB. Is it the right file?"
@@ -81,25 +137,58 @@ def writable_file(path: StrPath) -> Path:
     target = Path(path)
     if target.is_dir():
         raise InputError(f"{path}: is a folder. Give a file name.")
-    writable_folder(target.parent)
+    check_not_input(target)
+    if target.exists() and not os.access(target, os.W_OK):
+        raise InputError(f"{path}: is read-only. Choose another name, or allow writing to it.")
+    if target.is_file() or not target.exists():
+        writable_folder(
+            Path(os.path.realpath(target)).parent if target.is_symlink() else target.parent
+        )
     return target
 
 
 def write_atomically(path: StrPath, content: str | bytes) -> Path:
-    """Write beside the target and rename, so that an interruption leaves the old file intact."""
-    target = writable_file(path)
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    """Write beside the file and rename, so that an interruption leaves the old one intact. A link
+    is followed, and the file keeps its mode."""
+    target, data = (
+        writable_file(path),
+        content.encode(errors="replace") if isinstance(content, str) else content,
+    )
+    real = Path(os.path.realpath(target))
+    draft = real.with_name(f".{real.name[:100]}.{os.getpid()}.tmp")
+    with _writing(path):
+        if target.exists() and not target.is_file():  # a device or a pipe
+            target.write_bytes(data)
+            return target
+        try:
+            with draft.open("wb") as file:
+                if real.exists():
+                    shutil.copymode(real, draft)
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(real)
+        finally:
+            draft.unlink(missing_ok=True)
+    return target
+
+
+def set_aside(path: Path) -> None:
+    """An earlier file must neither pass for this run's nor be lost."""
+    if path.is_file():
+        earlier = path.with_name(f"previous-{path.name}")
+        for own in (path, earlier):
+            check_not_input(own)
+        with _writing(path):
+            path.replace(earlier)
+
+
+@contextlib.contextmanager
+def _writing(path: StrPath) -> Iterator[None]:
     try:
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
+        yield
     except OSError as error:
         raise InputError(
-            f"{path}: cannot be written ({error.strerror}). "
-            "Close any program that has it open, or choose another place."
+            f"{path}: cannot be written ({error.strerror}). Close any program that has it "
+            f"open, or choose another place."
         ) from None
-    finally:
-        draft.unlink(missing_ok=True)
-    return target

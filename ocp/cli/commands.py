@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ocp
-from ocp.cli import model_commands, solve_commands, study_commands
+from ocp.cli import data_commands, model_commands, solve_commands, study_commands
 
 app = typer.Typer(
     add_completion=False,
@@ -42,9 +42,12 @@ for command in (
     model_commands.derive,
     model_commands.analyze,
     model_commands.audit,
+    data_commands.fit,
+    data_commands.robust,
     study_commands.strategies,
     study_commands.scan,
     study_commands.report,
     study_commands.benchmark,
 ):
     app.command()(command)
+app.command("import")(data_commands.import_sbml)

@@ -1,5 +1,6 @@
 """Running a command, and turning every way it can end into an exit code."""
 
+import contextlib
 import io
 import json
 import os
@@ -13,6 +14,7 @@ import typer
 from ocp.cli.commands import app
 from ocp.cli.model_commands import list_problems
 from ocp.errors import InputError, ModelWarning
+from ocp.files import protecting
 from ocp.report.terminal import printable
 
 _BAD_INPUT = 2
@@ -28,15 +30,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="ocp-spell")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), protecting():
             warnings.simplefilter("always", ModelWarning)
             warnings.showwarning = _show_warning
-            return _run(words)
+            code = _run(words)
+            sys.stdout.flush()
+            return code
     except InputError as error:
         return _refuse(str(error), words)
     except (KeyboardInterrupt, typer.Abort):
         print("interrupted", file=sys.stderr)
         return _INTERRUPTED
+    except OSError as error:
+        return _without_output(error)
     except Exception as error:
         # Typer's usage errors are Click's, which newer releases keep a private copy of.
         if getattr(error, "exit_code", None) != _BAD_INPUT:
@@ -51,10 +57,28 @@ def _run(words: list[str]) -> int:
     return typer.main.get_command(app).main(words or ["--help"], "ocp", standalone_mode=False) or 0
 
 
+def _without_output(error: OSError) -> int:
+    """A fault of the system's: most often a full disk, or a closed pipe."""
+    if not isinstance(error, BrokenPipeError):
+        print(
+            f"error: {error.filename or 'standard output'}: {error.strerror or error}. Make "
+            f"room, or write elsewhere.",
+            file=sys.stderr,
+        )
+    with contextlib.suppress(OSError, ValueError):  # or Python would try to flush it again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return _BAD_INPUT
+
+
 def _refuse(message: str, words: list[str]) -> int:
     print(f"error: {printable(message)}", file=sys.stderr)
     if "--json" in words:
-        print(json.dumps({"status": "failed", "objective": None, "message": message}))
+        try:
+            print(
+                json.dumps({"status": "failed", "objective": None, "message": message}), flush=True
+            )
+        except OSError as error:
+            return _without_output(error)
     return _BAD_INPUT
 
 

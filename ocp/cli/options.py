@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import ocp
-from ocp import limits
 from ocp.errors import InputError
+from ocp.files import protect
 
 if TYPE_CHECKING:
     from ocp.model.problem import Problem
@@ -35,7 +36,27 @@ TimeLimit = Annotated[
     float | None, typer.Option(metavar="SECONDS", help="Stop each solve after this long.")
 ]
 Folder = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="Write data and figures into this folder.")
+    Path | None,
+    typer.Option(
+        metavar="DIR",
+        help="Write data and figures into this folder; or the summary as FILE.tex or FILE.txt.",
+    ),
+]
+File = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write to this file, or into this folder.")
+]
+Notation = Annotated[
+    str, typer.Option("--format", metavar="text|latex", help="Plain text, or a LaTeX document.")
+]
+Plotted = Annotated[
+    str | None, typer.Option("--plot", metavar="A,B", help="Draw only these, in this order.")
+]
+Draws = Annotated[
+    Path | None,
+    typer.Option(metavar="F.csv", help="Draws of the parameters, as `fit --out` writes them."),
+]
+WholeTimeLimit = Annotated[
+    float | None, typer.Option("--time-limit", metavar="SECONDS", help="Stop after this long.")
 ]
 Seed = Annotated[int, typer.Option(help="Seed of the random choices.")]
 
@@ -56,7 +77,9 @@ def assignments(option: str, items: list[str] | None, example: str = "beta=0.5")
 
 def load(name: str, scenario: str | None, settings: list[str] | None) -> Problem:
     values = assignments("--set", settings)
-    problem = ocp.load(name)
+    from ocp.model.problem import files_of
+
+    protect(files_of(problem := ocp.load(name)))
     if scenario is not None:
         problem = problem.with_scenario(scenario)
     try:
@@ -69,30 +92,14 @@ def load_many(
     names: list[str], scenario: str | None, settings: list[str] | None
 ) -> list[Problem | str]:
     """Unchanged problems stay names, by which a report or benchmark then calls them."""
+    # Windows leaves wildcards to the program.
+    names = [own for name in names for own in _matches(name) or [name]]
     return [load(name, scenario, settings) if scenario or settings else name for name in names]
 
 
-def ranges(items: list[str], sampled: bool) -> dict[str, list[float]]:
-    """Read --vary NAME=LO:HI:COUNT, or NAME=LO:HI for a Latin hypercube."""
-    import numpy as np
-
-    from ocp.language.expression import plain_signs
-
-    form = "LO:HI with --samples" if sampled else "LO:HI:COUNT"
-    axes = {}
-    for name, text in assignments("--vary", items, "beta=0.1:0.5:9").items():
-        try:
-            low, high, *rest = plain_signs(text).split(":")
-            (count,) = map(int, ["2", *rest] if sampled else rest)
-            ends = np.array([low, high], dtype=float)
-        except ValueError:
-            raise InputError(
-                f"--vary {name}={text}: expected {name}={form}, in plain numbers."
-            ) from None
-        if not (1 <= count <= limits.SCAN_POINTS and np.isfinite(ends).all()):
-            raise InputError(
-                f"--vary {name}={text}: give finite ends, and a COUNT from "
-                f"1 to {limits.SCAN_POINTS}."
-            )
-        axes[name] = [float(f"{value:.15g}") for value in np.linspace(ends[0], ends[1], count)]
-    return axes
+def _matches(pattern: str) -> list[str]:
+    path = Path(pattern)
+    with contextlib.suppress(OSError, ValueError):
+        if set(pattern) & set("*?") and not path.exists():
+            return sorted(map(str, Path(path.anchor).glob(str(path.relative_to(path.anchor)))))
+    return []

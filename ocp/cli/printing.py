@@ -6,12 +6,11 @@ import io
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ocp.language.names import spelled_out
-from ocp.report.blocks import Block
-from ocp.report.terminal import as_text, printable
+from ocp.report.terminal import printable
 
 _QUIET_SECONDS = 3.0
 
@@ -35,10 +34,6 @@ def print_file(text: str) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")
     print(printable(text), end="")
-
-
-def print_blocks(title: str, blocks: Sequence[Block]) -> None:
-    print(as_text(title, blocks))
 
 
 def _occasionally() -> Callable[[str], None]:

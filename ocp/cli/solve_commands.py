@@ -7,11 +7,13 @@ import typer
 
 import ocp
 from ocp.cli import options, printing
-from ocp.cli.delivery import deliver, prepare
+from ocp.cli.delivery import Delivery
 from ocp.cli.options import (
     AsJson,
     Controls,
     Folder,
+    Notation,
+    Plotted,
     ProblemName,
     Scenario,
     Seed,
@@ -45,11 +47,13 @@ def solve(
         bool, typer.Option("--verbose", help="Show IPOPT's log and every check.")
     ] = False,
     out: Folder = None,
+    plot: Plotted = None,
+    notation: Notation = "text",
     as_json: AsJson = False,
 ) -> int:
     """Solve a problem and verify the answer."""
     model = options.load(problem, scenario, settings)
-    prepare(out)
+    deliver = Delivery("solution", as_json, out, notation, plot)
     with printing.status() as progress:
         solution = ocp.solve(
             model,
@@ -66,7 +70,7 @@ def solve(
 
     checks = summary.of_checks([solution]) if verbose else []
     baseline = solution.baseline.objective if solution.objective is not None else None
-    deliver(solution, as_json, out, checks, baseline_objective=baseline)
+    deliver(solution, checks, baseline_objective=baseline)
     return int(solution.status != "optimal")
 
 
@@ -77,14 +81,16 @@ def compare(
     scenario: Scenario = None,
     time_limit: TimeLimit = None,
     out: Folder = None,
+    plot: Plotted = None,
+    notation: Notation = "text",
     as_json: AsJson = False,
 ) -> int:
     """Solve by both methods, side by side."""
     model = options.load(problem, scenario, settings)
-    prepare(out)
+    deliver = Delivery("comparison", as_json, out, notation, plot)
     with printing.status() as progress:
         comparison = ocp.compare(model, tol=tol, time_limit=time_limit, progress=progress)
-    deliver(comparison, as_json, out)
+    deliver(comparison)
     return int(comparison.agree is False or comparison.direct.status != "optimal")
 
 
@@ -98,17 +104,19 @@ def simulate(
     settings: Settings = None,
     scenario: Scenario = None,
     out: Folder = None,
+    plot: Plotted = None,
+    notation: Notation = "text",
     as_json: AsJson = False,
 ) -> int:
     """Run a given policy; by default, no control."""
     model = options.load(problem, scenario, settings)
-    prepare(out)
+    deliver = Delivery("simulation", as_json, out, notation, plot, [control_file])
     simulation = ocp.simulate(
         model,
         controls=options.assignments("--control", controls, "u=0.5"),
         control_file=control_file,
     )
-    deliver(simulation, as_json, out)
+    deliver(simulation)
     return int(simulation.objective is None)
 
 
@@ -118,15 +126,23 @@ def sensitivity(
     settings: Settings = None,
     scenario: Scenario = None,
     time_limit: TimeLimit = None,
+    out: Folder = None,
+    plot: Plotted = None,
+    notation: Notation = "text",
     as_json: AsJson = False,
 ) -> int:
     """Give dJ/dp at the optimum for each parameter."""
     model = options.load(problem, scenario, settings)
+    deliver = Delivery("solution", as_json, out, notation, plot)
     with printing.status() as progress:
         solution = ocp.solve(model, tol=tol, time_limit=time_limit, progress=progress)
     from ocp.report import summary
 
     slopes = ocp.sensitivity(solution) if solution.status == "optimal" else None
     table = [] if slopes is None else summary.of_sensitivity(solution, slopes)
-    deliver(solution, as_json, None, table, sensitivity=slopes)
+    deliver(solution, table, sensitivity=slopes)
+    if deliver.folder and slopes is not None:
+        from ocp.report.output import write_sensitivity
+
+        write_sensitivity(solution, slopes, deliver.folder)
     return int(slopes is None)

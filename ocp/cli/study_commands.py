@@ -7,10 +7,13 @@ import typer
 
 import ocp
 from ocp.cli import options, printing
-from ocp.cli.delivery import deliver, prepare
+from ocp.cli.delivery import Delivery
 from ocp.cli.options import (
     AsJson,
+    Draws,
     Folder,
+    Notation,
+    Plotted,
     ProblemName,
     Scenario,
     Seed,
@@ -18,6 +21,7 @@ from ocp.cli.options import (
     TimeLimit,
     Tolerance,
 )
+from ocp.cli.ranges import ranges
 from ocp.model.catalogue import paper_names
 
 
@@ -32,28 +36,34 @@ def strategies(
     scenario: Scenario = None,
     time_limit: TimeLimit = None,
     out: Folder = None,
+    plot: Plotted = None,
+    notation: Notation = "text",
     as_json: AsJson = False,
 ) -> int:
     """Rank every subset of the controls."""
     model = options.load(problem, scenario, settings)
-    prepare(out)
     named = (
         [subset.replace("+", " ").replace(",", " ").split() for subset in subsets]
         if subsets
         else None
     )
+    deliver = Delivery("strategies", as_json, out, notation, plot)
     with printing.status() as progress:
         study = ocp.strategies(
             model, subsets=named, tol=tol, time_limit=time_limit, progress=progress
         )
-    deliver(study, as_json, out)
+    deliver(study)
     return int(any(row.status not in ("optimal", "baseline") for row in study.strategies))
 
 
 def scan(
     problem: ProblemName,
     vary: Annotated[
-        list[str], typer.Option(metavar="NAME=LO:HI:COUNT", help="A parameter's range; repeatable.")
+        list[str],
+        typer.Option(
+            metavar="NAME=LO:HI:COUNT",
+            help="A parameter's range, or its values as NAME=A,B,C; repeatable.",
+        ),
     ],
     samples: Annotated[
         int | None, typer.Option(metavar="N", help="Draw a Latin hypercube from ranges NAME=LO:HI.")
@@ -70,13 +80,16 @@ def scan(
     scenario: Scenario = None,
     time_limit: TimeLimit = None,
     out: Folder = None,
+    plot: Plotted = None,
+    notation: Notation = "text",
     as_json: AsJson = False,
 ) -> int:
     """Solve over ranges of parameters; resumes from --out."""
     model, axes = (
         options.load(problem, scenario, settings),
-        options.ranges(vary, samples is not None),
+        ranges(vary, samples is not None),
     )
+    deliver = Delivery("scan", as_json, out, notation, plot)
     with printing.progress_bar() as progress:
         study = ocp.scan(
             model,
@@ -85,12 +98,12 @@ def scan(
             seed=seed,
             jobs=jobs,
             scheduler=scheduler,
-            out=out,
+            out=deliver.folder,
             tol=tol,
             time_limit=time_limit,
             progress=progress,
         )
-    deliver(study, as_json, out)
+    deliver(study)
     return int(any(point.status != "optimal" for point in study.points))
 
 
@@ -99,20 +112,23 @@ def report(
         list[str],
         typer.Argument(metavar="PROBLEM...", help="Model files, or names from `ocp list`."),
     ],
-    out: Annotated[Path, typer.Option(metavar="FILE.html", help="The page to write.")] = Path(
-        "report.html"
-    ),
+    out: Annotated[
+        Path,
+        typer.Option(metavar="FILE.html|FILE.docx", help="The page, or the Word file, to write."),
+    ] = Path("report.html"),
+    draws: Draws = None,
     tol: Tolerance = 1e-6,
     settings: Settings = None,
     scenario: Scenario = None,
     time_limit: TimeLimit = None,
     as_json: AsJson = False,
 ) -> int:
-    """Write one self-contained HTML page."""
+    """Write a report: one HTML page, or a Word file."""
     with printing.status() as progress:
         verified = ocp.write_report(
             options.load_many(problems, scenario, settings),
             out,
+            draws=draws,
             tol=tol,
             time_limit=time_limit,
             progress=progress,
@@ -135,17 +151,18 @@ def benchmark(
     scenario: Scenario = None,
     time_limit: TimeLimit = 30,
     out: Folder = None,
+    notation: Notation = "text",
     as_json: AsJson = False,
 ) -> int:
     """Measure direct against indirect: error and time."""
     names = problems or paper_names()
     models = options.load_many(names, scenario, settings)
-    prepare(out)
+    deliver = Delivery("benchmark", as_json, out, notation)
     with printing.status() as progress:
         result = ocp.benchmark(
             models, tol=tol, repeats=repeats, time_limit=time_limit, progress=progress
         )
-    deliver(result, as_json, out)
+    deliver(result)
     return int(
         any(run.main and run.method == "direct" and run.status != "optimal" for run in result.runs)
     )

@@ -22,7 +22,7 @@ class Continuation:
     """Keeps the anchor's NLP built. Every point starts from the anchor, never from the point
     before, so its result does not depend on the order of the work or on who does it."""
 
-    def __init__(self, system: System, anchor: Extremal, tol: float) -> None:
+    def __init__(self, system: System, anchor: Extremal, run: Run) -> None:
         self.system, self.sizes = system, Starts(system).sizes
         self._breaks = policy_edges(system, anchor.end)
         scales = measure_scales(system, anchor, self.sizes)
@@ -31,7 +31,7 @@ class Continuation:
             system, mesh, radau(DEGREE), scales, choose_coordinates(system, anchor)
         )
         self._start = warm_start(self._transcription, system, anchor)
-        self._ipopt = Optimiser(self._transcription, Run(tol), "moved")
+        self._ipopt = Optimiser(self._transcription, run, "moved")
 
     def serves(self, system: System) -> bool:
         """Whether the anchor's mesh fits: the same horizon, delays, holds and steps."""

@@ -30,13 +30,13 @@ from ocp.model.parameter_map import defined_from
 from ocp.model.point import PointLayout
 from ocp.model.problem import Problem, dynamics_alone, system_of
 from ocp.results.result import Result, plain
-from ocp.solving.simulate import Controls, constant_controls
+from ocp.solving.given_policy import Controls, constant_controls
 
 _MOST_EQUILIBRIA = 8
 _LONGEST_TERM = 300
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Result):
     """What does not exist, or cannot be decided, is None or empty, with the reason in `notes`.
 
@@ -67,7 +67,7 @@ def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
     written, problem = problem, dynamics_alone(problem)
     system, values = system_of(problem), constant_controls(problem, controls)
     infection = find_infection(problem)
-    typesetter = Typesetter(Formulas(system.equations), Text())
+    typesetter = Typesetter(Formulas(system.equations, keep=True), Text())
     notes, found = list(infection.notes), dict[str, Any]()
     if written.to_dict().get("events"):
         notes.append("Events are left out: this is the model between them.")

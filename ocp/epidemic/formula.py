@@ -5,7 +5,7 @@ import sympy as sp
 
 from ocp.epidemic.equilibria import Field, steady
 from ocp.epidemic.reproduction import DiseaseFree, NextGeneration
-from ocp.formulas.symbolic import TIME, Formulas, TooLargeError, step, symbol
+from ocp.formulas.symbolic import TIME, Formulas, TooLargeError, restored, step, symbol, without_abs
 from ocp.model.point import PointLayout
 
 _MOST_INFECTED_FOR_FORMULA = 6
@@ -43,6 +43,7 @@ def r0_formula(
     }
     flows, empty = [part.xreplace(steps) for part in flows], dict.fromkeys(infected, 0)
     new, moves = (part.jacobian(infected).xreplace(empty) for part in flows)
+    (new, moves), back = formulas.shielded([sp.ImmutableMatrix(new), sp.ImmutableMatrix(moves)])
     generation = moves.T.LUsolve(new.T).T
     rows = [row for row in range(len(infected)) if not new[row, :].is_zero_matrix]
     small = generation.extract(rows, rows)
@@ -51,13 +52,9 @@ def r0_formula(
         cross, spread = small[0, 1] * small[1, 0], (small[0, 0] - small[1, 1]) / 2
         candidates.append(small.trace() / 2 + sp.sqrt(spread**2 + cross))
     known = [*names, *model.equations.control_names, *model.equations.parameter_names]
-    values = dict(
-        zip(
-            map(symbol, known),
-            np.concatenate([state.states, field.controls, field.system.p]).tolist(),
-            strict=True,
-        )
-    )
+    numbers = np.concatenate([state.states, field.controls, field.system.p]).tolist()
+    values = dict(zip(map(symbol, known), numbers, strict=True))
+    values |= {stand_in: factor.xreplace(values) for stand_in, factor in back.items()}
     matching = [
         c for c in candidates if sp.count_ops(c) <= 3 * _LONGEST_FORMULA and _equals(c, values, r0)
     ]
@@ -69,6 +66,7 @@ def r0_formula(
     explicit = formula.xreplace(_explicit_state(model, formulas, state, empty))
     if sp.count_ops(explicit) <= _LONGEST_FORMULA * 2 // 3 and _equals(explicit, values, r0):
         formula = sp.factor_terms(sp.together(explicit))
+    formula = restored(without_abs(formula, values), back)
     return formula if sp.count_ops(formula) <= _LONGEST_FORMULA else None
 
 

@@ -14,7 +14,7 @@ from ocp.model.compiled import Array, Pointwise, column
 from ocp.model.infection import Infection
 from ocp.model.problem import Problem, section_of, system_of
 from ocp.model.system import System
-from ocp.solving.simulate import Controls, constant_controls
+from ocp.solving.given_policy import Controls, constant_controls
 
 _STEP = 1e-5
 

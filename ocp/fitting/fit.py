@@ -14,6 +14,7 @@ from ocp.dynamics.deadline import OutOfTimeError, limited_to
 from ocp.dynamics.trajectory import SimulationError
 from ocp.epidemic.reproduction import NextGeneration
 from ocp.errors import InputError
+from ocp.files import paths_among
 from ocp.fitting.checks import FINEST, LIMIT, Examined, examine
 from ocp.fitting.data import read_data
 from ocp.fitting.descent import descend
@@ -62,7 +63,7 @@ def fit(
             fitting.settle()
     except OutOfTimeError:
         fitting.obstacle = f"the time limit of {time_limit:g} s passed"
-    return dataclasses.replace(fitting.result(), _seed=seed)
+    return dataclasses.replace(fitting.result(), _seed=seed, _inputs=paths_among(data))
 
 
 def _likelihood(problem: Problem, source: Any) -> Likelihood:

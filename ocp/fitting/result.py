@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class FitOptimum:
     estimates: dict[str, float]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
     """`objective` is the negative log-likelihood, with its constants. `intervals` are 95% profile
     intervals; `bounds_only` names the ends, "low" or "high", that a bound set and not the data.
@@ -57,6 +58,7 @@ class Fit(Result):
     _best: Evaluation | None = None
     _means: tuple[Array, ...] = ()
     _seed: int = 0
+    _inputs: tuple[Path, ...] = ()
 
     @property
     def fitted(self) -> Problem:

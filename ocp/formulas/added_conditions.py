@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from ocp.formulas.optimality import Optimality
-from ocp.formulas.symbolic import TIME, product, step, symbol, value_at
+from ocp.formulas.symbolic import TIME, Formulas, product, step, symbol, value_at
 from ocp.formulas.typesetting import Relation, Section, after, before, integral, ordered
 from ocp.model.problem import section_of
 from ocp.model.references import costate_name
@@ -27,7 +27,7 @@ class _Event(NamedTuple):
 
 
 def _events(system: Optimality) -> Iterator[_Event]:
-    equations, convert = system.equations, system.formulas.convert
+    equations, convert = system.equations, Formulas(system.equations).convert
     for jump in equations.jumps:
         values = dict(zip(equations.state_names, map(convert, jump.after.elements()), strict=True))
         worth = convert(jump.cost) + sum(
@@ -93,10 +93,10 @@ def decisions(system: Optimality) -> Section:
 
 
 def _slope(system: Optimality, decision: sp.Symbol) -> list[sp.Expr]:
-    equations, convert = system.equations, system.formulas.convert
+    equations, convert = system.equations, Formulas(system.equations).convert
 
     def smooth_part(formula: sp.Expr) -> sp.Expr:
-        formula = sp.sympify(formula)
+        formula = system.formulas.expanded(sp.sympify(formula), decision)
         frozen = {item: sp.Dummy() for item in formula.atoms(AppliedUndef)}
         return (
             formula.xreplace(frozen)
@@ -117,7 +117,11 @@ def _slope(system: Optimality, decision: sp.Symbol) -> list[sp.Expr]:
             moving = event.worth.diff(TIME) * time.diff(decision)
             terms.append(_at(system, smooth_part(event.worth) + moving, time))
             times.add(time)
-    for argument in {own.args[0] for _, part in system.parts for own in part.atoms(step)}:
+    for argument in {
+        own.args[0]
+        for _, part in system.parts
+        for own in system.formulas.expanded(part).atoms(step)
+    }:
         if (rate := argument.diff(TIME)) != 0 and not rate.has(TIME):
             times.add(sp.expand(TIME - argument / rate))
     for time in sorted(times, key=sp.default_sort_key):

@@ -1,6 +1,6 @@
 """`derive`: the optimality system of a model, set out as a paper would."""
 
-import re
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,16 @@ import sympy as sp
 from ocp.formulas.added_conditions import decisions, event_costs, events
 from ocp.formulas.notation import BREAK, Latex, Text, tex_text
 from ocp.formulas.optimality import Optimality
-from ocp.formulas.symbolic import TIME, Formulas, TooLargeError, product, symbol, value_at
+from ocp.formulas.pagination import aligned, latex_document, wrapped
+from ocp.formulas.symbolic import (
+    TIME,
+    Formulas,
+    TooLargeError,
+    product,
+    symbol,
+    value_at,
+    without_abs,
+)
 from ocp.formulas.typesetting import (
     Relation,
     Section,
@@ -22,17 +31,17 @@ from ocp.formulas.typesetting import (
     optimal,
     ordered,
 )
-from ocp.model.problem import Problem, levels_of, system_of
+from ocp.model.problem import Problem, levels_of, section_of, system_of
 from ocp.model.references import costate_name
+from ocp.results.result import Result
 from ocp.solving.rewriting import rate_limited, with_rates_as_controls
 
 _TEXT_WIDTH = 92
-_LATEX_WIDTH = 62
 _ZERO = sp.Integer(0)
 
 
-@dataclass(frozen=True, eq=False)
-class Derivation:
+@dataclass(frozen=True, eq=False, repr=False)
+class Derivation(Result):
     """The Hamiltonian, the adjoint system, the transversality conditions and the control law."""
 
     problem: Problem
@@ -46,32 +55,23 @@ class Derivation:
             lines += [
                 "",
                 heading,
-                *_wrapped(note.replace(" ", f"{BREAK} "), _TEXT_WIDTH, "  ", " "),
+                *wrapped(note.replace(" ", f"{BREAK} "), _TEXT_WIDTH, "  ", " "),
             ]
             for left, right in relations:
-                lines += _wrapped(left + right, _TEXT_WIDTH, "  ", "     ")
+                lines += wrapped(left + right, _TEXT_WIDTH, "  ", "     ")
         return "\n".join(lines) + "\n"
 
     def to_latex(self) -> str:
         """A complete document; it needs only amsmath and geometry."""
-        lines = [
-            r"\documentclass{article}",
-            r"\usepackage{amsmath}",
-            r"\usepackage[margin=2.5cm]{geometry}",
-            r"\allowdisplaybreaks",
-            r"\setlength{\parindent}{0pt}",
-            r"\begin{document}",
-            rf"\section*{{{tex_text(self.problem.title)}}}",
-        ]
+        body = []
         for heading, note, relations in written_sections(self, Latex()):
-            lines += ["", rf"\subsection*{{{heading}}}", *[tex_text(note)] * bool(note)]
-            rows = [
-                row
-                for left, right in relations
-                for row in _wrapped(f"{left} &{right}", _LATEX_WIDTH, "  ", r"  &\quad {}", _ink)
+            body += [
+                "",
+                rf"\subsection*{{{heading}}}",
+                *[tex_text(note)] * bool(note),
+                *aligned(relations),
             ]
-            lines += [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"] * bool(rows)
-        return "\n".join([*lines, "", r"\end{document}", ""])
+        return latex_document(self.problem.title, body)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: each section with its formulas as text, and the LaTeX document."""
@@ -94,7 +94,8 @@ def written_sections(
 ) -> list[tuple[str, str, list[tuple[str, str]]]]:
     """Each section's heading, note, and relations as (left side, sign and right side)."""
     write = Typesetter(
-        Formulas(system_of(derivation._derived or derivation.problem).equations), notation
+        Formulas(system_of(derivation._derived or derivation.problem).equations, keep=True),
+        notation,
     ).write
     return [
         (
@@ -109,11 +110,22 @@ def written_sections(
     ]
 
 
+def statement(problem: Problem) -> Derivation:
+    """The problem alone, without its conditions."""
+    try:
+        return Derivation(problem, [_model(Optimality(problem, keep=True))])
+    except TooLargeError:
+        return Derivation(
+            problem, [Section("Problem", [], "This model is too large to write out.")]
+        )
+
+
 def derive(problem: Problem) -> Derivation:
     """Derive Pontryagin's conditions from the model, with H = L + lambda.f for either sense."""
     try:
         system = Optimality(
-            with_rates_as_controls(problem) if rate_limited(system_of(problem)) else problem
+            with_rates_as_controls(problem) if rate_limited(system_of(problem)) else problem,
+            keep=True,
         )
         parts = (
             _model,
@@ -125,35 +137,20 @@ def derive(problem: Problem) -> Derivation:
             decisions,
             _complementarity,
         )
-        return Derivation(
-            problem,
-            [section for part in parts if (section := part(system)).relations],
-            system.problem,
-        )
+        sections = [section for part in parts if (section := part(system)).relations]
+        values = {symbol(name): value for name, value in problem.parameters.items()}
+        for section in sections:
+            section.relations[:] = [
+                dataclasses.replace(own, right=without_abs(sp.sympify(own.right), values))
+                for own in section.relations
+            ]
+        return Derivation(problem, sections, system.problem)
     except TooLargeError:
         note = (
             "This model is too large to write out. With H = L + lambda.f, each costate obeys "
             "lambda' = -dH/dx; `ocp solve` derives these for any size and returns their values."
         )
         return Derivation(problem, [Section("Optimality system", [], note)])
-
-
-def _wrapped(text: str, width: int, first: str, rest: str, measure: Any = len) -> list[str]:
-    lines: list[str] = []
-    for piece in filter(None, text.split(BREAK)):
-        if lines and measure(lines[-1] + piece) <= width:
-            lines[-1] += piece
-        else:
-            lines.append((rest if lines else first) + piece)
-    return lines
-
-
-def _ink(latex: str) -> int:
-    """Roughly how many letters wide the LaTeX is when set."""
-    letters = re.sub(
-        r"\\[a-zA-Z]+", "x", re.sub(r"\\(left|right|frac|textit|operatorname)", "", latex)
-    )
-    return len(re.sub(r"[{}_^ ]", "", letters)) + sum(map(latex.count, "+-="))
 
 
 def _model(system: Optimality) -> Section:
@@ -169,7 +166,9 @@ def _model(system: Optimality) -> Section:
             if given != 0
         )
     )
-    relations = [Relation(sp.Symbol("@J"), ordered(*objective.args, *event_costs(system)))]
+    relations = [
+        Relation(sp.Symbol("@J"), ordered(*objective.args, *event_costs(system)))
+    ] * equations.has_objective
     relations += [
         Relation(derivative(symbol(n)), f)
         for n, f in zip(equations.state_names, system.rates, strict=True)
@@ -182,12 +181,19 @@ def _model(system: Optimality) -> Section:
             elif kind == "final":
                 left, right = system.at_end(left), system.at_end(right)
             relations.append(Relation(left, right, constraint.relation.replace("==", "=")))
+    defined = system.formulas.definitions
+    relations += [
+        Relation(name, defined[name])
+        for name in map(symbol, section_of(system.problem, "definitions"))
+        if name in defined
+    ]
     earliest, latest = system.system.end_range
     horizon = f"free, from {earliest:g} to {latest:g}" if equations.free_end else f"{latest:g}"
     return Section(
         "Problem",
         relations,
-        f"{'Minimise' if equations.sign > 0 else 'Maximise'} J. The final time is {horizon}."
+        f"{'Minimise' if equations.sign > 0 else 'Maximise'} J. " * equations.has_objective
+        + f"The final time is {horizon}."
         + "".join(f" {name} stands for {meaning}." for name, meaning in equations.hidden.items()),
     )
 
@@ -219,7 +225,8 @@ def _transversality(system: Optimality) -> Section:
     if system.equations.free_end:
         relations.append(
             Relation(
-                value_at("H", system.final_time), system.at_end(-system.end_function.diff(TIME))
+                value_at("H", system.final_time),
+                system.at_end(-system.formulas.derivative(system.end_function, TIME)),
             )
         )
         note = "The condition on H holds while the final time is strictly between its bounds."
@@ -270,7 +277,9 @@ def _laws(system: Optimality) -> Section:
 def _points_the_wrong_way(system: Optimality, control: str, slope: list[sp.Expr]) -> bool:
     """Whether H curves the wrong way in the control, whatever the states."""
     values = dict(zip(map(symbol, system.equations.parameter_names), system.system.p, strict=True))
-    curvature = sp.sympify(sp.Add(*slope).diff(symbol(control)).xreplace(values))
+    curvature = sp.sympify(
+        system.formulas.expanded(sp.Add(*slope)).diff(symbol(control)).xreplace(values)
+    )
     return bool(curvature.is_Number and system.equations.sign * curvature < 0)
 
 

@@ -6,7 +6,15 @@ from typing import Literal, NamedTuple
 
 import sympy as sp
 
-from ocp.formulas.symbolic import TIME, Formulas, TooLargeError, multiplied_out, product, symbol
+from ocp.formulas.symbolic import (
+    TIME,
+    Formulas,
+    TooLargeError,
+    multiplied_out,
+    product,
+    restored,
+    symbol,
+)
 from ocp.formulas.typesetting import indicator
 from ocp.language.names import spelled_out
 from ocp.model.constraint import Kind
@@ -28,10 +36,10 @@ class Law(NamedTuple):
 class Optimality:
     """Raises TooLargeError where the model is too large to write out."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, keep: bool = False) -> None:
         self.problem, self.system = problem, system_of(problem)
         self.equations = equations = self.system.equations
-        self.formulas = Formulas(equations)
+        self.formulas = Formulas(equations, keep=keep)
         self._budget = _MOST_OPERATIONS_IN_ALL
         self._taken = {
             spelled_out(name).rstrip("0123456789_") for name in equations.translator.declared
@@ -91,7 +99,7 @@ class Optimality:
         """For each variable or delayed value, the parts of H that hold it."""
         found: dict[sp.Expr, list[tuple[sp.Expr, sp.Expr]]] = {}
         for weight, part in self.parts:
-            for item in [*part.free_symbols, *self.formulas.delayed(part)]:
+            for item in self.formulas.inputs(part):
                 found.setdefault(item, []).append((weight, part))
         return found
 
@@ -100,7 +108,7 @@ class Optimality:
 
         def by(variable: sp.Expr) -> list[sp.Expr]:
             return [
-                sign * weight * part.diff(variable)
+                product(sign, weight, self.formulas.derivative(part, variable))
                 for weight, part in self._dependents.get(variable, [])
             ]
 
@@ -117,21 +125,30 @@ class Optimality:
         return self.slope(state, -1)
 
     def law(self, control: str) -> Law:
-        u, slope = symbol(control), self.slope(control)
+        u = symbol(control)
+        slope, back = self.formulas.shielded(
+            self.formulas.expanded(term, u) for term in self.slope(control)
+        )
+        slope = [
+            term.xreplace({new: old for new, old in back.items() if old.has(u)}) for term in slope
+        ]
+        written = [restored(term, back) for term in slope]
         curvature = sp.Add(*(term.diff(u) for term in slope))
         if curvature == 0:
-            return Law("linear", slope)
+            return Law("linear", written)
         if curvature.has(u):
-            return Law("general", slope)
+            return Law("general", written)
         pull = self.formulas.collect(-term.xreplace({u: 0}) for term in slope)
         signs = [term.as_coeff_Mul()[0].is_negative for term in multiplied_out(curvature)]
         if all(signs):
             pull, curvature = [product(-1, term) for term in pull], -curvature
         top = _leading_with_plus(pull[0]) if len(pull) == 1 else sp.Add(*pull)
-        return Law("quadratic", slope, product(top, 1 / sp.factor_terms(curvature)))
+        return Law(
+            "quadratic", written, restored(product(top, 1 / sp.factor_terms(curvature)), back)
+        )
 
     def final_costate(self, state: str) -> tuple[sp.Expr, sp.Expr]:
-        value = self.end_function.diff(symbol(state))
+        value = self.formulas.derivative(self.end_function, symbol(state))
         return self.at_end(symbol(costate_name(state))), self.at_end(value)
 
     def at_end(self, formula: sp.Expr) -> sp.Expr:

@@ -1,7 +1,8 @@
 """The model as SymPy formulas, read off the very CasADi expressions that the solvers use."""
 
+import itertools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import casadi as ca
@@ -24,13 +25,13 @@ step = sp.Function("@step", real=True)
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
-    ca.OP_MUL: operator.mul,
-    ca.OP_DIV: operator.truediv,
+    ca.OP_MUL: lambda a, b: product(a, b),
+    ca.OP_DIV: lambda a, b: product(a, 1 / b),
     ca.OP_NEG: operator.neg,
     ca.OP_POW: operator.pow,
     ca.OP_CONSTPOW: operator.pow,
     ca.OP_SQ: lambda x: x**2,
-    ca.OP_TWICE: lambda x: 2 * x,
+    ca.OP_TWICE: lambda x: product(2, x),
     ca.OP_INV: lambda x: 1 / x,
     ca.OP_LE: lambda low, high: step(high - low),
     ca.OP_LOG: sp.log,
@@ -62,33 +63,112 @@ def number(value: float) -> sp.Expr:
 
 
 class Formulas:
-    """Converts expressions of one model, and knows the part that each name plays."""
+    """Converts expressions of one model, and knows the part that each name plays. If it is to
+    `keep` the user's definitions, `definitions` holds those met so far."""
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, *, keep: bool = False) -> None:
         self.equations = equations
         self.costates = [costate_name(name) for name in equations.state_names]
         self.variables = [*equations.control_names, *equations.state_names, *self.costates]
 
+        self.definitions: dict[sp.Symbol, sp.Expr] = {}
+        named = equations.translator.expansions if keep else {}
+        self._kept = {own.element_hash(): name for name, own in named.items() if own.n_dep()}
+        self.variables += [
+            name for name in self._kept.values() if equations.translator.varying(named[name])
+        ]
+
     def convert(self, expression: ca.SX, translator: Translator | None = None) -> sp.Expr:
-        translator = translator or self.equations.translator
-        clocks = {translator.t.element_hash(), translator.inside.element_hash()}
-        lags = {lag.symbol.element_hash(): lag for lag in translator.lags.values()}
-        lines = {own.intercept.element_hash(): own for own in translator.known.values()}
-        slopes = {own.slope.element_hash() for own in translator.known.values()}
-        leaves = ca.symvar(expression)
-        inputs = []
-        for leaf in leaves:
-            if lag := lags.get(leaf.element_hash()):
-                inputs.append(value_at(lag.name, TIME - self.convert(lag.delay, translator)))
-            elif known := lines.get(leaf.element_hash()):
-                inputs.append(
-                    sp.Function(known.name, real=True)(TIME - self.convert(known.delay, translator))
+        """Walks the graph without recursion, as a long sum is deep."""
+        translator, root = translator or self.equations.translator, ca.densify(expression)
+        done, pending = dict[int, tuple[sp.Expr, int]](), [root]
+        while pending:
+            node = pending[-1]
+            key, parts = node.element_hash(), [node.dep(k) for k in range(node.n_dep())]
+            name = self._kept.get(key)
+            if name and symbol(name) in self.definitions:
+                done[key] = symbol(name), 1
+            elif not parts:
+                done[key] = (
+                    number(float(node)) if node.is_constant() else self._leaf(node, translator),
+                    1,
                 )
-            elif leaf.element_hash() in slopes:
-                inputs.append(sp.Integer(0))
-            else:
-                inputs.append(TIME if leaf.element_hash() in clocks else symbol(leaf.name()))
-        return _replay(ca.Function("formula", leaves, [ca.densify(expression)]), inputs)
+            elif waiting := [part for part in parts if part.element_hash() not in done]:
+                pending += waiting
+                continue
+            elif key not in done:
+                operands, sizes = zip(*(done[part.element_hash()] for part in parts), strict=True)
+                if sum(sizes) > MOST_OPERATIONS:
+                    raise TooLargeError
+                done[key] = _OPERATIONS[node.op()](*operands), 1 + sum(sizes)
+                if name:
+                    self.definitions[symbol(name)], done[key] = done[key][0], (symbol(name), 1)
+            pending.pop()
+        return done[root.element_hash()][0]
+
+    def _leaf(self, leaf: ca.SX, translator: Translator) -> sp.Expr:
+        key = leaf.element_hash()
+        for lag in translator.lags.values():
+            if key == lag.symbol.element_hash():
+                return value_at(lag.name, TIME - self.expanded(self.convert(lag.delay, translator)))
+        for known in translator.known.values():
+            if key == known.slope.element_hash():
+                return sp.Integer(0)
+            if key == known.intercept.element_hash():
+                return sp.Function(known.name, real=True)(
+                    TIME - self.convert(known.delay, translator)
+                )
+        return (
+            TIME
+            if key in (translator.t.element_hash(), translator.inside.element_hash())
+            else symbol(leaf.name())
+        )
+
+    def expanded(self, formula: sp.Expr, holding: sp.Expr | None = None) -> sp.Expr:
+        """With the definitions written out: all, or those that depend on `holding`."""
+        names = formula.free_symbols & self.definitions.keys()
+        bodies = {name: self.expanded(self.definitions[name], holding) for name in names}
+        return formula.xreplace(
+            {name: body for name, body in bodies.items() if holding is None or body.has(holding)}
+        )
+
+    def inputs(self, formula: sp.Expr) -> list[sp.Expr]:
+        """The variables and delayed values that it reads, through its definitions too."""
+        inner = (
+            self.inputs(self.definitions[name])
+            for name in formula.free_symbols & self.definitions.keys()
+        )
+        return list(
+            dict.fromkeys([*formula.free_symbols, *self.delayed(formula), *itertools.chain(*inner)])
+        )
+
+    def derivative(self, formula: sp.Expr, variable: sp.Expr) -> sp.Expr:
+        """By the chain rule through the definitions, which keep their names."""
+        names = formula.free_symbols & self.definitions.keys()
+        inner = {name: self.derivative(self.definitions[name], variable) for name in names}
+        return formula.diff(variable) + sp.Add(
+            *(formula.diff(name) * own for name, own in inner.items() if own != 0)
+        )
+
+    def shielded(self, formulas: Iterable[sp.Expr]) -> tuple[list[sp.Expr], dict[sp.Expr, sp.Expr]]:
+        """With a stand-in for each factor like 1 - u, so that no algebra takes it apart; and the
+        way back. The factor is taken to be positive."""
+        formulas, moving = list(formulas), {*self.equations.state_names, *self.costates}
+        factors = {
+            factor
+            for formula in formulas
+            for own in formula.atoms(sp.Mul)
+            for factor in own.args
+            if factor.is_Add
+        }
+        stand_ins = {
+            factor: sp.Dummy(positive=True)
+            for factor in sorted(factors, key=sp.default_sort_key)
+            if factor.as_coeff_Add()[0] > 0 and not self.names_in(factor) & moving
+        }
+        return [formula.xreplace(stand_ins) for formula in formulas], {
+            new: old for old, new in stand_ins.items()
+        }
 
     def shifted(self, formula: sp.Expr, offset: sp.Expr) -> sp.Expr:
         """The formula at t + offset."""
@@ -110,6 +190,7 @@ class Formulas:
         terms = [term for term in terms if term != 0]
         if sum(sp.count_ops(term) for term in terms) > _MOST_TO_EXPAND:
             return terms
+        terms, back = self.shielded(terms)
         costates, by_factor = set(self.costates), dict[sp.Expr, sp.Expr]()
         parts = [part for term in terms for part in multiplied_out(term)]
         free = sp.Add(*(part for part in parts if not self.names_in(part) & costates))
@@ -128,7 +209,7 @@ class Formulas:
                 by_weight[weight] = by_weight.get(weight, 0) + leader * factor
         ordered = sorted(by_weight.items(), key=lambda item: self._costate_rank(item[0]))
         gathered = [product(sp.factor_terms(factor), weight) for weight, factor in ordered]
-        return [term for term in [*sp.Add.make_args(free), *gathered] if term != 0]
+        return [restored(term, back) for term in [*sp.Add.make_args(free), *gathered] if term != 0]
 
     def _costate_rank(self, formula: sp.Expr) -> int:
         names = self.names_in(formula)
@@ -143,6 +224,23 @@ def product(*factors: sp.Expr) -> sp.Expr:
         sp.Mul(*(p for p in parts if not p.is_Number)),
     )
     return sp.Mul(size, rest, evaluate=False) if rest.is_Add and size not in (0, 1) else size * rest
+
+
+def restored(formula: sp.Expr, back: Mapping[sp.Expr, sp.Expr]) -> sp.Expr:
+    """Undo `Formulas.shielded`."""
+    return product(*(factor.xreplace(back) for factor in sp.Mul.make_args(formula)))
+
+
+def without_abs(formula: sp.Expr, values: Mapping[sp.Expr, float]) -> sp.Expr:
+    """SymPy does not know that a parameter is positive, and its value does."""
+    signs = {own: sp.sign(own.args[0].xreplace(values)) for own in formula.atoms(sp.Abs, sp.sign)}
+    return formula.xreplace(
+        {
+            own: sign * (own.args[0] if own.func == sp.Abs else 1)
+            for own, sign in signs.items()
+            if sign in (1, -1)
+        }
+    )
 
 
 def multiplied_out(formula: sp.Expr, budget: int = 200) -> list[sp.Expr]:
@@ -162,23 +260,3 @@ def multiplied_out(formula: sp.Expr, budget: int = 200) -> list[sp.Expr]:
 def _tidy(term: sp.Expr) -> sp.Expr:
     size, rest = term.as_coeff_Mul()
     return number(float(size)) * rest if size.is_Float else term
-
-
-def _replay(function: ca.Function, inputs: list[sp.Expr]) -> sp.Expr:
-    """Run the function's instructions on formulas instead of numbers."""
-    registers: dict[int, tuple[sp.Expr, int]] = {}
-    for k in range(function.n_instructions()):
-        code, sources = function.instruction_id(k), function.instruction_input(k)
-        if code == ca.OP_OUTPUT:
-            return registers[sources[0]][0]
-        if code == ca.OP_INPUT:
-            entry = inputs[sources[0]], 1
-        elif code == ca.OP_CONST:
-            entry = number(function.instruction_constant(k)), 1
-        else:
-            operands, sizes = zip(*(registers[source] for source in sources), strict=True)
-            if sum(sizes) > MOST_OPERATIONS:
-                raise TooLargeError
-            entry = _OPERATIONS[code](*operands), 1 + sum(sizes)
-        registers[function.instruction_output(k)[0]] = entry
-    raise AssertionError("a function ends with its output")

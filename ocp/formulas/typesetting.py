@@ -48,11 +48,21 @@ class Typesetter:
             equations.state_names,
             formulas.costates,
         ]
-        self._ranks = {
-            name: (2 * role + 1, position)
-            for role, names in enumerate(roles)
-            for position, name in enumerate(names)
-        } | {"@indicator": (0, 0), "@t": (2, 0)}
+        self._ranks = (
+            {
+                name: (2 * role + 1, position)
+                for role, names in enumerate(roles)
+                for position, name in enumerate(names)
+            }
+            | {
+                name: (_STATE, -1)
+                for name in formulas.variables[
+                    len(equations.control_names) + 2 * len(equations.state_names) :
+                ]
+                if name in equations.translator.definitions
+            }
+            | {"@indicator": (0, 0), "@t": (2, 0)}
+        )
 
     def line(self, formula: sp.Expr) -> str:
         """The formula, unbroken."""

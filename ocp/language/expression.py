@@ -197,7 +197,11 @@ class _Parser:
         if NUMBER.fullmatch(self.token):
             if math.isinf(float(self.token)):
                 self.fail("the number is too large. Rescale the model's units")
-            return float(self.take())
+            value = float(self.take())
+            if self.token == "%" and not re.match(r"[\w(.]", self.tokens[self.position + 1]):
+                self.take()
+                return float(f"{value / 100:.15g}")
+            return value
         if self.token in _CLOSING:
             closing = _CLOSING[self.take()]
             inner = self.sum()
@@ -281,7 +285,7 @@ class _Parser:
                 "for a switch use step(x), for a limit [constraints]"
             )
         if self.token == "%":
-            return "'%' is not an operator. Write a percentage as a fraction: 0.05"
+            return "'%' is not an operator, and a comment starts with #. A percentage is written 5%"
         return f"found {self.token!r} where {wanted} should be. Remove or replace it"
 
     def fail(self, reason: str) -> NoReturn:

@@ -5,17 +5,36 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from ocp import limits
 from ocp.errors import InputError, excerpt, suggest
+from ocp.language.expression import NUMBER
 from ocp.language.names import KEY
 
 FORMAT_VERSION = 1
 
+DERIVATIVE = re.compile(r"\w+\s*['’′](\(t\))?|d\w+\s*/\s*dt")
+RATE_AS_KEY = 'a derivative goes into its state\'s entry: S = { initial = 900, rate = "..." }'
+
 Document = dict[str, Any]
 Reader = Callable[[Any, str], Any]
+
+
+# What other tools call a key.
+_SYNONYMS = {
+    "min": "lb lower low lo lower_bound minimum umin",
+    "max": "ub upper high hi upper_bound maximum umax",
+    "initial": "x0 y0 ic init start value",
+    "rate": "rhs ode derivative equation dynamics dot",
+    "end": "tf t_f t final t_final tmax horizon",
+    "start": "t0 t_0",
+    "running": "l lagrange integrand cost",
+    "terminal": "mayer phi final",
+    "states": "compartments variables equations",
+    "parameters": "params constants",
+}
 
 
 def _wrong(place: str, wanted: str, value: Any) -> InputError:
@@ -74,18 +93,31 @@ def _list(value: Any, place: str) -> list[str]:
     return [_text(item, f"{place}[{number}]") for number, item in enumerate(items, 1)]
 
 
+def _instead(key: str, fields: Collection[str]) -> str:
+    meant = (
+        own for own, others in _SYNONYMS.items() if own in fields and key.lower() in others.split()
+    )
+    return next((f"Here it is called '{own}'." for own in meant), None) or suggest(key, fields)
+
+
 def _table(fields: Mapping[str, Reader], required: tuple[str, ...] = ()) -> Reader:
     def read(value: Any, place: str) -> Document:
         if not isinstance(value, Mapping):
             example = ", ".join(f"{key} = ..." for key in required or list(fields)[:2])
             raise _wrong(place or "the model", f"a table such as {{ {example} }}", value)
         prefix = f"{place}." if place else ""
-        for key in value:
-            if key not in fields:
+        given, spelled = {}, {key.lower(): key for key in fields}
+        for written, item in value.items():
+            if (key := spelled.get(str(written).lower())) is None:
                 raise InputError(
-                    f"{prefix}{excerpt(key)}: unknown key. {suggest(str(key), fields)}"
+                    f"{prefix}{excerpt(written)}: unknown key. {_instead(str(written), fields)}"
                 )
-        given = {key: item for key, item in value.items() if item is not None}
+            if key in given:
+                raise InputError(
+                    f"{prefix}{written}: is given twice, in different capitals. Remove one."
+                )
+            if item is not None:
+                given[key] = item
         for key in required:
             if key not in given:
                 raise InputError(f"{prefix}{key}: is missing. Add it.")
@@ -108,6 +140,8 @@ def _several(item: Reader) -> Reader:
 
 
 def _number(value: Any, place: str) -> float:
+    if isinstance(value, str) and re.fullmatch(rf"-?{NUMBER.pattern} ?%", value):
+        return float(value[:-1]) / 100
     if isinstance(value, str):
         raise _wrong(place, "a plain number", value)
     return float(expression(value, place))
@@ -173,9 +207,13 @@ def _named(entry: Reader, most: float = math.inf, any_name: bool = False) -> Rea
             )
         for name in value:
             if not isinstance(name, str) or not (any_name or KEY.fullmatch(name)):
+                remedy = (
+                    RATE_AS_KEY
+                    if DERIVATIVE.fullmatch(str(name))
+                    else "Use letters, digits and _, starting with a letter"
+                )
                 raise InputError(
-                    f"{place}: '{excerpt(name)}' is not a name. "
-                    "Use letters, digits and _, starting with a letter."
+                    f"{place}: '{excerpt(name)}' is not a name. {remedy[0].upper()}{remedy[1:]}."
                 )
         return {name: entry(item, f"{place}.{name}") for name, item in value.items()}
 

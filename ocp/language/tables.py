@@ -10,6 +10,7 @@ import itertools
 import operator
 import os
 import re
+import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ocp import limits
-from ocp.errors import InputError, excerpt, suggest
+from ocp.errors import InputError, ModelWarning, excerpt, suggest
 from ocp.files import StrPath
 from ocp.language.calendar import Calendar, looks_like_a_date, read_dates, unit_of
 from ocp.language.cells import Row, readings
@@ -203,6 +204,17 @@ class Table:
                     f"line {number}, column {bare_label(title) or index + 1}: {found}. Give a "
                     "plain number."
                 )
+        if (
+            in_percent
+            and 0 < np.nanmax(np.abs(values), initial=0) <= 0.01
+            and "%" not in "".join(cell for _, cell in self.cells(index))
+        ):
+            warnings.warn(
+                f"the column '{excerpt(title)}' is in per cent, so its 0.5 would be 0.005. If "
+                f"it holds fractions, take the % out of its header.",
+                ModelWarning,
+                stacklevel=2,
+            )
         return np.array(values)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ocp.errors import InputError, suggest
-from ocp.files import StrPath
+from ocp.files import StrPath, hidden_extension
 
 GROUPS = ("papers", "variants", "literature", "planning")
 
@@ -53,5 +53,9 @@ def model_path(problem: StrPath) -> Path:
     nearby = [other.name for other in Path().glob("*.toml")]
     raise InputError(
         f"'{problem}' is neither a file nor a name from `ocp list`. "
-        + suggest(str(problem), [*files, *nearby])
+        + (
+            hidden_extension(problem)
+            or hidden_extension(f"{problem}.toml")
+            or suggest(str(problem), [*files, *nearby])
+        )
     )

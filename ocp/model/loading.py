@@ -22,8 +22,10 @@ def load(problem: StrPath) -> Problem:
     """Read a problem from a model file, or from the catalogue by name."""
     text = model_text(problem)
     try:
+        sections, path = parse_toml(text), model_path(problem)
         return from_file(
-            {"title": model_path(problem).stem} | parse_toml(text), model_path(problem)
+            sections if "title" in map(str.lower, sections) else {"title": path.stem} | sections,
+            path,
         )
     except InputError as error:
         raise InputError(f"{problem}: {error}") from None

@@ -1,12 +1,19 @@
 """Reading a policy from a table."""
 
 import warnings
+from typing import Any
 
 from ocp.errors import InputError, ModelWarning, excerpt, suggest
-from ocp.files import StrPath
 from ocp.language.calendar import Calendar, calendar
 from ocp.language.names import resolve
-from ocp.language.tables import Table, bare_label, in_file, is_time_header, read_table
+from ocp.language.tables import (
+    Table,
+    bare_label,
+    in_file,
+    is_time_header,
+    name_of,
+    table_of,
+)
 from ocp.model.compiled import Array
 from ocp.model.problem import Problem, core_of, system_of
 from ocp.model.references import costate_name
@@ -16,10 +23,10 @@ def calendar_of(problem: Problem) -> Calendar:
     return calendar(problem.to_dict(), system_of(problem).start)
 
 
-def read_policy(path: StrPath, problem: Problem) -> tuple[Array, dict[str, Array]]:
+def read_policy(source: Any, problem: Problem) -> tuple[Array, dict[str, Array]]:
     """Return the times, and the values of each control that has a column."""
-    with in_file(path):
-        table = read_table(path, wanted="t, then the controls")
+    with in_file(name_of(source)):
+        table = table_of(source, "t, then the controls")
         table.check_headers()
         time, columns = _columns(table, problem)
         times, values = table.in_time(time, list(columns.values()), calendar_of(problem))

@@ -22,12 +22,14 @@ from ocp.language.expansion import Expanded
 from ocp.language.linked_files import with_files
 from ocp.language.moments import hidden_names
 from ocp.language.names import resolve
+from ocp.language.pasting import as_pasted, check_powers
 from ocp.language.schema import CORE_SECTIONS, Document
 from ocp.model.compiled import Array
 from ocp.model.equations import Equations
 from ocp.model.references import check_references, unused_names
 from ocp.model.system import System, check_range, evaluate_system
 from ocp.model.translation import constant_value_of, identity, parameter_values
+from ocp.showing import Shown
 
 Forms = dict[tuple[frozenset[str], bool], Equations]
 
@@ -58,7 +60,7 @@ class _Parameters(dict[str, float]):
         return dict, (dict(self),)
 
 
-class Problem:
+class Problem(Shown):
     """An optimal control problem. The keywords are the model file's sections, as dictionaries.
 
     >>> Problem(
@@ -76,7 +78,7 @@ class Problem:
         self._read(sections, None)
 
     def _read(self, sections: Mapping[str, Any], path: Path | None) -> None:
-        written = schema.read_document(sections)
+        written = as_pasted(schema.read_document(sections))
         start = functools.partial(
             constant_value_of,
             written.get("parameters", {}),
@@ -85,7 +87,10 @@ class Problem:
         )
         document, files = with_files(written, path.parent if path else Path(), start)
         self._settle(
-            document, to_core(document, constant_value_of), {}, Sources(path, tuple(files))
+            document,
+            to_core(document, constant_value_of),
+            {},
+            Sources(path and path.absolute(), tuple(file.absolute() for file in files)),
         )
         core = self._expanded.document
         with as_written(self._expanded.origins):
@@ -158,6 +163,7 @@ class Problem:
                     "decisions" if parameter_name(self, name) in self.decisions else "parameters"
                 )
                 value = schema.expression(given, f"{section}.{name}")
+                check_powers(str(value), f"{section}.{name}")
                 entry = {"min": value, "max": value} if section == "decisions" else value
                 key = expanded.keys.get(name, name)
                 others = {
@@ -200,7 +206,7 @@ class Problem:
 
     def to_toml(self) -> str:
         """Return the text of a model file for this problem."""
-        return tomli_w.dumps(self._document)
+        return tomli_w.dumps(self._document, multiline_strings=True)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self._document == other._document

@@ -10,6 +10,7 @@ import casadi as ca
 from ocp import limits
 from ocp.errors import InputError, suggest
 from ocp.language.expression import DECIMAL_COMMA, OPERATORS, Call, Chain, Name, Node, Sum, parse
+from ocp.language.latex import product_of
 from ocp.language.names import resolve, spelled_out
 from ocp.model.compiled import column
 from ocp.model.overflow import divide
@@ -99,6 +100,11 @@ class Translator:
         lines = [part for known in self.known.values() for part in (known.intercept, known.slope)]
         return column([self.t, self.inside, *lines])
 
+    @property
+    def expansions(self) -> dict[str, ca.SX]:
+        """Each definition that is read without a delay."""
+        return {name: value for (name, delay), value in self._expanded.items() if not delay}
+
     def at_nominal(self, value: ca.SX) -> ca.SX:
         return ca.substitute(value, self.chosen, self.nominal) if self.decisions else value
 
@@ -178,10 +184,8 @@ class Translator:
         if name == "e":
             raise InputError(f"{place}: 'e' is not declared. For the exponential write exp(...).")
         hint = suggest(name, self.declared)
-        for cut in range(1, min(len(written), 30)):
-            if resolve(written[:cut], self.declared) and resolve(written[cut:], self.declared):
-                hint += f" For a product write {written[:cut]}*{written[cut:]}."
-                break
+        if len(self.declared) < 2000 and (factors := product_of(written, self.declared)):
+            hint = f"Names side by side are one name. For a product write {'*'.join(factors)}."
         if self.section == "parameters":
             hint += " A parameter may use only numbers and other parameters."
         raise InputError(f"{place}: unknown name '{written}'. {hint}")

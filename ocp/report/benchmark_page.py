@@ -4,9 +4,10 @@ import re
 from pathlib import Path
 
 from ocp.files import write_atomically
-from ocp.report import html, summary
-from ocp.report.blocks import Block
-from ocp.report.study_figures import plot_convergence, plot_work_precision
+from ocp.report import html
+from ocp.report.benchmark_figures import plot_convergence, plot_work_precision
+from ocp.report.blocks import Block, Chapter, Picture, Table
+from ocp.report.study_summary import of_benchmark
 from ocp.report.style import Choices, plain_text, save_figure
 from ocp.studies.benchmark import Benchmark
 
@@ -15,7 +16,7 @@ _TITLE = "Direct against indirect"
 
 @plain_text()
 def write_benchmark(benchmark: Benchmark, out: Path) -> list[Path]:
-    blocks = summary.of_benchmark(benchmark)
+    blocks = of_benchmark(benchmark)
     figures = {
         "work-precision": (
             plot_work_precision(benchmark, Choices()),
@@ -26,16 +27,14 @@ def write_benchmark(benchmark: Benchmark, out: Path) -> list[Path]:
             "Error against IPOPT's iterations or sweeps, at the main setting.",
         ),
     }
-    parts: dict[str, html.Part] = {
+    parts: dict[str, list[Block]] = {
         "Results": list(blocks),
-        "Figures": [html.picture(*entry) for entry in figures.values()],
+        "Figures": [Picture(*entry) for entry in figures.values()],
     }
     images = [f"![{caption}]({name}.png)" for name, (_, caption) in figures.items()]
     markdown = "\n\n".join([f"# {_TITLE}", *map(_markdown, blocks), *images, html.versions()])
     return [
-        write_atomically(
-            out / "benchmark.html", html.page(_TITLE, [], [html.Chapter(_TITLE, parts)])
-        ),
+        write_atomically(out / "benchmark.html", html.page(_TITLE, [], [Chapter(_TITLE, parts)])),
         write_atomically(out / "benchmark.md", markdown + "\n"),
         *(
             path
@@ -50,8 +49,8 @@ def _markdown(block: Block) -> str:
         flat = " ".join(text.split()).replace("&", "&amp;").replace("<", "&lt;")
         return re.sub(r"([\\`*_\[\]|#>$~])", r"\\\1", flat)
 
-    if isinstance(block, str):
-        return escape(block)
+    if not isinstance(block, Table):
+        return escape(str(block))
     rows = [
         list(map(escape, block.header)),
         ["---"] * len(block.header),

@@ -1,6 +1,15 @@
 """The pieces that every summary is made of, whatever shows it."""
 
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ocp.formulas.notation import Text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -11,7 +20,37 @@ class Table:
     rows: list[list[str]]
 
 
-Block = str | Table
+class Symbol(str):
+    """A cell that is one of the model's names, to be typeset where that can be done."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`write(notation)` gives its left side, and its sign with its right side."""
+
+    write: Callable[[Text], tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Subheading:
+    heading: str
+
+
+@dataclass(frozen=True)
+class Picture:
+    figure: Figure
+    caption: str
+
+
+Block = str | Table | Equation | Subheading | Picture
+
+
+@dataclass(frozen=True)
+class Chapter:
+    title: str
+    parts: dict[str, list[Block]]
 
 
 def number(value: float | None, digits: int = 7) -> str:
@@ -24,3 +63,11 @@ def small(value: float | None) -> str:
 
 def facts(*rows: tuple[str, str]) -> Table:
     return Table([], [list(row) for row in rows if row[1]])
+
+
+def listing(items: list[str], most: int = 30) -> str:
+    return ", ".join(items[:most]) + f", and {len(items) - most} more" * (len(items) > most)
+
+
+def warned(warnings: Iterable[str]) -> list[Block]:
+    return [f"Warning: {warning}." for warning in warnings]

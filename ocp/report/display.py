@@ -1,4 +1,4 @@
-"""How any result is shown. Results come here through `results.result`, and by no other way."""
+"""How any result is shown. Results come here through `showing`, and by no other way."""
 
 import numbers
 from collections.abc import Sequence
@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ocp.errors import InputError, suggest
-from ocp.report.figures import plot_trajectories
+from ocp.report.blocks import Picture
+from ocp.report.html import fragment
+from ocp.report.kinds import describe, drawing, has_figure
+from ocp.report.latex import as_latex
 from ocp.report.style import Choices, plain_text
-from ocp.results.simulation import Simulation
-from ocp.results.solution import Solution
-from ocp.studies.comparison import Comparison
+from ocp.report.terminal import as_text
 
 _SCALES = ("auto", "linear", "log")
 
@@ -34,16 +35,20 @@ def plot(
     """
     choices = _checked(variables, size, scale, axes)
     with plain_text():
-        if isinstance(result, Solution | Simulation | Comparison):
-            return plot_trajectories(result, choices)
-        from ocp.report import study_figures as figures  # these need SymPy, which a solve does not
+        return drawing(result)(result, choices)
 
-        for kind, draw in figures.BY_RESULT.items():
-            if isinstance(result, kind):
-                return draw(result, choices)
-    raise InputError(
-        f"a {type(result).__name__} has no figure. Pass the result of a solve or a study."
-    )
+
+def text_of(result: Any) -> str:
+    return as_text(*describe(result))
+
+
+def latex_of(result: Any) -> str:
+    return as_latex(*describe(result, typeset=True))
+
+
+def html_of(result: Any) -> str:
+    title, blocks = describe(result, typeset=True)
+    return fragment(title, [*blocks, *([Picture(plot(result), "")] if has_figure(result) else [])])
 
 
 def _checked(variables: Any, size: Any, scale: str, axes: Any) -> Choices:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from ocp.dynamics.breaks import model_edges
 from ocp.model.compiled import Array
+from ocp.model.infection import infected_states, listed
 from ocp.model.problem import Problem, by_family, families_of, member_label, system_at, system_of
 from ocp.report import style
 from ocp.report.style import Choices
@@ -132,3 +133,20 @@ def _lines(result: Solution | Simulation | Comparison) -> list[Line]:
             )
         )
     return lines
+
+
+def draw_bars(panel: Axes, values: dict[str, float], label: str) -> None:
+    colours = [style.ORANGE if value > 0 else style.BLUE for value in values.values()]
+    bars = panel.barh(range(len(values)), list(values.values()), color=colours, height=0.65)
+    panel.set_yticks(range(len(values)), list(map(style.typeset, values)), fontsize=10)
+    panel.bar_label(bars, fmt="%.3g", padding=3, fontsize=8)
+    panel.axvline(0, color="black", linewidth=0.8)
+    panel.use_sticky_edges = False
+    panel.margins(x=0.3, y=0.03)
+    panel.invert_yaxis()
+    panel.set_xlabel(label, fontsize=9)
+
+
+def infected_label(problem: Problem) -> str:
+    names = listed(problem, infected_states(problem)[1] or [0]).split(", ")
+    return " + ".join(map(style.typeset, names)) if len(names) < 6 else "infected"

@@ -1,64 +1,122 @@
 """`write_results`: the files that `--out` leaves in a folder."""
 
-import json
-from pathlib import Path
-from typing import Any
+from __future__ import annotations
 
-from pandas import DataFrame
+import functools
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from ocp.errors import InputError
-from ocp.files import StrPath, writable_folder, write_atomically
-from ocp.report.display import plot
-from ocp.report.style import save_figure
-from ocp.results.simulation import Simulation
+from ocp.files import (
+    StrPath,
+    check_not_input,
+    protecting,
+    set_aside,
+    writable_folder,
+    write_atomically,
+)
+from ocp.model.problem import files_of
+from ocp.report.kinds import has_figure, problem_of
+from ocp.report.summary import of_sensitivity
+from ocp.results.result import plain
 from ocp.results.solution import Solution
 from ocp.results.solution_file import save_solution
-from ocp.studies.comparison import Comparison
+from ocp.showing import display
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _FIGURE = ("figure.png", "figure.pdf", "figure.svg")
+FILES = {
+    "solution": ("solution.json", "trajectory.csv", *_FIGURE),
+    "simulation": ("simulation.json", "trajectory.csv", *_FIGURE),
+    "comparison": (
+        "comparison.json",
+        *(
+            f"{method}/{name}"
+            for method in ("direct", "sweep")
+            for name in ("solution.json", "trajectory.csv")
+        ),
+        *_FIGURE,
+    ),
+    "derivation": ("derivation.json", "derivation.txt", "derivation.tex"),
+    "analysis": ("analysis.json", "analysis.tex", *_FIGURE),
+    "audit": ("audit.json", "audit.tex"),
+    "fit": ("fit.json", "fit.tex", "fitted.toml", "draws.csv", "fit.csv", *_FIGURE),
+    "robust": ("robust.json", "robust.tex", "trajectory.csv", *_FIGURE),
+    "strategies": ("strategies.json", "strategies.tex", "strategies.csv", *_FIGURE),
+    "scan": ("scan.json", "scan.tex", "scan.csv", *_FIGURE),
+    "benchmark": ("benchmark.json", "benchmark.tex", "benchmark.csv"),
+}
 
 
-def write_results(result: Any, folder: StrPath) -> list[Path]:
-    """Write a result's data and figures into the folder, and return the files."""
-    kind = type(result).__name__.lower()
-    if kind not in (
-        "solution",
-        "simulation",
-        "comparison",
-        "analysis",
-        "strategies",
-        "scan",
-        "benchmark",
-    ):
+def check_folder(folder: StrPath, kind: str) -> Path:
+    """Before any work: that the files can be written, and that none of them is an input."""
+    out = writable_folder(folder)
+    for name in FILES[kind]:
+        check_not_input(out / name)
+    return out
+
+
+def write_results(result: Any, folder: StrPath, **choices: Any) -> list[Path]:
+    """Write a result's data and figures into the folder, and return the files. The `choices` are
+    those of `plot`."""
+    if (kind := type(result).__name__.lower()) not in FILES:
         raise InputError(
             f"a {type(result).__name__} has no files. Pass the result of a solve or a study."
         )
-    out = writable_folder(folder)
-    if isinstance(result, Solution):
-        return _solution_files(result, out) + _figure(result, out, result.objective is not None)
-    written = [
-        write_atomically(out / f"{kind}.json", json.dumps(result.to_dict(), indent=1) + "\n")
-    ]
-    if isinstance(result, Comparison):
-        both = (result.direct, result.sweep)
-        written += [
-            path for s in both for path in _solution_files(s, writable_folder(out / s.method))
-        ]
-        return written + _figure(result, out, any(s.objective is not None for s in both))
-    if isinstance(result, Simulation):
-        return (
-            written + _trajectory(result, out) + _figure(result, out, result.objective is not None)
-        )
-    if kind == "analysis":
-        return written + _figure(
-            result, out, any(abs(index) > 0 for index in result.sensitivity.values())
-        )
-    written.append(write_table(result.to_frame(), out / f"{kind}.csv"))
-    if kind == "benchmark":
-        from ocp.report.benchmark_page import write_benchmark  # needs SymPy and Jinja2
+    problem, written = problem_of(result), list[Path]()
+    with protecting([*(files_of(problem) if problem else ()), *getattr(result, "_inputs", ())]):
+        out = check_folder(folder, kind)
+        figure = functools.cache(lambda: display().plot(result, **choices))
+        for name in FILES[kind]:
+            method, _, file = name.rpartition("/")
+            written += _write(
+                getattr(result, method) if method else result, out / name, file, figure
+            )
+        if kind == "benchmark":
+            from ocp.report.benchmark_page import write_benchmark
 
-        return written + write_benchmark(result, out)
-    return written + _figure(result, out, True)
+            written += write_benchmark(result, out)
+    return written
+
+
+def _write(result: Any, path: Path, name: str, figure: Callable[[], Any]) -> list[Path]:
+    if name == "solution.json":
+        return [save_solution(result, path)]
+    if path.suffix == ".json":
+        return [write_atomically(path, json.dumps(plain(result.to_dict()), indent=1) + "\n")]
+    if path.suffix in (".tex", ".txt"):
+        return [write_atomically(path, result.to_latex() if path.suffix == ".tex" else str(result))]
+    if not (has_figure(result) if name in _FIGURE else getattr(result, "objective", 0) is not None):
+        set_aside(path)
+        return []
+    if name in _FIGURE:
+        from ocp.report.style import render
+
+        return [write_atomically(path, render(figure(), path.suffix[1:]))]
+    if name == "fitted.toml":
+        from ocp.model.editing import edited_text
+
+        return [write_atomically(path, edited_text(result.fitted, path.parent))]
+    return [write_table(result.draws() if name == "draws.csv" else result.to_frame(), path)]
+
+
+def write_sensitivity(solution: Solution, slopes: dict[str, float], out: Path) -> None:
+    import pandas as pd
+
+    from ocp.report.latex import as_latex
+
+    values = solution.problem.parameters
+    rows = [(name, values[name], slope) for name, slope in slopes.items()]
+    write_table(
+        pd.DataFrame(rows, columns=["parameter", "value", "dJ/dp"]), out / "sensitivity.csv"
+    )
+    write_atomically(
+        out / "sensitivity.tex", as_latex(solution.problem.title, of_sensitivity(solution, slopes))
+    )
 
 
 def write_table(frame: DataFrame, path: Path) -> Path:
@@ -72,25 +130,3 @@ def write_table(frame: DataFrame, path: Path) -> Path:
         frame.map(as_text) if len(frame.select_dtypes("number").columns) < frame.shape[1] else frame
     )
     return write_atomically(path, safe.to_csv(index=False, lineterminator="\n"))
-
-
-def _solution_files(solution: Solution, out: Path) -> list[Path]:
-    return [save_solution(solution, out / "solution.json"), *_trajectory(solution, out)]
-
-
-def _trajectory(result: Solution | Simulation, out: Path) -> list[Path]:
-    if result.objective is None:
-        return _set_aside(out, "trajectory.csv")
-    return [write_table(result.to_frame(), out / "trajectory.csv")]
-
-
-def _figure(result: Any, out: Path, exists: bool) -> list[Path]:
-    return save_figure(plot(result), out / "figure") if exists else _set_aside(out, *_FIGURE)
-
-
-def _set_aside(out: Path, *names: str) -> list[Path]:
-    """An earlier run's file must neither pass for this run's nor be lost."""
-    for name in names:
-        if (out / name).is_file():
-            (out / name).replace(out / f"previous-{name}")
-    return []

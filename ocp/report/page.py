@@ -1,47 +1,76 @@
 """`write_report`: one page to hand over, for one problem or many."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from ocp.dynamics.deadline import OutOfTimeError, limited_to
 from ocp.epidemic.analyze import analyze
-from ocp.files import StrPath, writable_file, write_atomically
-from ocp.formulas.derivation import derive, written_sections
-from ocp.formulas.notation import MathML
-from ocp.formulas.symbolic import Formulas
-from ocp.formulas.typesetting import Typesetter
+from ocp.errors import InputError
+from ocp.files import StrPath, paths_among, protecting, writable_file, write_atomically
+from ocp.fitting.fit import fit
+from ocp.formulas.derivation import derive, statement
+from ocp.model.infection import listed
 from ocp.model.loading import load_all
-from ocp.model.problem import Problem, decision_ranges, system_of
+from ocp.model.problem import Problem, files_of, section_of
 from ocp.report import html, summary
-from ocp.report.blocks import Table, number
+from ocp.report.blocks import Block, Chapter, Picture, Table, facts, number
 from ocp.report.display import plot
-from ocp.report.html import Part
+from ocp.report.kinds import describe, has_figure
+from ocp.report.model_summary import of_derivation, of_values
+from ocp.report.study_summary import of_audit, of_strategies
+from ocp.report.word import as_word, pandoc
+from ocp.results.result import Result
 from ocp.solving.admission import start_run
+from ocp.solving.solve import solve
 from ocp.studies.audit import audit_with
 from ocp.studies.comparison import Comparison, compare
+from ocp.studies.measures import Measure, peak_of
+from ocp.studies.robust import robust
 from ocp.studies.sensitivity import sensitivity
-from ocp.studies.strategies import levers, strategies
+from ocp.studies.strategies import levers, rank_strategies
 
 _MOST_CONTROLS_FOR_STRATEGIES = 4
+# These parts are solves, which keep their own time.
+_OF_SOLVES = ("Answer", "Fit to the data", "Under uncertainty", "Strategies")
+_WITHOUT_CONTROL = ("Parameters", "Fit to the data", "Model and optimality system", "Analysis")
+_OTHER_FORMATS = (
+    "csv doc eps ipynb jpeg jpg json md odt pdf png pptx py rtf svg tex toml txt xls xlsx xml zip"
+)
 
 
 def write_report(
     problems: Sequence[Problem | StrPath] | Problem | StrPath,
     path: StrPath,
     *,
+    draws: Any = None,
     tol: float = 1e-6,
     time_limit: float | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> bool:
-    """Write one self-contained HTML page. Return whether every problem has a verified optimum.
+    """Write one self-contained HTML page, or a Word file if the path ends in .docx. Return
+    whether every problem has a verified optimum.
 
-    A part that fails or does not apply becomes a note. `time_limit` is for each solve.
+    With `draws`, or [uncertainty], it holds a robust policy. A part that fails or does not apply
+    becomes a note. `time_limit` is for each solve, and for each other part.
     """
-    named, target = load_all(problems), writable_file(path)
+    named = load_all(problems)
+    with protecting([*paths_among(draws), *itertools.chain(*map(files_of, named.values()))]):
+        target = writable_file(path)
+    if target.suffix[1:].lower() in _OTHER_FORMATS.split():
+        raise InputError(
+            f"{path}: a report is an .html page or a .docx file. Name one; both print to PDF."
+        )
+    if in_word := target.suffix.lower() == ".docx":
+        pandoc()
     start_run(tol, time_limit)
-    reports = [_ProblemReport(problem, tol, time_limit) for problem in named.values()]
+    reports = [_ProblemReport(problem, draws, tol, time_limit) for problem in named.values()]
     chapters = [report.chapter(progress or (lambda _: None)) for report in reports]
-    title, opening = chapters[0].title, Part()
+    title, opening = chapters[0].title, list[Block]()
     if len(chapters) > 1:
         title = f"Optimal control of {len(chapters)} problems"
         header = ["problem", "status", "J with control", "J without", "the two methods", "policy"]
@@ -51,13 +80,20 @@ def write_report(
                 [[name, *report.headline()] for name, report in zip(named, reports, strict=True)],
             )
         ]
-    write_atomically(Path(target), html.page(title, opening, chapters))
-    return all(report.headline()[0] == "optimal" for report in reports)
+    write_atomically(target, (as_word if in_word else html.page)(title, opening, chapters))
+    return all(report.headline()[0] in ("optimal", "no control") for report in reports)
 
 
 class _ProblemReport:
-    def __init__(self, problem: Problem, tol: float, time_limit: float | None) -> None:
-        self.problem, self.tol, self.time_limit = problem, tol, time_limit
+    def __init__(self, problem: Problem, draws: Any, tol: float, time_limit: float | None) -> None:
+        self.problem, self.draws, self.tol, self.time_limit = problem, draws, tol, time_limit
+
+    @property
+    def solvable(self) -> bool:
+        """A model that is only to be fitted has no answer, and lacks none."""
+        return bool(
+            self.problem.controls or self.problem.decisions or not section_of(self.problem, "fit")
+        )
 
     @functools.cached_property
     def comparison(self) -> Comparison:
@@ -65,7 +101,7 @@ class _ProblemReport:
 
     def headline(self) -> list[str]:
         if "comparison" not in vars(self):
-            return ["failed", "-", "-", "-", ""]
+            return ["failed" if self.solvable else "no control", "-", "-", "-", ""]
         direct = self.comparison.direct
         agreement = {True: "agree", False: "not confirmed", None: "sweep does not apply"}[
             self.comparison.agree
@@ -78,98 +114,131 @@ class _ProblemReport:
             direct.policy,
         ]
 
-    def chapter(self, progress: Callable[[str], None]) -> html.Chapter:
-        makers: dict[str, Callable[[], Sequence[object]]] = {
-            "Answer": lambda: summary.of_comparison(self.comparison),
-            "Model and optimality system": self._model,
-            "Figures": self._figures,
+    def chapter(self, progress: Callable[[str], None]) -> Chapter:
+        makers: dict[str, Callable[[], list[Block]]] = {
+            "Answer": self._answer,
+            "Parameters": self._values,
+            **({"Fit to the data": self._fit} if section_of(self.problem, "fit") else {}),
+            "Model and optimality system": lambda: of_derivation(
+                (derive if self.solvable else statement)(self.problem)
+            ),
+            "Figures": lambda: [
+                Picture(
+                    plot(self.comparison),
+                    "Each compartment with and without control, then the controls, from both "
+                    "methods.",
+                )
+            ],
             "Verification": lambda: summary.of_checks(
                 [self.comparison.direct, self.comparison.sweep]
+            ),
+            **(
+                {"Under uncertainty": self._robust}
+                if self.draws is not None or section_of(self.problem, "uncertainty")
+                else {}
             ),
             "Sensitivity of the optimum": lambda: summary.of_sensitivity(
                 self.comparison.direct, sensitivity(self.comparison.direct)
             ),
-            "Analysis": self._analysis,
-            "Audit": lambda: summary.of_audit(
+            "Analysis": lambda: _with_figure(
+                analyze(self.problem),
+                "Normalised sensitivity indices of R0, and the endemic branch if there is one.",
+            ),
+            "Audit": lambda: of_audit(
                 audit_with(self.problem, vars(self).get("comparison") and self.comparison.direct)
             ),
             "Strategies": self._strategies,
         }
-        parts: dict[str, Part] = {}
+        if not self.solvable:
+            makers = {key: make for key, make in makers.items() if key in _WITHOUT_CONTROL}
+        parts: dict[str, list[Block]] = {}
         for heading, make in makers.items():
             progress(f"{self.problem.title}: {heading.lower()}")
             try:
-                parts[heading] = list(make())  # type: ignore[arg-type]
+                with limited_to(np.inf if heading in _OF_SOLVES else self.time_limit or np.inf):
+                    parts[heading] = make()
+            except OutOfTimeError:
+                parts[heading] = [
+                    f"This part is left out: the time limit of {self.time_limit:g} s passed."
+                ]
             except Exception as error:  # one part must never cost the whole report
                 parts[heading] = [f"This part could not be made: {error}"]
-        return html.Chapter(self.problem.title, parts)
+        return Chapter(self.problem.title, parts)
 
-    def _model(self) -> Part:
-        problem, document, system = self.problem, self.problem.to_dict(), system_of(self.problem)
-        ranges = zip(problem.controls, system.lower, system.upper, system.baseline, strict=True)
-        facts = {
-            "Source": document.get("source"),
-            "Notes": document.get("notes"),
-            "Parameters": ", ".join(
-                f"{name} = {value:.10g}" for name, value in problem.parameters.items()
-            ),
-            "Initial state": ", ".join(
-                f"{n} = {x:.10g}" for n, x in zip(problem.states, system.initial, strict=False)
-            ),
-            "Controls": "; ".join(
-                f"{n} from {low:g} to {high:g}, without control {base:g}"
-                for n, low, high, base in ranges
-            ),
-            "Decisions": "; ".join(
-                f"{n} from {low:g} to {high:g}"
-                for n, (low, high) in decision_ranges(problem).items()
-            ),
-        }
-        part: Part = [Table([], [[label, text] for label, text in facts.items() if text])]
-        for heading, note, relations in written_sections(derive(problem), MathML()):
-            part += [
-                html.Subheading(heading),
-                *[note] * bool(note),
-                *(html.formula("".join(r)) for r in relations),
-            ]
-        return part
-
-    def _figures(self) -> Part:
-        caption = "Each compartment with and without control, then the controls, from both methods."
-        return [html.picture(plot(self.comparison), caption)]
-
-    def _analysis(self) -> Part:
-        analysis = analyze(self.problem)
-        part: Part = list(summary.of_analysis(analysis, formula=False))
-        if analysis._formula is not None:
-            notation = MathML()
-            written = Typesetter(Formulas(system_of(self.problem).equations), notation).write(
-                analysis._formula
+    def _answer(self) -> list[Block]:
+        direct, effects = self.comparison.direct, []
+        if direct.objective is not None and direct.baseline._trajectory:
+            measure = Measure(self.problem)
+            (_, averted, peak), before = (
+                measure.of(direct, direct.baseline),
+                peak_of(direct.baseline._trajectory, measure.counted),
             )
-            part.insert(1, html.formula(notation.name("R0") + notation.operator("=") + written))
-        if summary.of_indices(analysis):
-            part.append(html.picture(plot(analysis), "Normalised sensitivity indices of R0."))
-        return part
-
-    def _strategies(self) -> Part:
-        names = list(levers(self.problem))
-        many = len(names) > _MOST_CONTROLS_FOR_STRATEGIES
-        study = strategies(
-            self.problem,
-            subsets=[names] if many else None,
-            tol=self.tol,
-            time_limit=self.time_limit,
-        )
-        part: Part = list(summary.of_strategies(study))
-        if many:
-            part.append(
-                "With this many controls only the full set is shown; `ocp "
-                "strategies` compares subsets."
+            names = listed(self.problem, measure.counted)
+            label, what = (
+                ("Averted", given)
+                if (given := section_of(self.problem, "strategies").get("effect"))
+                else ("Cases averted", f"new infections in {names}")
             )
-        elif len(names) > 1:
-            part.append(
-                html.picture(
-                    plot(study), "The strategies together, and the cost-effectiveness plane."
+            effects += [(label, f"{number(averted, 6)} ({what})")] * (averted is not None)
+            effects += [
+                (
+                    "Peak",
+                    f"{number(peak, 6)} in {names}, against {number(before, 6)} without control",
                 )
-            )
-        return part
+            ] * (peak is not None)
+        return summary.of_comparison(self.comparison, effects)
+
+    def _values(self) -> list[Block]:
+        document = self.problem.to_dict()
+        about = facts(*((key.capitalize(), document.get(key, "")) for key in ("source", "notes")))
+        return [*[about] * bool(about.rows), *of_values(self.problem)]
+
+    def _fit(self) -> list[Block]:
+        found, values = fit(self.problem, time_limit=self.time_limit), self.problem.parameters
+        used = all(
+            math.isclose(values[name], value, rel_tol=1e-3)
+            for name, value in found.estimates.items()
+            if name not in found.unidentifiable
+        )
+        remark = (
+            "The other parts use the values in [parameters], which are not these "
+            "estimates. Report on the fitted.toml of `ocp fit --out` to use them."
+        )
+        return [
+            *[remark] * (not used),
+            *_with_figure(found, "The data, the fit with its bands, and the residuals."),
+        ]
+
+    def _robust(self) -> list[Block]:
+        found = robust(self.problem, draws=self.draws, tol=self.tol, time_limit=self.time_limit)
+        return _with_figure(
+            found,
+            "The median and the range over the draws, under the robust policy and the "
+            "ordinary optimum.",
+        )
+
+    def _strategies(self) -> list[Block]:
+        names, known = list(levers(self.problem)), self.comparison.direct
+        many = len(names) > _MOST_CONTROLS_FOR_STRATEGIES
+        study = rank_strategies(
+            self.problem,
+            [names] if many else None,
+            lambda own: solve(own, tol=self.tol, time_limit=self.time_limit),
+            whole=known,
+        )
+        if many:
+            return [
+                *of_strategies(study),
+                "With this many controls only the full set is shown; `ocp strategies` "
+                "compares subsets.",
+            ]
+        return (
+            _with_figure(study, "The strategies together, and the cost-effectiveness plane.")
+            if len(names) > 1
+            else of_strategies(study)
+        )
+
+
+def _with_figure(result: Result, caption: str) -> list[Block]:
+    _, blocks = describe(result, typeset=True)
+    return [*blocks, Picture(plot(result), caption)] if has_figure(result) else blocks

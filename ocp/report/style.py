@@ -78,7 +78,7 @@ def typeset(name: str) -> str:
 
 
 def panels(
-    count: int, title: str, choices: Choices, height: float = 2.5
+    count: int, title: str, choices: Choices, height: float = 2.5, columns: int = 0
 ) -> tuple[Figure, list[Axes]]:
     """Lettered panels in a new figure, or the user's own."""
     if choices.axes is not None:
@@ -88,7 +88,7 @@ def panels(
                 "more, or choose variables."
             )
         return cast("Figure", choices.axes[0].figure), list(choices.axes[:count])
-    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 12 else 4
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 12 else 4)
     if choices.size:
         columns = min(columns, max(1, int(choices.size[0] / _NARROWEST_PANEL)))
     rows = math.ceil(count / columns)

@@ -1,11 +1,14 @@
 """Blocks as plain text, in aligned columns."""
 
+import itertools
 import re
 import shutil
 import textwrap
 from collections.abc import Sequence
 
-from ocp.report.blocks import Block, Table
+from ocp.formulas.notation import Text
+from ocp.formulas.pagination import wrapped
+from ocp.report.blocks import Block, Equation, Subheading, Table
 
 _GAP = "  "
 
@@ -17,11 +20,23 @@ def printable(text: str) -> str:
 
 def as_text(title: str, blocks: Sequence[Block]) -> str:
     width = min(shutil.get_terminal_size((100, 24)).columns, 110)
-    parts = [
-        _table(block, width) if isinstance(block, Table) else "\n".join(_wrap(block, width))
-        for block in filter(None, [title, *blocks])
-    ]
-    return printable("\n\n".join(parts))
+    parts = (
+        ("\n" if isinstance(before, Equation) and isinstance(block, Equation) else "\n\n") + text
+        for before, block in itertools.pairwise(["", title, *blocks])
+        if (text := _block(block, width))
+    )
+    return printable("".join(parts).strip("\n"))
+
+
+def _block(block: Block, width: int) -> str:
+    match block:
+        case Table():
+            return _table(block, width)
+        case Equation(write):
+            return "\n".join(wrapped("".join(write(Text())), width, "", "    "))
+        case str(text) | Subheading(text):
+            return "\n".join(_wrap(text, width))
+    return ""
 
 
 def _wrap(text: str, width: int) -> list[str]:

@@ -1,30 +1,32 @@
-"""What every result shares: its one door to `report`, and its plain form."""
+"""What every result shares: its figure, and its plain form."""
 
 from __future__ import annotations
 
 import dataclasses
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from ocp.showing import Shown, display
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _display() -> ModuleType:
-    """The only import that reaches up a layer. It waits until something is to be shown."""
-    from ocp.report import display
-
-    return display
-
-
-class Result:
+class Result(Shown):
     """Something that a user holds, and that can show itself."""
+
+    def __repr__(self) -> str:
+        facts = (
+            f" {key}={getattr(self, key)!r}"
+            for key in ("status", "objective", "agree", "R0")
+            if getattr(self, key, None) is not None
+        )
+        return f"<{type(self).__name__}{''.join(facts)}>"
 
     def plot(self, **choices: Any) -> Figure:
         """Draw the result, as `ocp.plot` does."""
-        return _display().plot(self, **choices)
+        return display().plot(self, **choices)
 
 
 def plain(value: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ocp.dynamics.trajectory import Trajectory
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from ocp.results.solution import Solution
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Result):
     """What a given policy leads to. `violations` describes the constraints that it breaks."""
 
@@ -30,6 +31,7 @@ class Simulation(Result):
     message: str = ""
     violations: tuple[str, ...] = ()
     _trajectory: Trajectory | None = field(default=None, repr=False)
+    _inputs: tuple[Path, ...] = ()
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:

@@ -65,7 +65,7 @@ class LocalOptimum:
     policy: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution(Result):
     """A solver's result. `objective` and the states come from integrating the returned control.
 

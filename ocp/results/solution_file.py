@@ -12,8 +12,8 @@ from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.trajectory import Trajectory, objective_of
 from ocp.errors import InputError
-from ocp.files import StrPath, read_text, write_atomically
-from ocp.model.problem import from_document, system_at
+from ocp.files import StrPath, protecting, read_text, write_atomically
+from ocp.model.problem import files_of, from_document, system_at
 from ocp.results.result import plain
 from ocp.results.solution import Arc, ConstraintReport, Iteration, LocalOptimum, Solution
 from ocp.verification.check import Check
@@ -46,7 +46,8 @@ def save_solution(solution: Solution, path: StrPath) -> Path:
         own["objective"] = objective_of(system, own.pop("cost"), solution._extremal.end)
         del curves["integrated"]["cost"]
         data["curves"] = curves
-    return write_atomically(path, json.dumps(data, allow_nan=False) + "\n")
+    with protecting(files_of(solution.problem)):
+        return write_atomically(path, json.dumps(data, allow_nan=False) + "\n")
 
 
 def load_solution(path: StrPath) -> Solution:

@@ -15,7 +15,7 @@ from ocp.formulas.claimed_formulas import FormulaJudge
 from ocp.formulas.symbolic import TooLargeError
 from ocp.model.problem import Problem, constant_value, section_of, system_of
 from ocp.results.cautions import negative_states, regrowth
-from ocp.results.result import plain
+from ocp.results.result import Result, plain
 from ocp.results.solution import Solution
 from ocp.solving.simulate import simulate
 from ocp.solving.solve import solve
@@ -30,8 +30,8 @@ class Finding:
     detail: str
 
 
-@dataclass(frozen=True, eq=False)
-class Audit:
+@dataclass(frozen=True, eq=False, repr=False)
+class Audit(Result):
     problem: Problem
     findings: tuple[Finding, ...]
     warnings: tuple[str, ...]

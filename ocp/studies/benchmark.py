@@ -47,7 +47,7 @@ class BenchmarkRun:
     _history: tuple[Iteration, ...] = field(repr=False)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Benchmark(Result):
     """`references` gives each problem's reference J and its tolerance, or None if none verified."""
 

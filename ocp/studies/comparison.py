@@ -16,7 +16,7 @@ from ocp.solving.multistart import control_distance
 from ocp.solving.solve import solve
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
     """The differences are None unless both methods gave a control; `agree` is None where the
     sweep does not apply. `control_difference` is the worst control's RMS, in ranges."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from ocp.dynamics.extremes import run_policy
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.trajectory import SimulationError
 from ocp.errors import InputError, suggest
+from ocp.files import paths_among
 from ocp.model.compiled import Array
 from ocp.model.problem import Problem, system_at
 from ocp.results.frames import frame_of
@@ -46,7 +49,7 @@ class Scenario:
     objective: float | None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Robust(Result):
     """`status` and `objective` are those of the `scenarios` used. `checked` is how the policy
     does on
@@ -67,6 +70,7 @@ class Robust(Result):
     notes: tuple[str, ...] = ()
     _policies: tuple[Piecewise, ...] = ()
     _trials: tuple[Trials, ...] = ()
+    _inputs: tuple[Path, ...] = ()
 
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
         """Columns t, the states at the values of [parameters], and the controls."""
@@ -118,7 +122,7 @@ def robust(
     with contextlib.suppress(OutOfTimeError), limited_to(study.run.seconds_left):
         study.search()
         study.test()
-    return study.result()
+    return dataclasses.replace(study.result(), _inputs=paths_among(draws))
 
 
 class _Study:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import os
@@ -37,9 +38,11 @@ if TYPE_CHECKING:
 # The anchor is solved more tightly, so that its mesh is fine enough for its neighbours too.
 _ANCHOR_MARGIN = 10
 _FEWEST_FOR_PROCESSES = 4
+# Of a larger scan, the policies are neither kept nor drawn.
+_MOST_POLICIES = 200
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Scan(Result):
     """`prcc` holds, for a Latin hypercube, each parameter's partial rank correlation with J."""
 
@@ -48,10 +51,11 @@ class Scan(Result):
     prcc: dict[str, float | None] | None
 
     def to_frame(self) -> DataFrame:
-        """A row for each point: the parameters, then status, objective, error_estimate, message."""
+        """A row for each point: the parameters, then status, objective, error_estimate, message,
+        peak."""
         import pandas as pd
 
-        outcome = ["status", "objective", "error_estimate", "message"]
+        outcome = ["status", "objective", "error_estimate", "message", "peak"]
         rows = [
             [*p.parameters.values(), *(getattr(p, key) for key in outcome)] for p in self.points
         ]
@@ -109,6 +113,7 @@ def scan(
                 tol,
                 time_limit,
             )
+            job = dataclasses.replace(job, with_policies=len(values) <= _MOST_POLICIES)
             results = stack.enter_context(contextlib.closing(_results(job, tasks, client, jobs)))
             for index, point in results:
                 done[index] = point

@@ -40,7 +40,8 @@ class Journal:
             write_atomically(self.path, content.removesuffix(torn))
 
     def finished(self) -> dict[int, ScanPoint]:
-        return dict(self.points or {})
+        """A point that ran out of time is tried again."""
+        return {index: point for index, point in (self.points or {}).items() if not point.timed_out}
 
     def add(self, index: int, point: ScanPoint) -> None:
         try:

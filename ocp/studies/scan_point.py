@@ -1,7 +1,7 @@
 """One point of a scan, as a worker solves it."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,34 @@ import numpy as np
 from ocp.direct.continuation import Continuation
 from ocp.dynamics.deadline import limited_to
 from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
+from ocp.model.infection import infected_states
 from ocp.model.problem import from_document, system_of
 from ocp.search.attempt import Attempt
 from ocp.search.run import Run
 from ocp.solving.solve import solve
+from ocp.studies.measures import peak_of
+
+_SAMPLES, _MOST_CONTROLS = 121, 12
 
 
 @dataclass(frozen=True)
 class ScanPoint:
+    """`peak` is that of the counted infected. `_controls` samples the policy, for the figure."""
+
     parameters: dict[str, float]
     status: str
     objective: float | None
     error_estimate: float | None
     message: str
     seconds: float = 0.0
+    peak: float | None = None
+    _controls: dict[str, list[float]] | None = field(default=None, repr=False)
+
+    @property
+    def timed_out(self) -> bool:
+        return self.status != "optimal" and "the time limit" in self.message
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +48,16 @@ class Job:
     anchor: Extremal | None
     tol: float
     time_limit: float | None
+    with_policies: bool = False
 
 
 class PointSolver:
     def __init__(self, job: Job) -> None:
         self.job, self.problem = job, from_document(job.document)
         self.continuation = job.anchor and Continuation(
-            system_of(self.problem), job.anchor, job.tol
+            system_of(self.problem), job.anchor, Run(job.tol, job.time_limit)
         )
+        _, self.counted = infected_states(self.problem)
 
     @np.errstate(all="ignore")
     def solve(self, parameters: dict[str, float]) -> ScanPoint:
@@ -59,7 +74,15 @@ class PointSolver:
                 attempt.best.trajectory.objective,
                 attempt.best.error_estimate,
             )
-            return ScanPoint(parameters, "optimal", objective, error_estimate, "", run.seconds)
+            return ScanPoint(
+                parameters,
+                "optimal",
+                objective,
+                error_estimate,
+                "",
+                run.seconds,
+                *self._curves(attempt.best.trajectory),
+            )
         left = run.time_limit and max(run.seconds_left, 1e-3)
         solution = solve(problem, tol=run.tol, time_limit=left)
         reason = "" if solution.status == "optimal" else solution.message
@@ -70,7 +93,23 @@ class PointSolver:
             solution.error_estimate,
             reason,
             run.seconds,
+            *self._curves(solution._trajectory),
         )
+
+    def _curves(
+        self, path: Trajectory | None
+    ) -> tuple[float | None, dict[str, list[float]] | None]:
+        if path is None or not (self.job.with_policies and self.problem.controls):
+            return peak_of(path, self.counted) if path else None, None
+        times = np.linspace(path.policy.edges[0], path.end, _SAMPLES)
+        columns = zip(
+            ["t", *self.problem.controls[:_MOST_CONTROLS]],
+            [times, *path.policy(times).T],
+            strict=False,
+        )
+        return peak_of(path, self.counted), {
+            name: [float(f"{value:.6g}") for value in own] for name, own in columns
+        }
 
 
 _solvers: dict[str, PointSolver] = {}

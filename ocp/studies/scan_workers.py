@@ -1,13 +1,18 @@
 """Who solves a scan's points: this process, local processes, or a Dask cluster."""
 
-import contextlib
+import functools
 import itertools
+import os
 import socket
+import threading
+import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
+from importlib import metadata
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ocp.errors import InputError
+from ocp.errors import InputError, ModelWarning
 from ocp.studies.scan_point import Job, ScanPoint, solve_point
 
 Task = tuple[int, dict[str, float]]
@@ -15,7 +20,22 @@ Results = Iterator[tuple[int, ScanPoint]]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _QUEUED_PER_WORKER = 3
-_IDLE_SECONDS = 5  # so that workers do not outlive a killed scan
+_IDLE_SECONDS = 5
+# A cluster may be starting its workers, or replacing them, for this long.
+_WAIT_FOR_WORKERS = 20.0
+
+
+def _end_with(parent: int) -> None:
+    """A worker of a scan that was killed must not work on."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.3)
+        os._exit(1)
+
+    # On Windows a process keeps its parent's number, and the idle timeout ends it.
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def in_this_process(job: Job, tasks: list[Task]) -> Results:
@@ -31,10 +51,16 @@ def in_local_processes(job: Job, tasks: list[Task], jobs: int) -> Results:
     while waiting:
         batch = list(itertools.islice(waiting.items(), 1 if alone else None))
         pool = loky.ProcessPoolExecutor(
-            min(jobs, len(batch)), timeout=_IDLE_SECONDS, env=_ONE_THREAD
+            min(jobs, len(batch)),
+            timeout=_IDLE_SECONDS,
+            env=_ONE_THREAD,
+            initializer=_end_with,
+            initargs=(os.getpid(),),
         )
         try:
-            for index, future in _as_finished(pool.submit, job, batch, jobs):
+            for index, future in _as_finished(
+                functools.partial(pool.submit, solve_point, job), batch, jobs
+            ):
                 point = future.result()
                 del waiting[index]
                 yield index, point
@@ -72,12 +98,34 @@ def on_cluster(job: Job, tasks: list[Task], client: Any) -> Results:
     """The scheduler gives a dead worker's points to the others."""
     import distributed
 
-    def submit(*call: Any) -> Any:
-        return client.submit(*call, pure=False)
+    version, unstaffed = metadata.version("epiocp"), list[float]()
 
-    parameters = dict(tasks)
-    workers = max(len(client.nthreads()), 2)
-    for index, future in _as_finished(submit, job, tasks, workers):
+    def checked(job: Job, parameters: dict[str, float]) -> ScanPoint:
+        """Travels by value, so that a worker of any release runs it."""
+        if (own := metadata.version("epiocp")) != version:
+            raise RuntimeError(f"a worker has ocp {own}, and this is {version}")
+        return solve_point(job, parameters)
+
+    def look_for_workers() -> None:
+        if client.nthreads():
+            unstaffed.clear()
+            return
+        if not unstaffed:
+            warnings.warn(
+                f"the scheduler has no workers; waiting up to {_WAIT_FOR_WORKERS:g} s for one.",
+                ModelWarning,
+                stacklevel=2,
+            )
+        unstaffed.append(time.monotonic())
+        if unstaffed[-1] - unstaffed[0] > _WAIT_FOR_WORKERS:
+            raise InputError(
+                "scheduler: has no workers. Start some with `dask worker`, and run again."
+            )
+
+    parameters, submit = dict(tasks), functools.partial(client.submit, checked, job, pure=False)
+    for index, future in _as_finished(
+        submit, tasks, max(len(client.nthreads()), 2), look_for_workers
+    ):
         try:
             yield index, future.result()
         except distributed.KilledWorker:
@@ -90,19 +138,25 @@ def on_cluster(job: Job, tasks: list[Task], client: Any) -> Results:
 
 
 def _as_finished(
-    submit: Callable[..., Any], job: Job, tasks: Iterable[Task], workers: int
+    submit: Callable[..., Any],
+    tasks: Iterable[Task],
+    workers: int,
+    idle: Callable[[], None] = lambda: None,
 ) -> Iterator[tuple[int, Any]]:
     """Keep only a few points in flight, so that memory stays flat however long the scan."""
     waiting, running, finished = iter(tasks), dict[int, Any](), SimpleQueue[int]()
     while True:
         room = _QUEUED_PER_WORKER * workers - len(running)
         for index, parameters in itertools.islice(waiting, room):
-            running[index] = submit(solve_point, job, parameters)
+            running[index] = submit(parameters)
             running[index].add_done_callback(lambda _, index=index: finished.put(index))
         if not running:
             return
-        with contextlib.suppress(Empty):  # waking now and then lets Ctrl-C through on Windows
+        try:  # waking now and then also lets Ctrl-C through on Windows
             index = finished.get(timeout=1)
+        except Empty:
+            idle()
+        else:
             yield index, running.pop(index)
 
 

@@ -54,7 +54,7 @@ class Strategy:
         return " + ".join(self.controls) or "no control"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Strategies(Result):
     """The strategies in order of effect, with how cost and effect were measured in `notes`."""
 
@@ -81,6 +81,19 @@ def strategies(
     progress: Callable[[str], None] | None = None,
 ) -> Strategies:
     """Solve with every subset of the controls, or with those given; the rest stay at baseline."""
+    return rank_strategies(
+        problem, subsets, lambda own: solve(own, tol=tol, time_limit=time_limit), progress
+    )
+
+
+def rank_strategies(
+    problem: Problem,
+    subsets: Sequence[Sequence[str]] | None,
+    solver: Callable[[Problem], Solution],
+    progress: Callable[[str], None] | None = None,
+    whole: Solution | None = None,
+) -> Strategies:
+    """`whole` is the solution with every control, if it is known."""
     solvable_system(problem)
     chosen, measure = _subsets(problem, subsets), Measure(problem)
     baseline = simulate(problem)
@@ -89,7 +102,11 @@ def strategies(
     for subset in chosen:
         if progress:
             progress(f"strategy {len(rows)} of {len(chosen)}: {' + '.join(subset)}")
-        solution = solve(_restricted(problem, subset), tol=tol, time_limit=time_limit)
+        solution = (
+            whole
+            if whole and set(subset) == set(levers(problem))
+            else solver(_restricted(problem, subset))
+        )
         rows.append(
             Strategy(
                 subset, solution.status, solution.message, solution.objective, _result=solution

@@ -1,0 +1,108 @@
+"""The figures of uncertainty: a fit with its bands, and a robust policy's fan."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ocp.dynamics.piecewise import lobatto_nodes
+from ocp.dynamics.timeline import instants
+from ocp.errors import InputError
+from ocp.fitting.result import Fit
+from ocp.model.compiled import Array
+from ocp.report import style
+from ocp.report.figures import draw_limits, variable_panels
+from ocp.report.style import Choices
+from ocp.studies.robust import Robust
+
+_MOST_SERIES = 8
+
+
+def plot_fit(fit: Fit, choices: Choices) -> Figure:
+    """For each series: the data, the fit and its bands; and beside them the residuals."""
+    frame = fit.to_frame()
+    names = style.chosen(choices, list(fit.noise), "series") or list(fit.noise)[:_MOST_SERIES]
+    figure, axes = style.panels(2 * len(names), fit.problem.title, choices, columns=2)
+    style.say_omitted(figure, len(names), len(choices.variables or fit.noise), "series")
+    for name, panel, beside in zip(names, axes[::2], axes[1::2], strict=True):
+        own = frame[frame.series == name]
+        panel.fill_between(
+            own.t,
+            own.least,
+            own.most,
+            color=style.SKY,
+            alpha=0.25,
+            linewidth=0,
+            label="95% of new data",
+        )
+        panel.fill_between(
+            own.t,
+            own.low,
+            own.high,
+            color=style.BLUE,
+            alpha=0.35,
+            linewidth=0,
+            label="95% band of the fit",
+        )
+        panel.plot(
+            own.t,
+            own.fitted,
+            color=style.BLUE,
+            label="fit" + " (not verified)" * (fit.status != "optimal"),
+        )
+        panel.plot(own.t, own.observed, "o", color="black", markersize=2.5, label="data")
+        panel.set(ylabel=style.literal(name), yscale="log" if choices.scale == "log" else "linear")
+        beside.axhline(0, color="black", linewidth=0.8)
+        beside.plot(own.t, own.residual, "o", color=style.ORANGE, markersize=2.5)
+        beside.set_ylabel("residual (standard deviations)")
+        for each, title in ((panel, f"{fit.noise[name]['noise']} noise"), (beside, "residuals")):
+            style.name_panel(each, f"{style.literal(name)}, {title}")
+            style.label_time(each, fit.problem)
+            each.margins(x=0.02)
+    style.shared_legend(figure, axes)
+    return figure
+
+
+def plot_fan(result: Robust, choices: Choices) -> Figure:
+    """The states over the test's draws, a group added up, under both policies; then the
+    policies."""
+    if not result._trials:
+        raise InputError(f"this result was not tested on draws: {result.message}")
+    problem, count = result.problem, len(result.problem.states)
+    (figure, axes, shown), curves = variable_panels(problem, choices), dict[Axes, list[Array]]()
+    looks = [(style.BLUE, "-", "robust policy"), (style.ORANGE, "--", "ordinary optimum")]
+    for panel, members in zip(axes, shown.values(), strict=True):
+        for trials, policy, (colour, dash, label) in zip(
+            result._trials, result._policies, looks, strict=False
+        ):
+            look: dict[str, Any] = {"color": colour, "linestyle": dash, "label": label}
+            if members[0] >= count:
+                at = instants(policy.edges, lobatto_nodes(7))
+                panel.plot(
+                    at.times.ravel(),
+                    policy(*at).reshape(at.times.size, -1)[:, np.subtract(members, count)],
+                    **look,
+                )
+                continue
+            values = trials.states[np.isfinite(trials.objectives)][..., members].sum(axis=-1)
+            if len(values):
+                least, middle, most = np.quantile(values, [0, 0.5, 1], axis=0)
+                panel.fill_between(
+                    trials.times,
+                    least,
+                    most,
+                    color=colour,
+                    alpha=0.2,
+                    linewidth=0,
+                    label=f"its range over {len(values)} draws"
+                    if dash == "-"
+                    else f"the {label}'s range",
+                )
+                panel.plot(trials.times, middle, **look)
+                curves.setdefault(panel, []).extend([middle, most])
+    style.scale_alike(curves, choices.scale)
+    for panel, members in zip(axes, shown.values(), strict=True):
+        draw_limits(panel, problem, members if len(members) == 1 else [])
+    style.shared_legend(figure, axes)
+    return figure

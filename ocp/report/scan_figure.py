@@ -1,0 +1,173 @@
+"""The figure of a scan: J, the peak, and the policies."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from ocp.model.compiled import Array
+from ocp.report import style
+from ocp.report.figures import draw_bars, infected_label
+from ocp.report.style import Choices
+from ocp.studies.scan import Scan
+
+_MOST_POLICY_PANELS = 6
+
+
+def plot_scan(scan: Scan, choices: Choices) -> Figure:
+    names = list(scan.points[0].parameters)
+    values = np.array([list(point.parameters.values()) for point in scan.points])
+    outcomes = {
+        label: np.array(
+            [getattr(p, key) if p.status == "optimal" else None for p in scan.points], dtype=float
+        )
+        for label, key in (
+            ("optimal $J$", "objective"),
+            (f"peak of {infected_label(scan.problem)}", "peak"),
+        )
+        if key == "objective" or any(point.peak is not None for point in scan.points)
+    }
+    drawn = list(next((point._controls for point in scan.points if point._controls), {"t": []}))[1:]
+    wanted = style.chosen(choices, [*names, *drawn], "parameter or control") or []
+    varied = (
+        [names.index(name) for name in wanted if name in names]
+        or np.flatnonzero(np.ptp(values, axis=0)).tolist()
+        or [0]
+    )
+    controls = [name for name in wanted if name in drawn] if wanted else drawn[:_MOST_POLICY_PANELS]
+    grid = (
+        scan.prcc is None
+        and len(varied) == 2
+        and len(np.unique(values[:, varied], axis=0)) == len(values)
+    )
+    count = len(outcomes) * (1 if grid else len(varied)) + bool(scan.prcc) + len(controls)
+    figure, axes = style.panels(count, scan.problem.title, choices)
+    style.say_omitted(
+        figure,
+        len(controls),
+        len(controls if wanted or not drawn else scan.problem.controls),
+        "controls",
+    )
+    panels = iter(axes)
+    for label, outcome in outcomes.items():
+        if grid:
+            _heat_map(
+                next(panels), [names[k] for k in varied], values[:, varied], outcome, label, choices
+            )
+        for index in () if grid else varied:
+            _curve(
+                next(panels),
+                names[index],
+                values[:, index],
+                outcome,
+                label,
+                choices,
+                joined=np.count_nonzero(np.ptp(values, axis=0)) < 2,
+            )
+    if scan.prcc:
+        draw_bars(
+            next(panels),
+            {n: value for n, value in scan.prcc.items() if value is not None},
+            "partial rank correlation with $J$",
+        )
+    for control, panel in zip(controls, panels, strict=True):
+        _policies(panel, scan, control, names[varied[0]], values[:, varied[0]])
+    style.shared_legend(figure, axes)
+    return figure
+
+
+def _curve(
+    panel: Axes,
+    name: str,
+    values: Array,
+    outcome: Array,
+    label: str,
+    choices: Choices,
+    *,
+    joined: bool | np.bool_,
+) -> None:
+    order, failed = np.argsort(values), np.isnan(outcome)
+    panel.plot(
+        values[order],
+        outcome[order],
+        ".-" if joined else ".",
+        color=style.BLUE,
+        markersize=4,
+        label="verified",
+    )
+    if failed.any():
+        at_foot = panel.get_xaxis_transform()
+        panel.plot(
+            values[failed],
+            np.full(failed.sum(), 0.03),
+            "x",
+            color=style.ORANGE,
+            transform=at_foot,
+            label="not verified",
+        )
+    panel.set(xlabel=style.typeset(name), ylabel=label)
+    if _spans_decades(values):
+        panel.set_xscale("log")
+    if _logarithmic(outcome, choices):
+        panel.set_yscale("log")
+
+
+def _policies(panel: Axes, scan: Scan, control: str, name: str, values: Array) -> None:
+    norm = (LogNorm if _spans_decades(values) else Normalize)(values.min(), values.max())
+    colours = ScalarMappable(norm, "viridis")
+    for point, value in zip(scan.points, values, strict=True):
+        if point._controls and point.status == "optimal":
+            panel.plot(
+                point._controls["t"],
+                point._controls[control],
+                color=colours.to_rgba(value),
+                linewidth=1.2,
+            )
+    style.label_panel(panel, scan.problem, control)
+    panel.figure.colorbar(colours, ax=panel, label=style.typeset(name)).ax.tick_params(labelsize=8)
+
+
+def _logarithmic(outcome: Array, choices: Choices) -> bool:
+    known = outcome[np.isfinite(outcome)]
+    return (
+        _spans_decades(known)
+        if choices.scale == "auto"
+        else choices.scale == "log" and bool(known.size and known.min() > 0)
+    )
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    return bool(values.size and 0 < 100 * values.min() <= values.max())
+
+
+def _heat_map(
+    panel: Axes, names: list[str], values: Array, outcome: Array, label: str, choices: Choices
+) -> None:
+    (across, column), (up, row) = (np.unique(axis, return_inverse=True) for axis in values.T)
+    table, failed = np.full((len(up), len(across)), np.nan), np.isnan(outcome)
+    table[row, column] = outcome
+    panel.grid(visible=False)
+    mesh = panel.pcolormesh(
+        _cell_edges(across),
+        _cell_edges(up),
+        table,
+        norm="log" if _logarithmic(outcome, choices) else None,
+    )
+    panel.figure.colorbar(
+        mesh, ax=panel, label=label + " (×: not verified)" * bool(failed.any())
+    ).ax.tick_params(labelsize=8)
+    panel.plot(*values[failed].T, "x", color=style.ORANGE)
+    scales = ["log" if _spans_decades(axis) else "linear" for axis in (across, up)]
+    panel.set(
+        xlabel=style.typeset(names[0]),
+        ylabel=style.typeset(names[1]),
+        xscale=scales[0],
+        yscale=scales[1],
+    )
+
+
+def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    there, back = (np.log, np.exp) if _spans_decades(centres) else (np.positive, np.positive)
+    marks = np.pad(there(centres), 1, "reflect", reflect_type="odd")
+    return back((marks[:-1] + marks[1:]) / 2)

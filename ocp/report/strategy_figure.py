@@ -1,0 +1,88 @@
+"""The figure of a study of strategies."""
+
+import itertools
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ocp.model.infection import infected_states
+from ocp.model.problem import by_family
+from ocp.report import style
+from ocp.report.figures import infected_label
+from ocp.report.style import Choices
+from ocp.studies.strategies import Strategies
+
+_MOST_CONTROL_PANELS = 10
+
+
+_MOST_CURVES = 8
+
+
+_DASHES = ("-", "--", ":", (0, (5, 1, 1, 1)))
+
+
+def plot_strategies(study: Strategies, choices: Choices) -> Figure:
+    """The infected, each control, and the cost-effectiveness plane. Of many strategies, only those
+    on the efficient frontier have curves; the plane numbers them all, in the order of the table."""
+    problem, counted = study.problem, infected_states(study.problem)[1] or [0]
+    controls = by_family(problem, problem.controls)
+    wanted = (
+        style.chosen(choices, list(controls), "control") or list(controls)[:_MOST_CONTROL_PANELS]
+    )
+    figure, (epidemic, *axes, plane) = style.panels(2 + len(wanted), problem.title, choices)
+    style.say_omitted(figure, len(wanted), len(choices.variables or controls), "controls")
+    rows = [
+        (number, row) for number, row in enumerate(study.strategies, 1) if row.objective is not None
+    ]
+    drawn = [number for number, row in rows if len(rows) <= _MOST_CURVES or not row.dominated]
+    looks, curves = zip(itertools.cycle(style.PALETTE), itertools.cycle(_DASHES), strict=False), []
+    for number, row in rows:
+        colour, dash = next(looks) if row.controls and number in drawn else (style.GREY, "-.")
+        if row._result and (number in drawn or not row.controls):
+            frame, label = (
+                row._result.to_frame().to_numpy(),
+                " + ".join(map(style.typeset, row.controls)) or row.name,
+            )
+            label = f"{number}: {label}" + " (not verified)" * (
+                row.status not in ("optimal", "baseline")
+            )
+            times, infected = frame[:, 0], frame[:, 1:][:, counted].sum(axis=1)
+            curves.append(style.evenly(times, infected))
+            epidemic.plot(times, infected, color=colour, linestyle=dash, label=label)
+            for name, panel in zip(wanted, axes, strict=True):
+                if set(row.controls) & {name, *(problem.controls[k] for k in controls[name])}:
+                    values = frame[:, 1 + len(problem.states) :][:, controls[name]]
+                    panel.plot(times, values, color=colour, linestyle=dash)
+        if row.dominated is not None:
+            place = row.averted or 0, row.cost or 0
+            plane.plot(
+                *place, "o", color=colour, markerfacecolor="none" if row.dominated else colour
+            )
+            plane.annotate(
+                str(number),
+                place,
+                xytext=(-5, 4),
+                textcoords="offset points",
+                fontsize=7.5,
+                ha="right",
+            )
+    epidemic.set_ylabel(infected_label(problem))
+    style.name_panel(
+        epidemic, "Infected" + ", efficient strategies only" * (len(drawn) < len(rows))
+    )
+    style.label_time(epidemic, problem)
+    style.scale_alike({epidemic: curves} if curves else {}, choices.scale)
+    for name, panel in zip(wanted, axes, strict=True):
+        style.label_panel(panel, problem, name)
+    frontier = [(row.averted, row.cost) for row in study.strategies if row.dominated is False]
+    plane.plot(
+        *np.reshape(np.array(frontier, dtype=float), (-1, 2)).T,
+        color="black",
+        linewidth=0.8,
+        zorder=1,
+    )
+    style.name_panel(plane, "Cost and effect (open: dominated)")
+    plane.set(xlabel="averted", ylabel="cost")
+    plane.margins(0.12)
+    style.shared_legend(figure, [epidemic])
+    return figure

@@ -1,0 +1,212 @@
+"""The policy that a user gives: constants, functions of time, or a table."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ocp.dynamics.breaks import hold_edges
+from ocp.dynamics.piecewise import Piecewise, interpolation_matrix, lobatto_nodes, locate
+from ocp.dynamics.timeline import instants, merge
+from ocp.dynamics.trajectory import constant_policy
+from ocp.errors import InputError
+from ocp.files import StrPath
+from ocp.language.tables import in_file, name_of
+from ocp.model.compiled import Array
+from ocp.model.policy_file import read_policy
+from ocp.model.problem import Problem, constant_value, declared_name, system_of
+from ocp.model.system import System
+
+Controls = Mapping[str, float | str]
+# A function is sampled on this many pieces, which are cut until a polynomial follows it this well.
+_PIECES, _MOST_PIECES, _CLOSE = 128, 20_000, 1e-9
+_NODES = lobatto_nodes(9)
+
+
+def given_policy(problem: Problem, controls: Any, file: StrPath | None) -> Piecewise:
+    system = system_of(problem)
+    if hasattr(controls, "columns") and file is None:
+        file, controls = controls, None
+    elif callable(controls):
+        controls = _split(problem, controls)
+    if controls is not None and not isinstance(controls, Mapping):
+        raise InputError(
+            f"controls: got a {type(controls).__name__}. Give a dictionary, a function of t, "
+            f"or a DataFrame alone."
+        )
+    named = {
+        declared_name(key, problem.controls, "control"): own
+        for key, own in (controls or {}).items()
+    }
+    constants = constant_controls(
+        problem, {name: own for name, own in named.items() if not callable(own)}
+    )
+    policy = constant_policy(system, constants)
+    if file is not None:
+        times, columns = read_policy(file, problem)
+        if both := [name for name in named if name in columns]:
+            raise InputError(
+                f"{both[0]} is given both in controls and in {name_of(file)}. Drop one."
+            )
+        with in_file(name_of(file)):
+            policy = _tabulated(system, times, columns, constants)
+    if any(map(callable, named.values())):
+        policy = Piecewise.stacked(
+            [
+                _sampled(system, index, named[name], policy.edges[-1])
+                if callable(named.get(name))
+                else policy.select([index])
+                for index, name in enumerate(problem.controls)
+            ]
+        )
+    return policy
+
+
+def constant_controls(problem: Problem, controls: Controls | None) -> Array:
+    """The baseline, with the given controls in place of theirs."""
+    system = system_of(problem)
+    values = system.baseline.copy()
+    for written, source in (controls or {}).items():
+        index = problem.controls.index(declared_name(written, problem.controls, "control"))
+        values[index] = constant_value(problem, source, f"control {written}")
+        _check_bounds(system, index, values[index : index + 1])
+    return values
+
+
+def _check_bounds(system: System, control: int, values: Array) -> None:
+    lower, upper = system.lower[control], system.upper[control]
+    slack = 1e-6 * np.abs(values).max()
+    if (outside := values[(values < lower - slack) | (values > upper + slack)]).size:
+        raise InputError(
+            f"control {system.equations.control_names[control]}: {outside[0]:g} is outside its "
+            f"bounds [{lower:g}, {upper:g}]. Change the value, or the bounds in the model."
+        )
+
+
+def _split(problem: Problem, function: Callable[[float], Any]) -> dict[str, Callable[[float], Any]]:
+    """One function for each control that it returns: by name, or all in order."""
+    first = _called(function, system_of(problem).start, "controls")
+    if isinstance(first, Mapping):
+        return {name: functools.partial(lambda key, t: function(t)[key], name) for name in first}
+    if np.size(first) != len(problem.controls):
+        raise InputError(
+            f"controls: the function returns {np.size(first)} values, for the controls "
+            f"{', '.join(problem.controls)}. Return one for each, or a dictionary."
+        )
+    return {
+        name: functools.partial(lambda k, t: np.ravel(function(t))[k], k)
+        for k, name in enumerate(problem.controls)
+    }
+
+
+def _called(function: Callable[[float], Any], time: float, place: str) -> Any:
+    try:
+        return function(time)
+    except Exception as error:
+        raise InputError(
+            f"{place}: the function fails at t = {time:g} ({type(error).__name__}: {error}). "
+            f"It must take t alone; feedback from the states belongs in the model."
+        ) from error
+
+
+def _sampled(
+    system: System, control: int, function: Callable[[float], Any], end: float
+) -> Piecewise:
+    """A held control takes the function's value at the start of each period."""
+    place, horizon = f"control {system.equations.control_names[control]}", end - system.start
+
+    def values(times: Array) -> Array:
+        found = [_called(function, time, place) for time in times.ravel().tolist()]
+        try:
+            numbers = np.array(found, dtype=float).reshape(times.shape)
+        except (TypeError, ValueError):
+            numbers = np.full(times.shape, np.nan)
+        if not np.isfinite(numbers).all():
+            raise InputError(
+                f"{place}: the function gives no finite number at t = "
+                f"{times[~np.isfinite(numbers)][0]:g}. Return one."
+            )
+        _check_bounds(system, control, numbers)
+        return numbers
+
+    if control in system.held:
+        edges = hold_edges(system, control, end)
+        return Piecewise.steps(edges, values(edges[:-1] + 1e-10 * horizon)[:, None])
+    edges = np.linspace(system.start, end, _PIECES + 1)
+    left, right, done, size = edges[:-1], edges[1:], list[tuple[Array, Array]](), 0.0
+    while len(left):
+        if len(left) + sum(len(own) for own, _ in done) > _MOST_PIECES:
+            raise InputError(f"{place}: the function is too rough to follow. Give it as a table.")
+        samples = values(left[:, None] + (right - left)[:, None] * np.array(_NODES))
+        coefficients, size = (
+            samples @ interpolation_matrix(_NODES).T,
+            max(size, np.abs(samples).max()),
+        )
+        rough, narrow = (
+            np.abs(coefficients[:, -2:]).max(axis=1) > _CLOSE * size,
+            right - left < _CLOSE * horizon,
+        )
+        coefficients[narrow, 1:], cut = 0, rough & ~narrow
+        done.append((left[~cut], coefficients[~cut]))
+        middle = (left + right)[cut] / 2
+        left, right = np.append(left[cut], middle), np.append(middle, right[cut])
+    starts, coefficients = (np.concatenate(part) for part in zip(*done, strict=True))
+    order = np.argsort(starts)
+    return Piecewise(np.append(starts[order], end), coefficients[order][..., None])
+
+
+def _tabulated(
+    system: System, times: Array, columns: dict[str, Array], constants: Array
+) -> Piecewise:
+    (earliest, latest), names = system.end_range, system.equations.control_names
+    slack = 1e-8 * (latest - system.start)
+    given = {names.index(name): values for name, values in columns.items()}
+    if set(given) <= set(system.held):
+        times, given = _by_periods(system, times, given, slack)
+    if times[0] > system.start + slack or times[-1] < max(earliest - slack, system.start + slack):
+        raise InputError(
+            f"covers t = {times[0]:g} to {times[-1]:g}, but the horizon runs from "
+            f"{system.start:g} to {earliest:g}. Add rows to cover it."
+        )
+    edges = merge(np.array([system.start, np.clip(times[-1], earliest, latest)]), times)
+    at = instants(edges, (0.0, 1.0))
+    row = locate(times, at.times.mean(axis=1))[:, None]
+    share = (at.times - times[row]) / np.maximum(times[row + 1] - times[row], slack / 1e3)
+    values = np.tile(constants, (len(edges) - 1, 2, 1))
+    for control, own in given.items():
+        _check_bounds(system, control, own)
+        rise = np.isnan(system.hold[control]) * (own[row + 1] - own[row])
+        values[..., control] = own[row] + np.clip(share, 0, 1) * rise
+        if control in system.held:
+            _check_held(system, control, edges, values[:, 0, control])
+    return Piecewise.through(edges, (0.0, 1.0), values)
+
+
+def _by_periods(
+    system: System, times: Array, given: dict[int, Array], slack: float
+) -> tuple[Array, dict[int, Array]]:
+    """Held controls need no row at the end, and their periods may be counted from 1."""
+    hold = system.hold[list(given)].min()
+    starts = hold_edges(system, min(given, key=system.hold.__getitem__), system.end)[:-1]
+    if len(times) == len(starts) and np.allclose(times - hold, starts, rtol=0, atol=slack):
+        times = starts
+    if starts[-1] - 1e-4 * hold <= times[-1] < system.end:
+        return np.append(times, system.end), {
+            key: np.append(own, own[-1]) for key, own in given.items()
+        }
+    return times, given
+
+
+def _check_held(system: System, control: int, edges: Array, values: Array) -> None:
+    hold, changes = (
+        system.hold[control],
+        np.flatnonzero(np.abs(np.diff(values)) > 1e-9 * np.abs(values).max()),
+    )
+    periods = (edges[1:-1][changes] - system.start) / hold
+    if (within := np.abs(periods - periods.round()) > 1e-4).any():
+        name, time = system.equations.control_names[control], edges[1:-1][changes][within][0]
+        raise InputError(
+            f"{name} changes at t = {time:g}, in the middle of a period: its hold is "
+            f"{hold:g}, counted from t = {system.start:g}. Move the row, or change the hold."
+        )
