@@ -6,7 +6,7 @@ import subprocess
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import PAPERS, edited, problem, solved
+from helpers import DATA, PAPERS, edited, problem, solved
 
 import ocp
 from ocp.dynamics.hamiltonian import advanced_terms, arguments, control_derivatives, hamiltonian
@@ -198,3 +198,16 @@ def test_warnings_on_covid_sivr():
     printed = ocp.audit(model.with_scenario("printed-objective"))
     assert "rewards spending on u" in printed.warnings[-1]
     assert "minimises H, which this problem must maximise" in printed.findings[-1].detail
+
+
+def test_definitions_and_factors_are_kept():
+    malaria = ocp.load(DATA / "analysis" / "malaria.toml")
+    adjoints = formulas(malaria, "Adjoint system")
+    assert adjoints["lambda_I_v'"].startswith("b*β_h*(1 - u1)*S_h*(lambda_S_h - lambda_E_h)/N_h")
+    claims = {
+        "adjoints": {name: adjoints[f"lambda_{name}'"] for name in malaria.states},
+        "controls": {name[:-1]: law for name, law in formulas(malaria, "Control law").items()},
+    }
+    # The audit derives with every definition written out.
+    assert ocp.audit(ocp.Problem(**malaria.to_dict(), claims=claims)).passed
+    assert "abs" not in ocp.analyze(malaria).R0_formula

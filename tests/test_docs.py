@@ -2,9 +2,12 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 import ocp
 
@@ -35,6 +38,7 @@ def is_shown(line, printed):
 )
 def test_examples(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "docs" / "indonesia", "docs/indonesia")
     for language, text in examples(page):
         if language == "toml":
             Path(text.split()[1]).write_text(text, encoding="utf-8")
@@ -66,3 +70,14 @@ def test_the_age_structured_example():
     model = ocp.load(ROOT / "docs" / "sixteen-groups" / "model.toml")
     assert (len(model.states), len(model.controls)) == (64, 16)
     assert ocp.compare(model).agree
+
+
+def test_the_notebook_runs_and_shows_formulas_and_figures(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "notebook.ipynb", as_version=4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", ())]
+    problem, solution, *_ = (data["text/html"] for data in shown if "text/html" in data)
+    assert "<math" in problem
+    assert "optimal" in solution
+    assert "data:image/png" in solution
+    assert any("image/png" in data for data in shown)

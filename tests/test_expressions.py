@@ -44,6 +44,7 @@ def value(text, **others):
         ("mu + µ", 0.5),
         ("1e−3", 0.001),
         ("½*a", 1),
+        ("5%*a + 1 %", 0.11),
     ],
 )
 def test_values(text, expected):
@@ -73,7 +74,7 @@ def test_a_declared_name_wins_over_a_built_in_one(name):
         ("a +", "ends where"),
         ("", "ends where"),
         ("a < b", "use step"),
-        ("5%", "fraction"),
+        ("5 % 2", "not an operator"),
         ("1e999", "too large"),
         ("betta1", "Did you mean 'beta1'"),
         ("sqr(a)", "Did you mean 'sqrt'"),

@@ -152,7 +152,7 @@ def test_definitions_that_double_at_every_step_stay_cheap():
     doubling = {f"d{i}": f"d{i + 1}/4 + 3*d{i + 1}/4" for i in range(50)} | {"d50": "mu*I"}
     model = edited("ebola", definitions=doubling, states__I__rate="beta*S*I - d0")
     assert ocp.simulate(model).objective == pytest.approx(ocp.simulate(ocp.load("ebola")).objective)
-    assert "too large" in ocp.derive(model).to_text()
+    assert "d50 = mu*I" in ocp.derive(model).to_text()
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,16 @@
 import json
 import pickle
 import re
+import shutil
+import subprocess
+import zipfile
 from html.parser import HTMLParser
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import DATA, case, edited, solved
+from helpers import DATA, case, edited, problem, solved
+from matplotlib.figure import Figure
 
 import ocp
 from ocp.files import write_atomically
@@ -122,7 +126,18 @@ def test_a_report_opens_with_the_answer_and_keeps_users_text_as_text(tmp_path):
     assert "script" not in page.tags
     assert hostile in page.text
     assert "could not be made" not in page.text
-    in_order = ["Answer", "1455.67", "397179630", "methods agree", "Hamiltonian", "Audit", "casadi"]
+    in_order = [
+        "Answer",
+        "1455.67",
+        "397179630",
+        "Cases averted",
+        "Peak",
+        "methods agree",
+        "Parameters",
+        "Hamiltonian",
+        "Audit",
+        "casadi",
+    ]
     assert re.search(".*".join(in_order), page.text, re.DOTALL)
     assert "math" in page.tags
     assert [link[:5] for link in page.links] == ["data:"] * 3
@@ -135,3 +150,43 @@ def test_a_part_that_fails_is_a_note_in_the_report(tmp_path):
     assert "This part could not be made" in text
     assert "sweep does not apply" in text
     assert "3.449489" in text
+
+
+def test_a_word_file_has_native_equations_tables_and_figures(tmp_path):
+    assert ocp.write_report(edited("ebola", title="*not* <b> $x$"), tmp_path / "r.docx")
+    with zipfile.ZipFile(tmp_path / "r.docx") as file:
+        text, names = file.read("word/document.xml").decode(), file.namelist()
+    assert text.count("<m:oMathPara>") >= 12
+    assert "<w:tbl>" in text
+    assert "*not* &lt;b&gt; $x$" in text
+    assert "\\frac" not in text
+    assert any(name.endswith(".png") for name in names)
+
+
+def test_print_gives_the_terminals_text(cli):
+    analysis = ocp.analyze(case("tuberculosis"))
+    assert f"{analysis}\n" == cli("analyze", "tuberculosis").out
+    assert "I' = beta*S*I - mu*I" in str(case("ebola"))
+    assert repr(solved("ebola")).startswith("<Solution status='optimal' objective=22.69")
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@pytest.mark.parametrize("command", ["analyze", "strategies", "sensitivity", "audit"])
+def test_tables_compile_as_latex(cli, command, tmp_path):
+    (tmp_path / "m.toml").write_text(edited("tuberculosis", title=r"100% & \input{x}").to_toml())
+    cli(command, tmp_path / "m.toml", "--out", tmp_path / "t.tex")
+    run = subprocess.run(
+        ["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stdout
+    assert r"\begin{longtable}" in (tmp_path / "t.tex").read_text()
+
+
+def test_a_figure_takes_the_users_choices():
+    own = Figure().subplots(2)
+    figure = solved("ebola").plot(variables=["I", "u"], axes=own, scale="log")
+    assert (figure, own[0].get_yscale(), own[0].get_ylabel()) == (own[0].figure, "log", "$I$")
+    assert tuple(solved("ebola").plot(size=(4, 6)).get_size_inches()) == (4, 6)
+    many = problem(1, {f"x{k}": (1, f"-x{k}") for k in range(40)}, {})
+    with pytest.warns(ocp.ModelWarning, match="36 of 40 variables"):
+        ocp.simulate(many).plot()

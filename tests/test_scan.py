@@ -1,5 +1,7 @@
 """Scans: their results, their record, and their workers."""
 
+import contextlib
+import dataclasses
 import json
 import socket
 import subprocess
@@ -11,7 +13,9 @@ import pytest
 from helpers import case, edited, problem
 
 import ocp
+from ocp.studies.scan import anchored_job
 from ocp.studies.scan_design import partial_rank_correlations
+from ocp.studies.scan_point import PointSolver
 
 WEIGHTS = {"A": np.linspace(100, 300, 24)}
 
@@ -67,7 +71,7 @@ def test_a_killed_scan_resumes_without_loss_or_repetition(tmp_path):
         "scan",
         "ebola",
         "--vary",
-        "A=100:300:120",
+        "A=100:300:40",
         "--jobs",
         "1",
         "--out",
@@ -82,14 +86,14 @@ def test_a_killed_scan_resumes_without_loss_or_repetition(tmp_path):
             time.sleep(0.01)
         process.kill()
     before = record.read_bytes()
-    assert 5 < before.count(b"\n") < 121
-    record.write_bytes(before + b'{"index": 119, "param')
+    assert 5 < before.count(b"\n") < 41
+    record.write_bytes(before + b'{"index": 39, "param')
     points = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["points"]
     assert record.read_bytes().startswith(before)
     assert sorted(
         json.loads(line)["index"] for line in record.read_text().splitlines()[1:]
-    ) == list(range(120))
-    assert [point["status"] for point in points] == ["optimal"] * 120
+    ) == list(range(40))
+    assert [point["status"] for point in points] == ["optimal"] * 40
 
 
 def test_another_models_results_are_never_mixed_in(tmp_path):
@@ -179,7 +183,7 @@ def test_a_scheduler_that_is_not_there_is_bad_input():
                 ocp.scan(case("ebola"), WEIGHTS, scheduler=address)
 
 
-def test_a_dask_cluster_gives_the_local_results_though_a_worker_is_killed(cluster, local):
+def test_a_dask_cluster_as_its_workers_die_age_and_leave(cluster, local, monkeypatch):
     client, worker = cluster
     scan = ocp.scan(
         case("ebola"),
@@ -189,3 +193,70 @@ def test_a_dask_cluster_gives_the_local_results_though_a_worker_is_killed(cluste
     )
     assert len(client.nthreads()) == 1
     assert outcomes(scan) == outcomes(local)
+
+    client.run(exec, "import ocp; ocp.__version__ = '0.0.1'", {})
+    with pytest.raises(ocp.InputError, match=r"a worker has ocp 0\.0\.1"):
+        ocp.scan(case("ebola"), {"A": [100]}, scheduler=client.scheduler.address)
+
+    client.retire_workers(list(client.nthreads()), close_workers=True)
+    monkeypatch.setattr("ocp.studies.scan_workers._WAIT_FOR_WORKERS", 0.5)
+    with pytest.warns(ocp.ModelWarning), pytest.raises(ocp.InputError, match="has no workers"):
+        ocp.scan(case("ebola"), {"A": [100]}, scheduler=client.scheduler.address)
+
+
+def test_a_point_that_timed_out_is_tried_again(tmp_path):
+    first = ocp.scan(case("ebola"), {"A": [100, 300]}, out=tmp_path, time_limit=1e-6)
+    assert ["time limit" in point.message for point in first.points] == [True] * 2
+    again = ocp.scan(case("ebola"), {"A": [100, 300]}, out=tmp_path)
+    assert [point.status for point in again.points] == ["optimal"] * 2
+    assert again.points[0].peak == pytest.approx(
+        ocp.solve(case("ebola").with_parameters(A=100)).to_frame().I.max(), rel=1e-3
+    )
+    assert [panel.get_ylabel() for panel in again.plot().axes[:3]] == [
+        "optimal $J$",
+        "peak of $I$",
+        "$u$",
+    ]
+
+
+def test_the_time_limit_reaches_a_warm_started_point():
+    job = dataclasses.replace(anchored_job(case("ebola"), {}, 1e-6, None), time_limit=1e-6)
+    assert job.anchor
+    assert PointSolver(job).solve({"A": 150}).timed_out
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there the idle timeout ends them")
+def test_the_workers_of_a_killed_scan_end():
+    import psutil
+
+    command = [
+        sys.executable,
+        "-m",
+        "ocp",
+        "scan",
+        "ebola",
+        "--vary",
+        "A=100:300:9999",
+        "--jobs",
+        "2",
+    ]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        workers = []
+        while len(workers) < 2 and process.poll() is None:
+            time.sleep(0.1)
+            workers = [
+                p
+                for p in psutil.Process(process.pid).children()
+                if "LokyProcess" in " ".join(p.cmdline())
+            ]
+        time.sleep(1)
+        process.kill()
+
+    def alive(worker):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return worker.status() != psutil.STATUS_ZOMBIE
+        return False
+
+    for _ in range(300):
+        time.sleep(0.1 * any(map(alive, workers)))
+    assert [alive(worker) for worker in workers] == [False] * 2

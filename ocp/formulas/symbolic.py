@@ -1,5 +1,6 @@
 """The model as SymPy formulas, read off the very CasADi expressions that the solvers use."""
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterable, Mapping
@@ -9,6 +10,7 @@ import casadi as ca
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from ocp.dynamics.deadline import check_clock
 from ocp.model.equations import Equations
 from ocp.model.overflow import CAP
 from ocp.model.references import costate_name
@@ -72,6 +74,14 @@ class Formulas:
         self.variables = [*equations.control_names, *equations.state_names, *self.costates]
 
         self.definitions: dict[sp.Symbol, sp.Expr] = {}
+        # A definition may be reached along very many paths.
+        self._body = functools.cache(
+            lambda name, holding: self.expanded(self.definitions[name], holding)
+        )
+        self._inputs = functools.cache(lambda name: self.inputs(self.definitions[name]))
+        self._slope = functools.cache(
+            lambda name, variable: self.derivative(self.definitions[name], variable)
+        )
         named = equations.translator.expansions if keep else {}
         self._kept = {own.element_hash(): name for name, own in named.items() if own.n_dep()}
         self.variables += [
@@ -127,17 +137,16 @@ class Formulas:
     def expanded(self, formula: sp.Expr, holding: sp.Expr | None = None) -> sp.Expr:
         """With the definitions written out: all, or those that depend on `holding`."""
         names = formula.free_symbols & self.definitions.keys()
-        bodies = {name: self.expanded(self.definitions[name], holding) for name in names}
-        return formula.xreplace(
-            {name: body for name, body in bodies.items() if holding is None or body.has(holding)}
-        )
+        bodies = {
+            name: self._body(name, holding)
+            for name in names
+            if holding is None or holding in self._inputs(name)
+        }
+        return _within_size(formula.xreplace(bodies))
 
     def inputs(self, formula: sp.Expr) -> list[sp.Expr]:
         """The variables and delayed values that it reads, through its definitions too."""
-        inner = (
-            self.inputs(self.definitions[name])
-            for name in formula.free_symbols & self.definitions.keys()
-        )
+        inner = (self._inputs(name) for name in formula.free_symbols & self.definitions.keys())
         return list(
             dict.fromkeys([*formula.free_symbols, *self.delayed(formula), *itertools.chain(*inner)])
         )
@@ -145,10 +154,9 @@ class Formulas:
     def derivative(self, formula: sp.Expr, variable: sp.Expr) -> sp.Expr:
         """By the chain rule through the definitions, which keep their names."""
         names = formula.free_symbols & self.definitions.keys()
-        inner = {name: self.derivative(self.definitions[name], variable) for name in names}
-        return formula.diff(variable) + sp.Add(
-            *(formula.diff(name) * own for name, own in inner.items() if own != 0)
-        )
+        inner = {name: self._slope(name, variable) for name in names}
+        through = (formula.diff(name) * own for name, own in inner.items() if own != 0)
+        return _within_size(sp.Add(formula.diff(variable), *through))
 
     def shielded(self, formulas: Iterable[sp.Expr]) -> tuple[list[sp.Expr], dict[sp.Expr, sp.Expr]]:
         """With a stand-in for each factor like 1 - u, so that no algebra takes it apart; and the
@@ -214,6 +222,16 @@ class Formulas:
     def _costate_rank(self, formula: sp.Expr) -> int:
         names = self.names_in(formula)
         return min((i for i, name in enumerate(self.costates) if name in names), default=-1)
+
+
+def _within_size(formula: sp.Expr) -> sp.Expr:
+    check_clock()
+    if (
+        next(itertools.islice(sp.preorder_traversal(formula), 2 * MOST_OPERATIONS, None), None)
+        is not None
+    ):
+        raise TooLargeError
+    return formula
 
 
 def product(*factors: sp.Expr) -> sp.Expr:

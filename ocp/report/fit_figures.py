@@ -55,8 +55,8 @@ def plot_fit(fit: Fit, choices: Choices) -> Figure:
         panel.set(ylabel=style.literal(name), yscale="log" if choices.scale == "log" else "linear")
         beside.axhline(0, color="black", linewidth=0.8)
         beside.plot(own.t, own.residual, "o", color=style.ORANGE, markersize=2.5)
-        beside.set_ylabel("residual (standard deviations)")
-        for each, title in ((panel, f"{fit.noise[name]['noise']} noise"), (beside, "residuals")):
+        beside.set_ylabel("residual / sd")
+        for each, title in ((panel, fit.noise[name]["noise"]), (beside, "residuals")):
             style.name_panel(each, f"{style.literal(name)}, {title}")
             style.label_time(each, fit.problem)
             each.margins(x=0.02)
@@ -95,9 +95,7 @@ def plot_fan(result: Robust, choices: Choices) -> Figure:
                     color=colour,
                     alpha=0.2,
                     linewidth=0,
-                    label=f"its range over {len(values)} draws"
-                    if dash == "-"
-                    else f"the {label}'s range",
+                    label=f"{label}, range of the draws",
                 )
                 panel.plot(trials.times, middle, **look)
                 curves.setdefault(panel, []).extend([middle, most])

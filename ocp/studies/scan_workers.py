@@ -1,6 +1,7 @@
 """Who solves a scan's points: this process, local processes, or a Dask cluster."""
 
 import functools
+import importlib
 import itertools
 import os
 import socket
@@ -8,7 +9,6 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from importlib import metadata
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -98,11 +98,11 @@ def on_cluster(job: Job, tasks: list[Task], client: Any) -> Results:
     """The scheduler gives a dead worker's points to the others."""
     import distributed
 
-    version, unstaffed = metadata.version("epiocp"), list[float]()
+    version, unstaffed = importlib.import_module("ocp").__version__, list[float]()
 
     def checked(job: Job, parameters: dict[str, float]) -> ScanPoint:
         """Travels by value, so that a worker of any release runs it."""
-        if (own := metadata.version("epiocp")) != version:
+        if (own := importlib.import_module("ocp").__version__) != version:
             raise RuntimeError(f"a worker has ocp {own}, and this is {version}")
         return solve_point(job, parameters)
 

@@ -1,0 +1,49 @@
+"""The method for many states, made to solve small problems whose optima are known."""
+
+import numpy as np
+import pytest
+from helpers import OPTIMA, case
+from scipy import sparse
+
+import ocp
+from ocp.dynamics.marching import Marching
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "diphtheria",
+        "seir-delay",
+        "ebola-hospital-cap",
+        "ebola-linear-cost",
+        "rayleigh-mixed",
+        "hanging-chain",
+        "pulse-vaccination",
+        "three-ages",
+    ],
+)
+def test_the_interior_point_method_alone(name, monkeypatch):
+    monkeypatch.setattr("ocp.direct.optimiser.MANY_STATES", 0)
+    monkeypatch.setattr("ocp.direct.optimiser._IPOPT_STATES", 0)
+    monkeypatch.setattr("ocp.direct.optimiser._IPOPT_CONTROLS", 0)
+    solution = ocp.solve(case(name))
+    assert (solution.status, solution.objective) == (
+        "optimal",
+        pytest.approx(OPTIMA[name]["objective"], rel=2e-6),
+    )
+
+
+def test_marching_against_a_dense_solve(monkeypatch):
+    monkeypatch.setattr("ocp.dynamics.marching._TOGETHER", 1)
+    generator, block = np.random.default_rng(0), np.arange(30) // 5
+    dense = generator.normal(size=(30, 30)) * (block[:, None] >= block) * (
+        generator.random((30, 30)) < 0.3
+    ) + 4 * np.eye(30)
+    right, output = (sparse.random(30, k, 0.2, random_state=k) for k in (9, 4))
+    marching = Marching(sparse.csr_matrix(dense), np.arange(0, 30, 5))
+    assert marching.forward(right.toarray()) == pytest.approx(
+        np.linalg.solve(dense, right.toarray())
+    )
+    backward = np.linalg.solve(dense.T, right.toarray())
+    assert marching.backward(right.toarray()[:, 0]) == pytest.approx(backward[:, 0])
+    assert marching.backward_through(right, output) == pytest.approx(output.T @ backward)
