@@ -28,6 +28,8 @@ _PERIODS = 40
 _MOST_STEPS = 1000
 # The descent stops here even if it is still gaining: IPOPT does the rest faster.
 _EVALUATIONS = 200
+# A descent that comes this close to where another ended, in scaled controls, would end there too.
+_SAME_END = 0.05
 # RK4 (of this order) need follow the states only to this share of their peaks.
 _ORDER, _ERROR = 4, 1e-4
 
@@ -91,8 +93,21 @@ def _descend(
         "ftol": 1e-6,
         "gtol": 1e-9,
     }
+    ends = list[Array]()
+
+    def stop_at_a_known_end(scaled: Array) -> None:
+        if any(np.abs(scaled - end).max() < _SAME_END for end in ends):
+            raise StopIteration
+
     for values in firsts:
-        minimize(
-            descent, values.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        found = minimize(
+            descent,
+            values.ravel(),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=options,
+            callback=stop_at_a_known_end,
         )
+        ends.append(found.x)
     return Piecewise.steps(periods, best.reshape(first.shape) * scales.controls)

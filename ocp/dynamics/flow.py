@@ -32,6 +32,11 @@ def _antiderivative() -> ca.DM:
     return ca.DM(matrix)
 
 
+@functools.cache
+def _tail() -> ca.DM:
+    return ca.DM(interpolation_matrix(NODES)[-2:].T)
+
+
 class Flow:
     """A compiled right-hand side. The inputs begin with a point's clocks; that for switches is
     constant on a piece and must not be interpolated."""
@@ -66,20 +71,16 @@ class Flow:
 
     def _sweep(self) -> ca.Function:
         """Euler's method carries each node's change of rate on to the later nodes."""
-        y, inputs, p = self._symbols
-        integrals, old, given = (
-            ca.SX.sym("at_nodes", own.numel(), len(NODES)) for own in (y, y, inputs)
+        (y, inputs, p), count = self._symbols, len(NODES)
+        carried, integral, before = (ca.SX.sym("at_node", y.numel()) for _ in range(3))
+        width, gap = ca.SX.sym("width"), ca.SX.sym("gap")
+        rates = self._rates(value := carried + width * integral, inputs, p)
+        node = ca.Function(
+            "node",
+            [carried, integral, before, inputs, width, gap, p],
+            [carried + width * gap * (rates - before), value, rates],
         )
-        width, correction, values, rates = ca.SX.sym("width"), y, [], []
-        for integral, before, own, gap in zip(
-            *map(ca.horzsplit, (integrals, old, given)), np.diff(NODES, append=1), strict=True
-        ):
-            values.append(correction + width * integral)
-            rates.append(self._rates(values[-1], own, p))
-            correction = correction + (width * gap) * (rates[-1] - before)
-        return ca.Function(
-            "sweep", [integrals, old, y, width, given, p], [ca.horzcat(*values), ca.horzcat(*rates)]
-        )
+        return node.mapaccum(count, {"base": -1}).expand()
 
     @functools.cached_property
     def _piece(self) -> ca.Function:
@@ -98,11 +99,12 @@ class Flow:
         values, rates = (
             ca.reshape(work[k * n * count : (k + 1) * n * count], n, count) for k in (0, 1)
         )
+        widths, parameters = ca.repmat(width, 1, count), ca.repmat(parameters, 1, count)
+        gaps = ca.DM(np.diff(NODES, append=1).tolist()).T
         for _ in range(_SWEEPS):
             before = values[:, -1]
-            values, rates = sweep(
-                ca.mtimes(rates, _antiderivative()), rates, start, width, given, parameters
-            )
+            integrals = ca.mtimes(rates, _antiderivative())
+            _, values, rates = sweep(start, integrals, rates, given, widths, gaps, parameters)
         sizes = ca.fmax(ca.fmax(ca.fabs(start), ca.fabs(before)), resolved)
         busy = ca.sum1(ca.fabs(values[:, -1] - before) <= tolerance * sizes) < n
         arguments = [work, first, own, shared]
@@ -115,7 +117,7 @@ class Flow:
             work = either(work[-1], work, first, own, shared)
         values, settled = ca.reshape(work[: n * count], n, count), wanted * (1 - work[-1])
         sizes = ca.fmax(ca.sum2(ca.fabs(values)), followed)
-        tails = ca.sum2(ca.fabs(ca.mtimes(values, interpolation_matrix(NODES)[-2:].T)))
+        tails = ca.sum2(ca.fabs(ca.mtimes(values, _tail())))
         smooth = ca.sum1(tails <= 2 * TAIL * tolerance * sizes) == n
         return ca.Function(
             "piece",

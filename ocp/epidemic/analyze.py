@@ -61,9 +61,14 @@ class Analysis(Result):
         return plain(self)
 
 
-@np.errstate(all="ignore")
 def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
     """Analyse the model with each control at its baseline, or at the constant given for it."""
+    return analyzed(problem, controls, whole=True)
+
+
+@np.errstate(all="ignore")
+def analyzed(problem: Problem, controls: Controls | None, *, whole: bool) -> Analysis:
+    """Unless it is `whole`, it stops at R0."""
     written, problem = problem, dynamics_alone(problem)
     system, values = system_of(problem), constant_controls(problem, controls)
     infection = find_infection(problem)
@@ -93,12 +98,16 @@ def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
         if generation:
             notes += _about_disease_free(state)
         if generation and state and state.attracting and not infection.new.is_zero():
-            found |= _reproduction(generation, flow, state, typesetter, notes)
-            if found["R0"] and state.at_rest:
+            found |= (
+                _reproduction(generation, flow, state, typesetter, notes)
+                if whole
+                else {"R0": generation.number(flow, state.states)}
+            )
+            if whole and found["R0"] and state.at_rest:
                 found["bifurcation"], near = _bifurcation(
                     generation, flow, found["R0"], found["sensitivity"], notes
                 )
-        found["equilibria"] = _equilibria(flow, infection, state, near, notes)
+        found["equilibria"] = _equilibria(flow, infection, state, near, notes) if whole else ()
     split = {
         problem.states[i]: _written(typesetter, term)
         for i, term in zip(infection.infected, infection.new.elements(), strict=True)

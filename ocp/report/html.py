@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from ocp.formulas.notation import BREAK, MathML
 from ocp.report.blocks import Block, Chapter, Equation, Picture, Symbol
-from ocp.report.style import render
+from ocp.report.style import laid_out, render
 
 _PACKAGES = ("epiocp", "casadi", "numpy", "scipy", "sympy", "matplotlib")
 _GOOD = ("optimal", "passed", "holds", "agree")
@@ -41,7 +41,7 @@ def _pieces(equation: Equation) -> list[Markup]:
 
 
 def _source(picture: Picture, kind: str) -> str:
-    image = base64.b64encode(render(picture.figure, kind, dpi=100)).decode()
+    image = base64.b64encode(render(laid_out(picture.figure), kind, dpi=100)).decode()
     return f"data:image/{kind}{'+xml' * (kind == 'svg')};base64,{image}"
 
 

@@ -94,9 +94,9 @@ def _write(result: Any, path: Path, name: str, figure: Callable[[], Any]) -> lis
         set_aside(path)
         return []
     if name in _FIGURE:
-        from ocp.report.style import render
+        from ocp.report.style import laid_out, render
 
-        return [write_atomically(path, render(figure(), path.suffix[1:]))]
+        return [write_atomically(path, render(laid_out(figure()), path.suffix[1:]))]
     if name == "fitted.toml":
         from ocp.model.editing import edited_text
 

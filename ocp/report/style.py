@@ -16,6 +16,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator, ScalarFormatter
 
 from ocp.errors import InputError, ModelWarning
 from ocp.files import StrPath, write_atomically
@@ -44,6 +45,21 @@ class _Shown(Figure):
 
     def _repr_png_(self) -> bytes:
         return render(self, "png", dpi=110)
+
+
+class _PlainTicks(ScalarFormatter):
+    """Powers of ten in plain letters, as mathematics takes most of a figure's time to set."""
+
+    def get_offset(self) -> str:
+        return re.sub(
+            "1e(.+)",
+            lambda found: f"×{_power(int(found[1].replace('−', '-')))}",
+            super().get_offset(),
+        )
+
+
+def _power(exponent: int) -> str:
+    return "10" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 @dataclass(frozen=True)
@@ -104,7 +120,7 @@ def panels(
         for axis in (panel.xaxis, panel.yaxis):
             axis.label.set_fontsize(9.5)
             axis.get_offset_text().set_fontsize(8.5)
-        panel.ticklabel_format(useMathText=True, useOffset=False)
+            axis.set_major_formatter(_PlainTicks(useOffset=False))
         if count > 1:
             name_panel(panel, f"({chr(97 + number % 26) * (1 + number // 26)})")
     if title:
@@ -172,7 +188,7 @@ def label_panel(panel: Axes, problem: Problem, name: str) -> None:
 
 def label_time(panel: Axes, problem: Problem) -> None:
     unit = section_of(problem, "time").get("unit")
-    panel.set_xlabel(f"$t$ ({literal(unit)})" if unit else "$t$")
+    panel.set_xlabel(f"time ({literal(unit)})" if unit else "time")
     panel.margins(x=0)
 
 
@@ -192,11 +208,26 @@ def scale_alike(curves: Mapping[Axes, Sequence[np.ndarray]], scale: str) -> None
             if (top := highest[panel]) > 0:
                 lowest = min(curve[curve > 0].min(initial=top) for curve in own)
                 panel.set_yscale("log")
-                panel.set_ylim(max(lowest, top / 10**_MOST_DECADES) / 2, top * 2)
+                panel.set_ylim(bottom := max(lowest, top / 10**_MOST_DECADES) / 2, top * 2)
+                if top > 100 * bottom:
+                    panel.yaxis.set_minor_locator(NullLocator())
+                    panel.yaxis.set_major_formatter(
+                        lambda value, _: _power(round(math.log10(value)))
+                    )
 
 
 def evenly(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.append(np.interp(np.linspace(times[0], times[-1], 400), times, values), values.max())
+
+
+def laid_out(figure: Figure) -> Figure:
+    """Fix the layout, which every saving would otherwise work out twice."""
+    if engine := figure.get_layout_engine():
+        with plain_text():
+            engine.execute(figure)
+    with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)
+    return figure
 
 
 def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:

@@ -16,7 +16,7 @@ from ocp.formulas.notation import Latex
 from ocp.formulas.pagination import latex_lines
 from ocp.report.blocks import Block, Chapter, Equation, Picture, Subheading, Symbol, Table
 from ocp.report.html import versions
-from ocp.report.style import render
+from ocp.report.style import laid_out, render
 from ocp.report.terminal import printable
 
 Tree = dict[str, Any]
@@ -102,7 +102,10 @@ def _blocks(blocks: Sequence[Block], level: int) -> list[Tree]:
             case Picture(figure, caption):
                 width, height = figure.get_size_inches()
                 size = [["width", f"{width * min(1, _WIDTH / width, _HEIGHT / height):.2f}in"]]
-                source = "data:image/png;base64," + base64.b64encode(render(figure, "png")).decode()
+                source = (
+                    "data:image/png;base64,"
+                    + base64.b64encode(render(laid_out(figure), "png")).decode()
+                )
                 image = _node(
                     "Plain", [_node("Image", [["", [], size], _text(caption), [source, ""]])]
                 )

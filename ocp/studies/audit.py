@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import Trajectory, points, right_sides
-from ocp.epidemic.analyze import analyze
+from ocp.epidemic.analyze import analyzed
 from ocp.formulas.claimed_formulas import FormulaJudge
 from ocp.formulas.symbolic import TooLargeError
 from ocp.model.problem import Problem, constant_value, section_of, system_of
@@ -115,7 +115,7 @@ def _check_objective(problem: Problem, source: str | float, solution: Solution |
 
 def _check_r0(problem: Problem, source: str | float, controls: dict[str, Any] | None) -> Finding:
     printed, rounding = _as_printed(problem, source, "claims.R0")
-    analysis = analyze(problem, controls=controls)
+    analysis = analyzed(problem, controls, whole=False)
     setting = "".join(f", {name} = {value:g}" for name, value in analysis.controls.items())
     if analysis.R0 is None:
         return Finding(
