@@ -1,3 +1,3 @@
-from ocp.cli import main
+from ocp.cli import command
 
-raise SystemExit(main())
+command()

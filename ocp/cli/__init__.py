@@ -1,5 +1,5 @@
 """The `ocp` command: argument parsing and printing."""
 
-from ocp.cli.entry import main
+from ocp.cli.entry import command, main
 
-__all__ = ["main"]
+__all__ = ["command", "main"]

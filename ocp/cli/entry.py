@@ -1,13 +1,14 @@
 """Running a command, and turning every way it can end into an exit code."""
 
 import contextlib
+import gc
 import io
 import json
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import typer
 
@@ -48,6 +49,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if getattr(error, "exit_code", None) != _BAD_INPUT:
             raise
         return _refuse(f"{error.format_message()} See `ocp --help`.", words)  # type: ignore[attr-defined]
+
+
+def command() -> NoReturn:
+    """As a process. Importing makes many objects and no garbage, and ending need not look for
+    any."""
+    gc.set_threshold(200_000, 20, 50)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def _run(words: list[str]) -> int:

@@ -22,7 +22,6 @@ from ocp.cli.options import (
     Tolerance,
 )
 from ocp.cli.ranges import ranges
-from ocp.model.catalogue import paper_names
 
 
 def strategies(
@@ -143,9 +142,15 @@ def report(
 def benchmark(
     problems: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[PROBLEM...]", help="Default: the eight paper problems."),
+        typer.Argument(
+            metavar="[PROBLEM...]", help="Default: the paper problems and their variants."
+        ),
     ] = None,
     repeats: Annotated[int, typer.Option(metavar="N", help="Time each method this often.")] = 3,
+    sizes: Annotated[
+        list[int] | None,
+        typer.Option("--size", metavar="N", help="Also time N linked regions; repeatable."),
+    ] = None,
     tol: Tolerance = 1e-6,
     settings: Settings = None,
     scenario: Scenario = None,
@@ -155,12 +160,14 @@ def benchmark(
     as_json: AsJson = False,
 ) -> int:
     """Measure direct against indirect: error and time."""
-    names = problems or paper_names()
-    models = options.load_many(names, scenario, settings)
+    from ocp.studies.benchmark import default_names
+
+    chosen = problems or (default_names() if scenario or settings else [])
+    models = options.load_many(chosen, scenario, settings)
     deliver = Delivery("benchmark", as_json, out, notation)
     with printing.status() as progress:
         result = ocp.benchmark(
-            models, tol=tol, repeats=repeats, time_limit=time_limit, progress=progress
+            models, tol=tol, repeats=repeats, sizes=sizes, time_limit=time_limit, progress=progress
         )
     deliver(result)
     return int(

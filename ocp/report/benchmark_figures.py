@@ -78,3 +78,28 @@ def plot_convergence(benchmark: Benchmark, choices: Choices) -> Figure:
             )
     style.shared_legend(figure, list(axes.values()))
     return figure
+
+
+def plot_sizes(benchmark: Benchmark, choices: Choices) -> Figure:
+    figure, (panel,) = style.panels(
+        1, "Time against the size of the model (open: not verified)", choices
+    )
+    for method in ("direct", "sweep"):
+        runs, colour = (
+            [run for run in benchmark.sizes if run.method == method],
+            _METHOD_COLOURS[method],
+        )
+        panel.loglog(
+            [run.states for run in runs], [run.seconds for run in runs], color=colour, label=method
+        )
+        for run in runs:
+            panel.plot(
+                run.states,
+                run.seconds,
+                "o",
+                color=colour,
+                markerfacecolor=colour if run.status == "optimal" else "white",
+            )
+    panel.set(xlabel="states", ylabel="seconds")
+    style.shared_legend(figure, [panel])
+    return figure

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ocp.files import write_atomically
 from ocp.report import html
-from ocp.report.benchmark_figures import plot_convergence, plot_work_precision
+from ocp.report.benchmark_figures import plot_convergence, plot_sizes, plot_work_precision
 from ocp.report.blocks import Block, Chapter, Picture, Table
 from ocp.report.study_summary import of_benchmark
 from ocp.report.style import Choices, plain_text, save_figure
@@ -27,6 +27,8 @@ def write_benchmark(benchmark: Benchmark, out: Path) -> list[Path]:
             "Error against IPOPT's iterations or sweeps, at the main setting.",
         ),
     }
+    if benchmark.sizes:
+        figures["sizes"] = plot_sizes(benchmark, Choices()), "One verified solve of linked regions."
     parts: dict[str, list[Block]] = {
         "Results": list(blocks),
         "Figures": [Picture(*entry) for entry in figures.values()],

@@ -122,7 +122,19 @@ def of_benchmark(benchmark: Benchmark) -> list[Block]:
         if run.message
     ]
     header = ["problem", "method", "status", "J", "error", "control", "iterations", "seconds"]
-    return [Table(header, rows), method, *missing, *failures]
+    sizes = [
+        [
+            str(r.regions),
+            str(r.states),
+            r.method,
+            r.status,
+            number(r.objective, 9),
+            f"{r.seconds:.3f}",
+        ]
+        for r in benchmark.sizes
+    ]
+    grown = [Table(["regions", "states", "method", "status", "J", "seconds"], sizes)] * bool(sizes)
+    return [Table(header, rows), method, *missing, *failures, *grown]
 
 
 def of_robust(result: Robust) -> list[Block]:

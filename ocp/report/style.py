@@ -242,5 +242,6 @@ def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
 
 def save_figure(figure: Figure, stem: StrPath) -> list[Path]:
     return [
-        write_atomically(f"{stem}.{kind}", render(figure, kind)) for kind in ("png", "pdf", "svg")
+        write_atomically(f"{stem}.{kind}", render(laid_out(figure), kind))
+        for kind in ("png", "pdf", "svg")
     ]

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from ocp import limits
 from ocp.files import StrPath
-from ocp.model.catalogue import paper_names
+from ocp.model.catalogue import catalogue
 from ocp.model.loading import load_all
 from ocp.model.problem import Problem, recompiled
 from ocp.results.result import Result, plain
@@ -17,6 +19,7 @@ from ocp.results.solution import Iteration, Solution
 from ocp.solving.admission import METHODS, check_count, solvable_system, start_run
 from ocp.solving.solve import solve
 from ocp.studies.comparison import differences
+from ocp.studies.regions import linked_regions
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -25,6 +28,7 @@ REFERENCE_TOLERANCES = (1e-9, 1e-8, 1e-7)
 _OTHER_TOLERANCES = (1e-2, 1e-4, 1e-8)
 _OTHER_STEPS = (100, 300, 3000)
 _TOO_SLOW_TO_REPEAT = 3.0
+_SIZES = (1, 4, 16, 64)
 
 
 @dataclass(frozen=True)
@@ -47,12 +51,25 @@ class BenchmarkRun:
     _history: tuple[Iteration, ...] = field(repr=False)
 
 
+@dataclass(frozen=True)
+class SizeRun:
+    """One method on linked regions, which have three states and a control each."""
+
+    regions: int
+    states: int
+    method: str
+    status: str
+    objective: float | None
+    seconds: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Benchmark(Result):
     """`references` gives each problem's reference J and its tolerance, or None if none verified."""
 
     runs: tuple[BenchmarkRun, ...]
     references: dict[str, tuple[float, float] | None]
+    sizes: tuple[SizeRun, ...] = ()
 
     def to_frame(self) -> DataFrame:
         import pandas as pd
@@ -62,7 +79,7 @@ class Benchmark(Result):
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         runs = [{"problem": run.problem} | plain(run) for run in self.runs]
-        return {"runs": runs, "references": plain(self.references)}
+        return {"runs": runs, "references": plain(self.references), "sizes": plain(self.sizes)}
 
 
 def benchmark(
@@ -70,13 +87,19 @@ def benchmark(
     *,
     tol: float = 1e-6,
     repeats: int = 3,
+    sizes: Sequence[int] | None = None,
     time_limit: float | None = 30,
     progress: Callable[[str], None] | None = None,
 ) -> Benchmark:
-    """Run each method on each problem (default: the paper problems); `time_limit` is per solve."""
+    """Run each method on each problem, and on linked regions of these `sizes`. With no problems
+    given:
+    the papers', their variants, and from 1 to 64 regions. `time_limit` is for each solve."""
     check_count("repeats", repeats, 1, 1000)
     start_run(tol, time_limit)
-    named = load_all(problems or paper_names())
+    sizes = (() if problems else _SIZES) if sizes is None else sizes
+    for size in sizes:
+        check_count("sizes", size, 1, limits.CONTROLS)
+    named = load_all(problems or default_names())
     for problem in named.values():
         solvable_system(problem)
     runs, references = [], dict[str, tuple[float, float] | None]()
@@ -87,7 +110,25 @@ def benchmark(
         reference = next((solution for solution in tight if solution.status == "optimal"), None)
         references[name] = (reference.objective or 0.0, reference.tol) if reference else None
         runs += _runs(name, problem, reference, tol, repeats, time_limit, report)
-    return Benchmark(tuple(runs), references)
+    grown = []
+    for size, method in itertools.product(sizes, ("direct", "sweep")):
+        _report(progress, f"{size} regions", method)
+        found = solve(linked_regions(size), method=method, tol=tol, time_limit=time_limit)
+        grown.append(
+            SizeRun(
+                size,
+                len(found.problem.states),
+                method,
+                found.status,
+                found.objective,
+                found.seconds,
+            )
+        )
+    return Benchmark(tuple(runs), references, tuple(grown))
+
+
+def default_names() -> list[str]:
+    return [entry.name for entry in catalogue() if entry.group in ("papers", "variants")]
 
 
 def _report(progress: Callable[[str], None] | None, name: str, text: str) -> None:
@@ -129,9 +170,7 @@ def _runs(
     for method, solutions in timed.items():
         textbook, first = method == "textbook", solutions[0]
         runs.append(summary(solutions, "1000 steps" if textbook else f"tol {tol:g}", main=True))
-        if first.objective is None or (
-            first.status != "optimal" and first.seconds > _TOO_SLOW_TO_REPEAT
-        ):
+        if first.objective is None or first.seconds > _TOO_SLOW_TO_REPEAT:
             continue
         if textbook:
             runs += [
