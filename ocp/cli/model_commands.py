@@ -16,6 +16,7 @@ from ocp.cli.options import (
     Scenario,
     Settings,
     TimeLimit,
+    WholeTimeLimit,
 )
 from ocp.model.catalogue import GROUPS
 from ocp.report.blocks import Table
@@ -72,6 +73,7 @@ def analyze(
     controls: Controls = None,
     settings: Settings = None,
     scenario: Scenario = None,
+    time_limit: WholeTimeLimit = None,
     out: Folder = None,
     plot: Plotted = None,
     notation: Notation = "text",
@@ -80,7 +82,9 @@ def analyze(
     """Find R0, the equilibria and their stability."""
     model = options.load(problem, scenario, settings)
     deliver = Delivery("analysis", as_json, out, notation, plot)
-    analysis = ocp.analyze(model, controls=options.assignments("--control", controls, "u=0.5"))
+    analysis = ocp.analyze(
+        model, controls=options.assignments("--control", controls, "u=0.5"), time_limit=time_limit
+    )
     deliver(analysis)
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +12,7 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
+from ocp.dynamics.deadline import OutOfTimeError, check_clock, limited_to
 from ocp.epidemic.bifurcation import (
     MOST_STATES,
     Bifurcation,
@@ -30,6 +33,7 @@ from ocp.model.parameter_map import defined_from
 from ocp.model.point import PointLayout
 from ocp.model.problem import Problem, dynamics_alone, system_of
 from ocp.results.result import Result, plain
+from ocp.solving.admission import start_run
 from ocp.solving.given_policy import Controls, constant_controls
 
 _MOST_EQUILIBRIA = 8
@@ -61,9 +65,13 @@ class Analysis(Result):
         return plain(self)
 
 
-def analyze(problem: Problem, *, controls: Controls | None = None) -> Analysis:
-    """Analyse the model with each control at its baseline, or at the constant given for it."""
-    return analyzed(problem, controls, whole=True)
+def analyze(
+    problem: Problem, *, controls: Controls | None = None, time_limit: float | None = None
+) -> Analysis:
+    """Analyse the model with each control at its baseline, or at the constant given for it. What
+    is not done within the `time_limit` is left out, with a note."""
+    with limited_to(start_run(1e-6, time_limit).seconds_left):
+        return analyzed(problem, controls, whole=True)
 
 
 @np.errstate(all="ignore")
@@ -94,20 +102,7 @@ def analyzed(problem: Problem, controls: Controls | None, *, whole: bool) -> Ana
                 f"The rates change in steps. This is the model as it is from t = "
                 f"{flow.time:g} until the next."
             )
-        state, near = generation.disease_free(flow) if generation else None, list[Array]()
-        if generation:
-            notes += _about_disease_free(state)
-        if generation and state and state.attracting and not infection.new.is_zero():
-            found |= (
-                _reproduction(generation, flow, state, typesetter, notes)
-                if whole
-                else {"R0": generation.number(flow, state.states)}
-            )
-            if whole and found["R0"] and state.at_rest:
-                found["bifurcation"], near = _bifurcation(
-                    generation, flow, found["R0"], found["sensitivity"], notes
-                )
-        found["equilibria"] = _equilibria(flow, infection, state, near, notes) if whole else ()
+        _at_rest(generation, flow, infection, typesetter, found, notes, whole=whole)
     split = {
         problem.states[i]: _written(typesetter, term)
         for i, term in zip(infection.infected, infection.new.elements(), strict=True)
@@ -119,6 +114,49 @@ def analyzed(problem: Problem, controls: Controls | None, *, whole: bool) -> Ana
         tuple(notes),
         **found,
     )
+
+
+@contextlib.contextmanager
+def _if_in_time(part: str, notes: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except OutOfTimeError:
+        notes.append(f"Left out, as the time limit passed: {part}.")
+
+
+def _at_rest(
+    generation: NextGeneration | None,
+    flow: Field,
+    infection: Infection,
+    typesetter: Typesetter,
+    found: dict[str, Any],
+    notes: list[str],
+    *,
+    whole: bool,
+) -> None:
+    """Fill in what holds of rates that do not change: R0, what it hangs on, and the equilibria."""
+    state, near = None, list[Array]()
+    if generation:
+        with _if_in_time("R0", notes):
+            notes += _about_disease_free(state := generation.disease_free(flow))
+    if generation and state and state.attracting and not infection.new.is_zero():
+        found["R0"] = generation.number(flow, state.states)
+        if found["R0"] is None:
+            notes.append(
+                "Without new infections the infected would not die out, so R0 is not "
+                "defined. Check [epidemic] new_infections."
+            )
+        if whole and found["R0"]:
+            with _if_in_time("the sensitivity indices and the endemic branch", notes):
+                found |= _reproduction(generation, flow, state, found["R0"], typesetter, notes)
+                if state.at_rest:
+                    found["bifurcation"], near = _bifurcation(
+                        generation, flow, found["R0"], found["sensitivity"], notes
+                    )
+    if whole:
+        with _if_in_time("the equilibria", notes):
+            check_clock()
+            found["equilibria"] = _equilibria(flow, infection, state, near, notes)
 
 
 def _clocks_read(flow: Field) -> set[int]:
@@ -232,17 +270,10 @@ def _reproduction(
     generation: NextGeneration,
     flow: Field,
     state: DiseaseFree,
+    r0: float,
     typesetter: Typesetter,
     notes: list[str],
 ) -> dict[str, Any]:
-    r0 = generation.number(flow, state.states)
-    if r0 is None:
-        notes.append(
-            "Without new infections the infected would not die out, so R0 is not "
-            "defined. Check [epidemic] new_infections."
-        )
-    if not r0:
-        return {"R0": r0}
     if flow.delay_matters(state.states):
         notes.append("R0 counts delayed flows as if they were immediate.")
     formula = r0_formula(generation, flow, state, r0)
@@ -255,7 +286,6 @@ def _reproduction(
                 f"from it."
             )
     return {
-        "R0": r0,
         "R0_formula": written,
         "_formula": formula,
         "sensitivity": indices,

@@ -175,7 +175,7 @@ class Branch:
         for _ in range(_NEWTON_STEPS):
             check_clock()
             rates, jacobian = self._field(growth)(states)
-            slope = (self._field(growth + 1e-7)(states).rates - rates)[active] / 1e-7
+            slope = (self._field(growth + 1e-7).rates(states) - rates)[active] / 1e-7
             units = np.append(np.maximum(np.abs(states), states[infected].sum())[active], 1)
             matrix = (
                 np.block(

@@ -17,7 +17,7 @@ from ocp.model.point import Instants
 from ocp.model.system import System
 
 _NEWTON_STEPS = 60
-_STARTS = 40
+_STARTS, _LARGE = 40, 150
 # Integration runs over these multiples of the slowest time scale that the Jacobian shows.
 _SPANS = (3, 30)
 _MOST_INTEGRATION_STEPS = 3000
@@ -59,6 +59,11 @@ def _field(equations: Equations) -> Pointwise:
     )
 
 
+@per_model
+def _rates(equations: Equations) -> Pointwise:
+    return Pointwise(steady_inputs(equations), rates=steady(equations, equations.rates))
+
+
 class Linearisation(NamedTuple):
     rates: Array
     jacobian: Array
@@ -79,19 +84,24 @@ class Field:
         local = _field(self.system.equations)(states, self.fixed)
         return Linearisation(local.rates, local.jacobian.reshape(self.n, self.n))
 
+    def rates(self, states: Array) -> Array:
+        return _rates(self.system.equations)(states, self.fixed).rates
+
     def delay_matters(self, states: Array) -> bool:
-        return bool(_field(self.system.equations)(states, self.fixed).by_delayed.any())
+        return len(self.system.state_delays) > 0 and bool(
+            _field(self.system.equations)(states, self.fixed).by_delayed.any()
+        )
 
     def at_rest(self, states: Array, rows: np.ndarray) -> bool:
         """Each rate is judged against its own terms, so a large state excuses no other."""
         point = self.system.layout.steady(states, self.controls, self.clocks)
         gross = rate_terms(self.system.equations).gross(point, self.system.p)
-        return bool((np.abs(self(states).rates) <= _BALANCED * gross)[rows].all())
+        return bool((np.abs(self.rates(states)) <= _BALANCED * gross)[rows].all())
 
     def conserved(self, rows: np.ndarray) -> Array:
         """Rows w with w.f = 0 everywhere, such as the total of a closed population."""
         probes = self.size * np.random.default_rng(0).uniform(0.1, 1, (2 * self.n + 2, self.n))
-        rates = np.nan_to_num(np.array([self(probe).rates[rows] for probe in probes]))
+        rates = np.nan_to_num(self.rates(probes)[:, rows])
         sizes = np.abs(rates).max(axis=0, initial=0)
         sizes[sizes == 0] = 1
         return null_space(rates / sizes, rcond=1e-13).T / sizes
@@ -103,6 +113,7 @@ def settle(field: Field, start: Array, free: np.ndarray) -> tuple[Array, bool] |
     the flow conserves, which gives the one that the flow itself would reach."""
     states = start.copy()
     for _ in range(_NEWTON_STEPS):
+        check_clock()
         rates, jacobian = field(states)
         jacobian = jacobian[np.ix_(free, free)]
         if not (np.isfinite(jacobian).all() and np.isfinite(rates).all()):
@@ -143,7 +154,7 @@ def followed(field: Field, start: Array, free: np.ndarray) -> Iterator[Array]:
         slowest = rates[rates > 1e-10 * rates.max()].min(initial=np.inf)
         end = span * max(1 / slowest, field.system.end - field.system.start)
         solver = LSODA(
-            lambda _, y: field(whole(y)).rates[free],
+            lambda _, y: field.rates(whole(y))[free],
             0,
             y,
             end,
@@ -183,7 +194,9 @@ def endemic_states(
     active, initial = ~field.counters, field.system.initial
     conserved = field.conserved(active)
     found: list[Array] = []
-    for start in [*near, *followed(field, initial, active), *_starts(field, infected, anchors)]:
+    # A dense step for each start is too dear in a very large model.
+    flowed = list(followed(field, initial, active))[-1 if field.n > _LARGE else 0 :]
+    for start in [*near, *flowed, *_starts(field, infected, anchors)]:
         states, converged = start.copy(), False
         for _ in range(_NEWTON_STEPS):
             check_clock()
@@ -226,7 +239,7 @@ def endemic_states(
 
 def _starts(field: Field, infected: np.ndarray, anchors: list[Array]) -> Iterator[Array]:
     generator = np.random.default_rng(0)
-    for number in range(_STARTS if field.n <= 20 else _STARTS // 4 if field.n <= 150 else 0):
+    for number in range(_STARTS if field.n <= 20 else _STARTS // 4 if field.n <= _LARGE else 0):
         anchor = anchors[number % len(anchors)]
         size = np.abs(anchor).max() or field.size
         states = np.maximum(anchor, 1e-2 * size) * 10 ** generator.uniform(

@@ -147,7 +147,8 @@ def derive(problem: Problem) -> Derivation:
         return Derivation(problem, sections, system.problem)
     except TooLargeError:
         note = (
-            "This model is too large to write out. With H = L + lambda.f, each costate obeys "
+            "The Hamiltonian, the adjoints and the control law are left out: this model is "
+            "too large to write out. With H = L + lambda.f, each costate obeys "
             "lambda' = -dH/dx; `ocp solve` derives these for any size and returns their values."
         )
         return Derivation(problem, [Section("Optimality system", [], note)])

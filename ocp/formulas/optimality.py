@@ -21,7 +21,7 @@ from ocp.model.constraint import Kind
 from ocp.model.problem import Problem, system_of
 from ocp.model.references import costate_name, final_time_name
 
-_MOST_OPERATIONS_IN_ALL = 12_000
+_MOST_STATES, _MOST_OPERATIONS_IN_ALL = 120, 12_000
 _MULTIPLIER_STEMS = ("mu", "nu", "kappa", "eta", "xi", "zeta", "omega", "rho", "psi", "phi")
 
 
@@ -39,6 +39,8 @@ class Optimality:
     def __init__(self, problem: Problem, *, keep: bool = False) -> None:
         self.problem, self.system = problem, system_of(problem)
         self.equations = equations = self.system.equations
+        if self.system.n > _MOST_STATES:
+            raise TooLargeError
         self.formulas = Formulas(equations, keep=keep)
         self._budget = _MOST_OPERATIONS_IN_ALL
         self._taken = {

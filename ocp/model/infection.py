@@ -70,15 +70,14 @@ def find_infection(problem: Problem) -> Infection:
             f"Cases and peaks count {listed(problem, counted)}, of the longest-lived "
             f"population; set [epidemic] counted to say otherwise."
         )
-    new = []
-    for index in infected:
-        name = problem.states[index]
-        if given is None:
-            new.append(_inflows_from_uninfected(system, index, infected))
-        else:
-            new.append(
-                system.equations.expression(given.get(name, 0), f"epidemic.new_infections.{name}")
-            )
+    if given is None:
+        new = list(map(_Inflows(system, infected), infected))
+    else:
+        names = (problem.states[index] for index in infected)
+        new = [
+            system.equations.expression(given.get(name, 0), f"epidemic.new_infections.{name}")
+            for name in names
+        ]
     if infected and all(term.is_zero() for term in new):
         notes.append(
             "No inflow was recognised as new infection; give it under [epidemic] new_infections."
@@ -86,61 +85,80 @@ def find_infection(problem: Problem) -> Infection:
     return Infection(infected, counted, column(new), tuple(notes))
 
 
-def _evaluate(system: System, expressions: ca.SX, states: Array) -> Array:
-    """At a steady state, at the time at which each is largest."""
-    probe = Pointwise([system.equations.point, system.equations.p], values=expressions)
-    values = probe(probe_points(system, states), system.p).values
-    return values[np.abs(values).argmax(axis=0), np.arange(values.shape[1])]
+class _Inflows:
+    """The inflows to an infected state that involve an uninfected one."""
 
+    def __init__(self, system: System, infected: list[int]) -> None:
+        equations, sources = system.equations, system.layout.sources.tolist()
+        self.system, self.equations, self.infected = system, equations, set(infected)
+        slots = zip(equations.point.elements(), sources, strict=True)
+        self._states = {
+            symbol.element_hash(): source for symbol, source in slots if 0 <= source < system.n
+        }
+        states = np.where(
+            system.initial > 0, system.initial, system.initial[system.initial > 0].min(initial=1.0)
+        )
+        states[infected] *= 1e-3
+        symbols = ca.vertcat(equations.point, equations.p).elements()
+        values = np.column_stack(
+            [probes := probe_points(system, states), np.tile(system.p, (len(probes), 1))]
+        )
+        self._values = {
+            symbol.element_hash(): own for symbol, own in zip(symbols, values.T, strict=True)
+        }
 
-def _populated(system: System) -> Array:
-    positive = system.initial[system.initial > 0]
-    return np.where(system.initial > 0, system.initial, positive.min(initial=1.0))
+    def __call__(self, state: int) -> ca.SX:
+        return sum(self._incoming(state, self._split(state, self.equations.rates[state])), ca.SX(0))
 
+    def _reads(self, expression: ca.SX) -> set[int]:
+        keys = (symbol.element_hash() for symbol in ca.symvar(expression))
+        return {self._states[key] for key in keys if key in self._states}
 
-def _inflows_from_uninfected(system: System, index: int, infected: list[int]) -> ca.SX:
-    equations = system.equations
-    symbols = [*equations.x.elements(), *equations.z.elements()]
-    sources = [*range(system.n), *equations.lag_sources]
-    states = [(s, source) for s, source in zip(symbols, sources, strict=True) if source < system.n]
-    uninfected = column([s for s, source in states if source not in infected])
-    anyone = column([s for s, _ in states])
-    probe = _populated(system)
-    probe[infected] *= 1e-3
+    def _evaluate(self, expressions: ca.SX) -> Array:
+        """At a steady state, at the time at which each is largest."""
+        symbols = ca.symvar(expressions)
+        probes = np.transpose([self._values[symbol.element_hash()] for symbol in symbols])
+        values = Pointwise([column(symbols), ca.SX(0, 1)], values=expressions)(
+            probes, np.empty(0)
+        ).values
+        return values[np.abs(values).argmax(axis=0), np.arange(values.shape[1])]
 
-    def saturates(term: ca.SX) -> bool:
+    def _saturates(self, state: int, term: ca.SX) -> bool:
         """As (N - I)*I does, in which the susceptible have no name."""
-        own = equations.x[index]
-        if not ca.depends_on(term, own) or (ca.is_linear(term, anyone)):
+        if state not in self._reads(term) or not self._reads(
+            slope := ca.gradient(term, own := self.equations.x[state])
+        ):
             return False
-        slope = ca.gradient(term, own)
-        (first, second) = _evaluate(system, ca.vertcat(slope, ca.gradient(slope, own)), probe)
-        return bool(first < 0 or second < 0)
+        return bool((self._evaluate(ca.vertcat(slope, ca.gradient(slope, own))) < 0).any())
 
-    def incoming(terms: list[ca.SX]) -> list[ca.SX]:
-        involved = [term for term in terms if ca.depends_on(term, uninfected) or saturates(term)]
-        values = _evaluate(system, column(involved), probe) if involved else np.empty(0)
+    def _incoming(self, state: int, terms: list[ca.SX]) -> list[ca.SX]:
+        involved = [
+            term
+            for term in terms
+            if self._reads(term) - self.infected or self._saturates(state, term)
+        ]
+        values = self._evaluate(column(involved)) if involved else np.empty(0)
         return [term for term, value in zip(involved, values, strict=True) if value >= 0]
 
-    def split(expression: ca.SX, depth: int = 0) -> list[ca.SX]:
+    def _split(self, state: int, expression: ca.SX, depth: int = 0) -> list[ca.SX]:
         """Terms, multiplying out only brackets that hold an inflow: (beta*S - gamma)*I, but
         neither (1 - u)*S*I nor (N - I - R)*I."""
-        if depth > 200 or not ca.depends_on(expression, anyone) or expression.is_symbolic():
+        if depth > 200 or expression.is_symbolic() or not self._reads(expression):
             return [expression]
         code, parts = expression.op(), [expression.dep(k) for k in range(expression.n_dep())]
+        split = functools.partial(self._split, state, depth=depth + 1)
         if code in (ca.OP_ADD, ca.OP_SUB):
-            sign = 1 if code == ca.OP_ADD else -1
-            return split(parts[0], depth + 1) + [sign * term for term in split(parts[1], depth + 1)]
+            return split(parts[0]) + [
+                term if code == ca.OP_ADD else -term for term in split(parts[1])
+            ]
         if code in (ca.OP_NEG, ca.OP_TWICE):
-            return [(-1 if code == ca.OP_NEG else 2) * term for term in split(parts[0], depth + 1)]
+            return [(-1 if code == ca.OP_NEG else 2) * term for term in split(parts[0])]
         if code not in (ca.OP_MUL, ca.OP_DIV):
             return [expression]
         factors = []
         for position, part in enumerate(parts):
-            terms = [part] if position and code == ca.OP_DIV else split(part, depth + 1)
-            factors.append(terms if len(terms) > 1 and incoming(terms) else [part])
+            terms = [part] if position and code == ca.OP_DIV else split(part)
+            factors.append(terms if len(terms) > 1 and self._incoming(state, terms) else [part])
         if len(factors[0]) * len(factors[1]) > _MOST_TERMS:
             return [expression]
         return [a * b if code == ca.OP_MUL else a / b for a in factors[0] for b in factors[1]]
-
-    return sum(incoming(split(equations.rates[index])), ca.SX(0))

@@ -141,7 +141,7 @@ class _ProblemReport:
                 self.comparison.direct, sensitivity(self.comparison.direct)
             ),
             "Analysis": lambda: _with_figure(
-                analyze(self.problem),
+                analyze(self.problem, time_limit=self.time_limit),
                 "Normalised sensitivity indices of R0, and the endemic branch if there is one.",
             ),
             "Audit": lambda: of_audit(
