@@ -5,13 +5,13 @@ import os
 import platform
 from importlib import metadata
 
-_PARTS = ["peers", "sweep", "scan", "mesh", "large", "commands"]
+_PARTS = ["peers", "sweep", "scan", "mesh", "large", "scenarios", "fit", "coverage", "commands"]
 
 
 def main() -> None:
     # Before NumPy loads: every contestant gets one thread.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
-    from benchmarks import against_peers, numpy_sweep, scaling
+    from benchmarks import against_peers, fitting, numpy_sweep, scaling
     from ocp.model.catalogue import paper_names
 
     papers = paper_names()
@@ -26,6 +26,9 @@ def main() -> None:
         "scan": scaling.scan_points,
         "mesh": scaling.meshes,
         "large": scaling.large_model,
+        "scenarios": scaling.scenarios,
+        "fit": fitting.times,
+        "coverage": fitting.coverage,
         "commands": scaling.commands,
     }
     packages = [

@@ -1,5 +1,7 @@
 """How the cost grows: with further scan points, with the mesh, with the model; and start-up."""
 
+import functools
+import itertools
 import re
 import statistics
 import subprocess
@@ -24,6 +26,7 @@ from ocp.results.solution import extremal_of
 from ocp.search.mesh import Mesh
 from ocp.search.run import Run
 from ocp.search.starts import Starts
+from ocp.studies.regions import linked_regions
 from ocp.verification.verdict import verify
 
 _EXAMPLE = Path(__file__).parent.parent / "docs" / "sixteen-groups" / "model.toml"
@@ -97,15 +100,59 @@ def meshes(_repeats: int) -> str:
     return markdown(["problem", "intervals", "seconds", "ratio", "peak MB", "ratio"], rows)
 
 
-def _large_model() -> list[str]:
+def _large_model(regions: int, method: str, *, doses: bool = False) -> list[str]:
     started = time.perf_counter()
-    solution = ocp.solve(ocp.load(_EXAMPLE))
-    return [solution.status, f"{time.perf_counter() - started:.1f}", f"{_peak_megabytes():.0f}"]
+    problem = linked_regions(regions) if regions else ocp.load(_EXAMPLE)
+    if doses:
+        given = " + ".join(f"v{k}*S{k}" for k in range(regions))
+        limit = system_of(problem).initial.sum() / 200
+        problem = ocp.Problem(**problem.to_dict(), constraints={"path": [f"{given} <= {limit}"]})
+    solution = ocp.solve(problem, method=method, time_limit=120)
+    return [
+        str(len(problem.states)),
+        method,
+        solution.status,
+        f"{time.perf_counter() - started:.1f}",
+        f"{_peak_megabytes():.0f}",
+    ]
 
 
 def large_model(_repeats: int) -> str:
-    log("age-structured model")
-    return markdown(["status", "seconds", "peak MB"], [_in_fresh_process(_large_model)])
+    rows = []
+    for regions, method in itertools.product((0, 10, 38, 100), ("direct", "sweep")):
+        log(name := f"{regions} regions" if regions else "sixteen groups")
+        rows.append([name, *_in_fresh_process(_large_model, regions, method)])
+    rows.append(
+        [
+            "38 regions, shared doses",
+            *_in_fresh_process(functools.partial(_large_model, 38, "direct", doses=True)),
+        ]
+    )
+    return markdown(["model", "states", "method", "status", "seconds", "peak MB"], rows)
+
+
+def scenarios(_repeats: int) -> str:
+    rows, new = [], "(1 - u)*beta*S*I/1e6"
+    for count, cap in itertools.product((10, 25, 50, 100), (np.inf, 30_000)):
+        log(f"{count} scenarios")
+        problem = ocp.Problem(
+            time={"end": 150},
+            parameters={"beta": 0.4},
+            uncertainty={"beta": {"values": np.linspace(0.3, 0.5, count)}},
+            states={
+                "S": {"initial": 998_000, "rate": f"-{new} - v*S"},
+                "E": {"initial": 1000, "rate": f"{new} - 0.2*E"},
+                "I": {"initial": 1000, "rate": "0.2*E - 0.14*I", "max": cap},
+                "R": {"initial": 0, "rate": "0.14*I + v*S"},
+            },
+            controls={"u": {"min": 0, "max": 0.7}, "v": {"min": 0, "max": 0.01}},
+            objective={"running": "I + 3e5*u^2 + 3e8*v^2"},
+        )
+        found = ocp.robust(problem, time_limit=120)
+        rows.append(
+            [str(count), "yes" if cap < np.inf else "no", found.status, f"{found.seconds:.1f}"]
+        )
+    return markdown(["scenarios", "cap", "status", "seconds"], rows)
 
 
 def commands(repeats: int) -> str:

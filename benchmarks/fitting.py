@@ -1,0 +1,103 @@
+"""Fits: their time beside lmfit's, and how often their intervals hold the truth."""
+
+import itertools
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import ocp
+from benchmarks.table import log, markdown
+from ocp.fitting.noise import with_noise
+from ocp.model.compiled import Array
+
+_ROOT = Path(__file__).parent.parent
+_SCHOOL = _ROOT / "tests" / "data" / "school" / "school.toml"
+_DATA_SETS, _DAYS = 200, np.arange(61.0)
+_TRUTH = {"beta": 0.4, "gamma": 0.15}
+_SPREADS = {"normal": 15.0, "log-normal": 0.2, "poisson": np.nan, "negative-binomial": 10.0}
+
+
+def _by_lmfit() -> None:
+    """From the guess alone, with profile intervals."""
+    import lmfit
+    from scipy.integrate import odeint
+
+    data = pd.read_csv(_SCHOOL.with_suffix(".csv")).in_bed.to_numpy()
+
+    def misses(values: Any) -> Array:
+        beta, gamma = values["beta"].value, values["gamma"].value
+
+        def rates(x: Array, _: float) -> list[float]:
+            return [-beta * x[0] * x[1] / 763, beta * x[0] * x[1] / 763 - gamma * x[1]]
+
+        return odeint(rates, [762, 1], np.arange(15.0))[1:, 1] - data
+
+    guess = lmfit.create_params(
+        beta={"value": 1, "min": 0, "max": 5}, gamma={"value": 0.3, "min": 0, "max": 5}
+    )
+    minimiser = lmfit.Minimizer(misses, guess)
+    lmfit.conf_interval(minimiser, minimiser.minimize(), sigmas=[0.95])
+
+
+def times(repeats: int) -> str:
+    runs: dict[str, Callable[[], object]] = {
+        "school, by lmfit from one start": _by_lmfit,
+        "school, from one start": lambda: ocp.fit(ocp.load(_SCHOOL), starts=1),
+        "school": lambda: ocp.fit(ocp.load(_SCHOOL)),
+        "Indonesia": lambda: ocp.fit(ocp.load(_ROOT / "docs" / "indonesia" / "model.toml")),
+    }
+    seconds = {name: list[float]() for name in runs}
+    for _, (name, run) in itertools.product(range(repeats + 1), runs.items()):
+        started = time.perf_counter()
+        run()
+        seconds[name].append(time.perf_counter() - started)
+    return markdown(
+        ["fit, with intervals", "seconds"],
+        [[name, f"{statistics.median(own[1:]):.2f}"] for name, own in seconds.items()],
+    )
+
+
+def _sir(noise: str) -> ocp.Problem:
+    return ocp.Problem(
+        time={"end": 60},
+        parameters=_TRUTH,
+        states={
+            "S": {"initial": 9990, "rate": "-beta*S*I/1e4"},
+            "I": {"initial": 10, "rate": "beta*S*I/1e4 - gamma*I"},
+        },
+        fit={
+            "estimate": {name: {"min": 0} for name in _TRUTH},
+            "observe": {"cases": {"total": "beta*S*I/1e4", "noise": noise}},
+        },
+    )
+
+
+def coverage(_repeats: int) -> str:
+    rows, truth = [], _TRUTH | {"R0": 0.999 * _TRUTH["beta"] / _TRUTH["gamma"]}
+    for noise, spread in _SPREADS.items():
+        log(f"coverage: {noise}")
+        problem, held, verified = _sir(noise), np.zeros(len(truth)), 0
+        means = -np.diff(ocp.simulate(problem).to_frame(_DAYS).S)
+        for seed in range(_DATA_SETS):
+            data = pd.DataFrame(
+                {
+                    "t": _DAYS[1:],
+                    "cases": with_noise(noise, means, spread, np.random.default_rng(seed)),
+                }
+            )
+            found = ocp.fit(problem.with_parameters(beta=0.6, gamma=0.3), data=data, starts=1)
+            intervals = [*found.intervals.values(), found.R0_interval or (0, 0)]
+            held += [
+                low <= value <= high
+                for value, (low, high) in zip(truth.values(), intervals, strict=True)
+            ]
+            verified += found.status == "optimal"
+        rows.append(
+            [noise, f"{verified} of {_DATA_SETS}", *(f"{count / _DATA_SETS:.1%}" for count in held)]
+        )
+    return markdown(["noise", "verified", *truth], rows)
