@@ -7,6 +7,7 @@ from scipy import sparse
 
 import ocp
 from ocp.dynamics.marching import Marching
+from ocp.studies.regions import linked_regions
 
 
 @pytest.mark.parametrize(
@@ -47,3 +48,19 @@ def test_marching_against_a_dense_solve(monkeypatch):
     backward = np.linalg.solve(dense.T, right.toarray())
     assert marching.backward(right.toarray()[:, 0]) == pytest.approx(backward[:, 0])
     assert marching.backward_through(right, output) == pytest.approx(output.T @ backward)
+
+
+def test_a_benchmark_against_size_has_both_methods_agree():
+    result = ocp.benchmark(["covid-seir"], repeats=1, sizes=[2])
+    direct, sweep = result.sizes
+    assert (direct.states, direct.status, sweep.status) == (6, "optimal", "optimal")
+    assert direct.objective == pytest.approx(sweep.objective, rel=2e-6)
+
+
+def test_derive_says_that_a_model_is_too_large_to_print():
+    assert "too large" in str(ocp.derive(linked_regions(41)))
+
+
+def test_an_analysis_out_of_time_names_what_it_left_out():
+    notes = ocp.analyze(linked_regions(2), time_limit=1e-9).notes
+    assert any(note.startswith("Left out, as the time limit passed") for note in notes)

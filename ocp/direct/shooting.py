@@ -28,8 +28,9 @@ _PERIODS = 40
 _MOST_STEPS = 1000
 # The descent stops here even if it is still gaining: IPOPT does the rest faster.
 _EVALUATIONS = 200
-# A descent that comes this close to where another ended, in scaled controls, would end there too.
-_SAME_END = 0.05
+# A descent that comes this close to where another ended, as a share of the largest control there,
+# would end there too.
+_SAME_END = 0.1
 # RK4 (of this order) need follow the states only to this share of their peaks.
 _ORDER, _ERROR = 4, 1e-4
 
@@ -96,7 +97,7 @@ def _descend(
     ends = list[Array]()
 
     def stop_at_a_known_end(scaled: Array) -> None:
-        if any(np.abs(scaled - end).max() < _SAME_END for end in ends):
+        if any(np.abs(scaled - end).max() <= _SAME_END * np.abs(end).max() for end in ends):
             raise StopIteration
 
     for values in firsts:

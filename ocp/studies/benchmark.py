@@ -92,8 +92,7 @@ def benchmark(
     progress: Callable[[str], None] | None = None,
 ) -> Benchmark:
     """Run each method on each problem, and on linked regions of these `sizes`. With no problems
-    given:
-    the papers', their variants, and from 1 to 64 regions. `time_limit` is for each solve."""
+    given: the papers', their variants, and 1 to 64 regions. `time_limit` is for each solve."""
     check_count("repeats", repeats, 1, 1000)
     start_run(tol, time_limit)
     sizes = (() if problems else _SIZES) if sizes is None else sizes
