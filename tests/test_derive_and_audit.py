@@ -211,3 +211,8 @@ def test_definitions_and_factors_are_kept():
     # The audit derives with every definition written out.
     assert ocp.audit(ocp.Problem(**malaria.to_dict(), claims=claims)).passed
     assert "abs" not in ocp.analyze(malaria).R0_formula
+
+
+def test_an_age_band_is_one_subscript():
+    model = problem(1, {"infected_10_14": (1, "-u")}, {"u": (0, 1)}, running="infected_10_14 + u^2")
+    assert r"\textit{infected}_{10,14}" in ocp.derive(model).to_latex()

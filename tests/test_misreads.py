@@ -144,10 +144,16 @@ def replay(text, model, folder):
         "week,u\n0,0.5\n4,0.5",
         "t (weeks),u\n0,0\n4,1",
         "Date,Vaccination rate\n2021-03-01,0.5\n2021-03-29,0.5",
+        "date,u\n20210301,0\n20210329,1",
     ],
 )
 def test_units_dates_and_labels_in_a_policy(text, tmp_path):
     assert replay(text, area(), tmp_path) == pytest.approx(14)
+
+
+def test_a_spreadsheets_serial_number_is_not_taken_for_a_time(tmp_path):
+    with pytest.raises(ocp.InputError, match="line 2: '44256' is not a date"):
+        replay("date,u\n44256,0\n44284,1", area(), tmp_path)
 
 
 def test_a_fraction_under_per_cent_is_per_cent_and_said(tmp_path):

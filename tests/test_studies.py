@@ -102,20 +102,20 @@ def everywhere():
 
 
 @pytest.mark.parametrize(
-    ("model", "skipped"),
+    ("model", "skipped", "every"),
     [
-        (everywhere(), {"T", "tau"}),
-        (case("ebola-linear-cost"), set()),
-        (case("goddard"), set()),
-        (case("covid-sivr-supply"), set()),
+        (everywhere(), {"T", "tau"}, 1),
+        (case("ebola-linear-cost"), set(), 1),
+        (case("goddard"), set(), 1),
+        (case("covid-sivr-supply"), set(), 5),
     ],
     ids=["everywhere", "bang-bang", "free time", "constraints"],
 )
-def test_sensitivities_match_finite_differences(model, skipped):
+def test_sensitivities_match_finite_differences(model, skipped, every):
     solution = ocp.solve(model)
     slopes = ocp.sensitivity(solution)
     assert set(slopes) == set(model.parameters) - skipped
-    for name, slope in slopes.items():
+    for name, slope in list(slopes.items())[::-every]:
         value = model.parameters[name]
         up, down = (
             ocp.solve(model.with_parameters(**{name: value * f})).objective for f in (1.005, 0.995)

@@ -41,7 +41,10 @@ def split_name(name: str) -> tuple[str, str]:
     """A name's stem and subscript: beta_E, beta1 and betaE all have the stem beta."""
     name = spelled_out(name)
     stem, _, subscript = name.partition("_")
-    if not stem or (min(len(stem), len(subscript)) > 3 and stem not in _LETTERS):
+    if re.fullmatch(r"\d+(_\d+)+", name):  # indices, or an age band: side by side, not nested
+        return name.replace("_", ","), ""
+    two_words = min(len(stem), len(subscript)) > 3 and not subscript[0].isdigit()
+    if not stem or (two_words and stem not in _LETTERS):
         return name, ""
     greek = "|".join(sorted(_LETTERS, key=len, reverse=True))
     if found := re.fullmatch(rf"({greek})(.{{1,2}})|(\D+)(\d+)", stem):
@@ -121,7 +124,7 @@ class Latex(Text):
     def stem(self, stem: str) -> str:
         if stem in _LETTERS and (stem.islower() or stem in _TEX_CAPITALS):
             return "\\varepsilon " if stem == "epsilon" else f"\\{stem} "
-        if stem.isascii() and (len(stem) == 1 or stem.isdigit()) and stem != "_":
+        if stem.isascii() and (len(stem) == 1 or stem.replace(",", "").isdigit()) and stem != "_":
             return stem
         return rf"\textit{{{tex_text(stem)}}}"
 
@@ -182,7 +185,7 @@ class MathML(Text):
 
     def name(self, name: str) -> str:
         stem, subscript = split_name(name)
-        tag = "mn" if stem.isdigit() else "mi"
+        tag = "mn" if stem.replace(",", "").isdigit() else "mi"
         written = f"<{tag}>{html.escape(_LETTERS.get(stem, stem))}</{tag}>"
         return _tag("msub", written, self.name(subscript)) if subscript else written
 

@@ -117,7 +117,9 @@ class Table:
                     )
 
     def has_dates(self, index: int) -> bool:
-        return looks_like_a_date(self.cells(index)[0][1])
+        first, label = self.cells(index)[0][1], bare_label(self.header[index]).lower()
+        # 20200315, or a spreadsheet's serial number, which must not pass for a time.
+        return looks_like_a_date(first) or bool(label[:4] == "date" and re.match(r"\d{5}", first))
 
     def numbers(self, columns: Sequence[int], *, gaps: bool = False) -> list[Numbers]:
         """These columns, which share one decimal mark. With `gaps`, an empty cell is NaN."""

@@ -91,7 +91,7 @@ def _table(
     words: Mapping[str, str],
 ) -> list[Block]:
     def shown(values: Array) -> str:
-        if len(values) <= 4 and np.ptp(values) > 0:
+        if len(values) <= 4 and values.min() < values.max():
             return ", ".join(number(value, 10) for value in values)
         return " to ".join(
             dict.fromkeys(number(value, 10) for value in (values.min(), values.max()))
