@@ -53,6 +53,11 @@ def events(*each):
     return f"<listOfEvents>{''.join(each)}</listOfEvents>"
 
 
+def initially(symbol, formula):
+    own = f'<initialAssignment symbol="{symbol}">{math(formula)}</initialAssignment>'
+    return f"<listOfInitialAssignments>{own}</listOfInitialAssignments>"
+
+
 def rule(kind, variable, formula):
     return f'<listOfRules><{kind} variable="{variable}">{math(formula)}</{kind}></listOfRules>'
 
@@ -71,16 +76,12 @@ FUNCTION = (
     f"<listOfFunctionDefinitions><functionDefinition "
     f'id="f">{math("lambda(A, k, k*A/2)")}</functionDefinition></listOfFunctionDefinitions>'
 )
-START = (
-    f"<listOfInitialAssignments><initialAssignment "
-    f'symbol="k">{math("A/50")}</initialAssignment></listOfInitialAssignments>'
-)
 # Each with -log(A/10) at t = 10.
 CASES = {
     "reaction": (sbml(), 1),
     "local parameter": (sbml("t*k*A*cell"), 3),
     "function": (sbml("f(k, A)*cell", functions=FUNCTION), 0.5),
-    "initial assignment": (sbml(more=START), 2),
+    "initial assignment": (sbml(more=initially("k", "A/50")), 2),
     "assignment rule": (sbml(more=rule("assignmentRule", "k", "time/100")), 0.5),
     "rate rule": (sbml(more=rule("rateRule", "k", "0.02")), 2),
     "piecewise": (sbml("piecewise(k, time < 2 || time >= 7, 3*k, time > 6, 0)*A*cell"), 0.8),
@@ -89,6 +90,14 @@ CASES = {
     "events on a parameter": (
         sbml(more=events(event("time > 8", "k", "3*k"), event("time >= 4", "k", "time/20"))),
         2.4,
+    ),
+    "initial value before an event at the start": (
+        sbml(
+            "step*A*cell + k*A*cell",
+            more=initially("step", "k") + events(event("time > 0", "k", "0.3")),
+            parameters=SPARE,
+        ),
+        4,
     ),
     "delayed event": (sbml(more=events(event("2*time > 8 && time < 6", "k", "time/20", 1))), 1.5),
     "event on a species": (sbml(more=events(event("time > 5", "A", "A/exponentiale"))), 2),

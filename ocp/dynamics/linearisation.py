@@ -30,6 +30,8 @@ from ocp.model.system import System
 
 # Order five: the sign of a curvature is wanted, not its digits.
 _RULE = radau(3)
+# The changes of all the points are held at once, several times over, so their size is limited.
+_MOST_NUMBERS, _FEWEST_INTERVALS = 8_000_000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +94,7 @@ derivatives = per_model(Derivatives)
 
 def respond(system: System, extremal: Extremal, changes: Changes) -> Response:
     by, count = derivatives(system.equations), len(changes.stretch)
-    edges = merge(with_shifts(changes.edges, system.control_delays), extremal.states.edges)
+    edges = _edges(system, extremal, changes)
     at, weights = instants(edges, _RULE.nodes), (np.diff(edges)[:, None] * _RULE.weights).ravel()
     at = Instants(at.times.ravel(), at.inside.ravel())
     values = arguments(system, extremal, at)
@@ -136,6 +138,20 @@ def respond(system: System, extremal: Extremal, changes: Changes) -> Response:
     integrands = sampled(by.integrands) + sides.integrands[..., None] * stretch[:, None]
     integral, final = np.tensordot(weights, integrands, 1), by.final(values[-1], system.p) @ last
     return Response(curvature, at, weights, sampled(by.path), integral, final)
+
+
+def _edges(system: System, extremal: Extremal, changes: Changes) -> Array:
+    """Those of the changes and the states; with many of both, only every few and the jumps'."""
+    edges = merge(with_shifts(changes.edges, system.control_delays), extremal.states.edges)
+    each = _RULE.degree * system.layout.size * len(changes.stretch)
+    if len(edges) <= (most := max(_MOST_NUMBERS // each, _FEWEST_INTERVALS)):
+        return edges
+    sudden = np.append(changes.edges[:-1][changes.sudden], changes.edges[1:][changes.sudden])
+    jumps = merge(
+        model_edges(system, extremal.end),
+        with_shifts(merge(edges[[0, -1]], sudden), system.control_delays),
+    )
+    return merge(jumps, edges[:: -(-len(edges) // most)])
 
 
 def _given_changes(system: System, changes: Changes, at: Instants) -> tuple[Array, np.ndarray]:

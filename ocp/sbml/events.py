@@ -239,3 +239,4 @@ class Events:
             )
         for name, own in terms.items():
             quantities[name].rule, quantities[name].initial = chain("+", own), own[0]
+            quantities[name].stepped = True

@@ -27,6 +27,12 @@ class Quantity:
     rule: Node | None = None
     rate: Node | None = None
     species: bool = False
+    stepped: bool = False
+
+    @property
+    def at_start(self) -> Node:
+        """Before any event, even one at time 0, whose step is then part of the rule."""
+        return self.initial if self.rule is None or self.stepped else self.rule
 
 
 class Quantities(dict[str, Quantity]):

@@ -187,7 +187,7 @@ class _Translation:
             if own.rate is not None and not defining:
                 return Call(name.name, (0.0,))
             if defining or (own.rule is not None and self.quantities.moves(own.rule)):
-                return substituted(own.initial if own.rule is None else own.rule, change)
+                return substituted(own.at_start, change)
             return name
 
         return self._along(substituted(node, change))
@@ -198,11 +198,7 @@ class _Translation:
         def change(name: Name) -> Node:
             own = self.quantities.get(name.name)
             return (
-                0.0
-                if name == TIME
-                else name
-                if own is None
-                else substituted(own.initial if own.rule is None else own.rule, change)
+                0.0 if name == TIME else name if own is None else substituted(own.at_start, change)
             )
 
         if fault := self._fault(
