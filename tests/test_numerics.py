@@ -2,6 +2,7 @@
 
 from math import cosh, e, factorial, tanh
 
+import casadi as ca
 import numpy as np
 import pytest
 from helpers import case, problem, regulator, solved
@@ -12,6 +13,7 @@ from ocp.direct.coordinates import plain_coordinates
 from ocp.direct.ipopt import Ipopt
 from ocp.direct.transcription import Transcription
 from ocp.direct.transfer import cold_start, read_extremal
+from ocp.dynamics.flow import NODES, Flow
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.radau import radau
 from ocp.dynamics.scales import measure_scales
@@ -155,3 +157,21 @@ def test_a_compartment_that_all_but_vanishes_and_returns():
 def test_diphtheria_under_constant_controls(controls, settings, objective):
     simulation = ocp.simulate(case("diphtheria").with_parameters(**settings), controls=controls)
     assert simulation.objective == pytest.approx(objective, rel=2e-9)
+
+
+@pytest.mark.parametrize(("empty", "crossed"), [(-1e-13, True), (-1e-6, False)])
+def test_noise_below_an_empty_compartment_is_no_undefined_power(empty, crossed):
+    y, clocks = ca.SX.sym("y", 2), ca.SX.sym("clocks", 2)
+    flow = Flow(y, clocks, ca.SX.sym("p", 0), ca.vertcat(1, y[0] ** 1.5))
+    values = flow.cvodes(
+        np.array([empty, 0]),
+        1,
+        np.zeros((len(NODES), 2)),
+        np.empty(0),
+        scale=np.ones(2),
+        stiff=True,
+        tolerance=1e-10,
+    )
+    assert (values is not None) == crossed
+    if crossed:
+        assert values[-1] == pytest.approx([1, 1 / 2.5], rel=1e-7)

@@ -21,6 +21,8 @@ BATCHES = (1, 8, 32)
 _SWEEPS, _ROUNDS = 2, 13
 # A piece is smooth enough if its last Chebyshev coefficients are within this many tolerances.
 TAIL = 1e3
+# CVODES may put an empty compartment this share of its scale below zero, where I^1.5 is undefined.
+_NOISE = 1e-11
 
 
 @functools.cache
@@ -144,7 +146,8 @@ class Flow:
             basis.append(2 * basis[1] * basis[-1] - basis[-2])
         given = ca.mtimes(series, ca.vertcat(*basis))
         given[PointLayout.INSIDE] = series[PointLayout.INSIDE, 0]
-        rates = width * self._rates(y * scale, given, p) / scale
+        cleared = ca.if_else(ca.logic_and(y < 0, y > -_NOISE), 0, y)
+        rates = width * self._rates(cleared * scale, given, p) / scale
         return {
             "t": clock,
             "x": y,
