@@ -72,6 +72,12 @@ def _with_small_tables(document: bytes) -> bytes:
     return result.getvalue()
 
 
+def _for_libreoffice(line: str) -> str:
+    """It takes a star for a product, and drops a line with an open bracket, unless they are
+    text."""
+    return re.sub(r"\\Big[lr]([()])", r"\\text{\1}", line).replace("*", r"\text{*}")
+
+
 def _node(kind: str, content: Any) -> Tree:
     return {"t": kind, "c": content}
 
@@ -97,7 +103,8 @@ def _blocks(blocks: Sequence[Block], level: int) -> list[Tree]:
             case Equation(write):
                 lines = latex_lines("".join(write(Latex())), "", r"\qquad {}")
                 found += [
-                    _node("Para", [_node("Math", [{"t": "DisplayMath"}, line])]) for line in lines
+                    _node("Para", [_node("Math", [{"t": "DisplayMath"}, _for_libreoffice(line)])])
+                    for line in lines
                 ]
             case Picture(figure, caption):
                 width, height = figure.get_size_inches()
