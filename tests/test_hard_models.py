@@ -109,3 +109,21 @@ def test_a_control_that_is_not_unique_is_no_disagreement(monkeypatch):
     assert comparison.control_difference > 1
     assert comparison.agree
     assert "not unique" in comparison.message
+
+
+def test_a_slow_sweep_goes_on_and_does_not_blame_its_grid():
+    bitten, biting = "(1 - u1)*0.434*S*Iv/1e7", "(1 - u1)*0.277*Sv*I/1e7"
+    states = {
+        "S": (9_999_977, f"0.006*R - {bitten}"),
+        "E": (11.7, f"{bitten} - 0.15*E"),
+        "I": (11.7, "0.15*E - (0.116 + u2)*I"),
+        "R": (0, "(0.116 + u2)*I - 0.006*R"),
+        "Sv": (9.72e7, f"0.101*9.72e7 - {biting} - (0.101 + u3)*Sv"),
+        "Ev": (0, f"{biting} - (0.201 + u3)*Ev"),
+        "Iv": (11.7, "0.1*Ev - (0.101 + u3)*Iv"),
+    }
+    controls = {"u1": (0, 0.983), "u2": (0, 0.12), "u3": (0, 0.174)}
+    model = problem(365, states, controls, "I + 3770*u1^2 + 50900*u2^2 + 792000*u3^2")
+    sweep = ocp.solve(model, method="sweep")
+    assert sweep.status == "optimal"
+    assert sweep.objective == pytest.approx(ocp.solve(model).objective, rel=2e-6)

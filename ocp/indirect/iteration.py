@@ -46,7 +46,7 @@ class Sweep:
         self.passes, self.lagrangian, self.run = passes, lagrangian, run
         self.system, self.scales = passes.system, lagrangian.scales
         self.forward = forward
-        self.stride, self.settled = 1.0, False
+        self.stride, self.settled, self.cut_short = 1.0, False, False
         self._norm = np.sqrt(passes.weights / passes.widths.sum())[..., None] / self.scales.controls
 
     def converge(self, tol: float, most: int) -> Extremal:
@@ -66,7 +66,7 @@ class Sweep:
             trail.append((merit, change))
             if settled or not remaining or not np.isfinite(change) or _stalled(trail, tol):
                 break
-            self._linear = ~(curvature > 0)
+            self.linear = ~(curvature > 0)
             memory.append((self.forward.controls, -slope / self._metric(slope, curvature)))
             # The derived adjoint is not exactly that of the discrete steps, so near the fixed
             # point the discrete cost may rise by a trace.
@@ -74,7 +74,7 @@ class Sweep:
             if improved is None:
                 break
             self.forward, merit = improved
-        self.settled = settled
+        self.settled, self.cut_short = settled, not (settled or remaining)
         return extremal
 
     def _metric(self, slope: Array, curvature: Array) -> Array:
@@ -99,7 +99,7 @@ class Sweep:
 
     def _moved(self, controls: Array, direction: Array) -> Array:
         """A linear control may take any stride; the others never overshoot their law."""
-        stride = np.where(self._linear, self.stride, min(self.stride, 1.0))
+        stride = np.where(self.linear, self.stride, min(self.stride, 1.0))
         return within_bounds(self.system, controls + stride * direction)
 
     def _improve(
@@ -116,7 +116,7 @@ class Sweep:
                 return trial, merit
             while len(memory) > 2:
                 memory.popleft()
-        self.stride = min(2 * self.stride, 1e6 if self._linear.any() else 1.0)
+        self.stride = min(2 * self.stride, 1e6 if self.linear.any() else 1.0)
         for _ in range(_HALVINGS):
             trial = self.passes.forward(self._moved(*memory[-1]))
             if (merit := self.lagrangian.merit(trial)) <= ceiling:

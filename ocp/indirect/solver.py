@@ -51,6 +51,8 @@ _RUNAWAY = 1e9
 # What is not settled by then, Newton's method settles sooner.
 _SWEEPS_PER_UPDATE, _MOST_UPDATES = 20, 6
 _MOST_SWEEPS = 100
+# Where H is convex a slow sweep still gets there, and stopping it would have the grid blamed.
+_FURTHER_SWEEPS = 400
 # From this close to the optimum, another start would only meet the same obstacle.
 _CLOSE = 1e-3
 # A round that cuts the shortfall less than this is the sign to let Newton's method finish.
@@ -148,6 +150,8 @@ def _converge(
     sweep = Sweep(passes, lagrangian, forward, run)
     if not lagrangian.kinds:
         extremal = sweep.converge(run.tol, _MOST_SWEEPS)
+        if sweep.cut_short and not sweep.linear.any():
+            extremal = sweep.converge(run.tol, _FURTHER_SWEEPS)
     else:
         violation = 1.0
         for _ in range(_MOST_UPDATES):
