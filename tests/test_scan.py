@@ -17,6 +17,8 @@ from ocp.studies.scan import anchored_job
 from ocp.studies.scan_design import partial_rank_correlations
 from ocp.studies.scan_point import PointSolver
 
+SCAN_EBOLA = [sys.executable, "-m", "ocp", "scan", "ebola", "--vary"]
+
 WEIGHTS = {"A": np.linspace(100, 300, 24)}
 
 
@@ -64,20 +66,7 @@ def test_partial_rank_correlation_against_the_formula_for_two_inputs():
 
 
 def test_a_killed_scan_resumes_without_loss_or_repetition(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "ocp",
-        "scan",
-        "ebola",
-        "--vary",
-        "A=100:300:40",
-        "--jobs",
-        "1",
-        "--out",
-        tmp_path,
-        "--json",
-    ]
+    command = [*SCAN_EBOLA, "A=100:300:40", "--jobs", "1", "--out", tmp_path, "--json"]
     record = tmp_path / "points.jsonl"
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None and not (
@@ -229,17 +218,7 @@ def test_the_time_limit_reaches_a_warm_started_point():
 def test_the_workers_of_a_killed_scan_end():
     import psutil
 
-    command = [
-        sys.executable,
-        "-m",
-        "ocp",
-        "scan",
-        "ebola",
-        "--vary",
-        "A=100:300:9999",
-        "--jobs",
-        "2",
-    ]
+    command = [*SCAN_EBOLA, "A=100:300:9999", "--jobs", "2"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         workers = []
         while len(workers) < 2 and process.poll() is None:

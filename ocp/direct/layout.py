@@ -12,7 +12,7 @@ from ocp.dynamics.piecewise import (
     locate,
 )
 from ocp.dynamics.radau import Radau
-from ocp.dynamics.timeline import instants, merge
+from ocp.dynamics.timeline import instants, merge, nearest_edge
 from ocp.model.compiled import Array
 from ocp.model.point import Instants
 from ocp.model.system import System
@@ -33,7 +33,7 @@ class Layout:
         count, n = len(self.edges) - 1, system.n
         # Where the states jump, an interval starts from unknowns of its own.
         self.jumping = np.array(
-            [np.abs(self.edges - time).argmin() for time, _ in system.jumps], dtype=int
+            [nearest_edge(self.edges, time) for time, _ in system.jumps], dtype=int
         )
         fresh = np.cumsum(np.isin(np.arange(count), self.jumping))
         support = (np.arange(count) * rule.degree + fresh)[:, None] + np.arange(rule.degree + 1)

@@ -11,7 +11,7 @@ from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremes import extreme_terms
 from ocp.dynamics.jumps import leap
 from ocp.dynamics.piecewise import Piecewise, bernstein_basis, locate
-from ocp.dynamics.timeline import instants
+from ocp.dynamics.timeline import instants, nearest_edge
 from ocp.dynamics.trajectory import right_sides
 from ocp.model.compiled import Array, Pointwise, column
 from ocp.model.constraint import Kind
@@ -42,7 +42,7 @@ def screen(system: System, controls: Controls, steps: Array, prices: Piecewise) 
         np.tile(np.append(system.initial, np.zeros(totals)), (count, 1)),
         _Past(system, steps, controls),
     )
-    jumps = {int(np.abs(steps - time).argmin()): kinds for time, kinds in system.jumps}
+    jumps = {nearest_edge(steps, time): kinds for time, kinds in system.jumps}
     worst, extremes = (
         np.full((count, len(own)), -np.inf)
         for own in (system.equations.constraints["path"], system.equations.extremes)

@@ -13,7 +13,7 @@ import numpy as np
 from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.flow import BATCHES, NODES, TAIL, Flow
 from ocp.dynamics.piecewise import Piecewise, interpolation_matrix
-from ocp.dynamics.timeline import instants, subdivide
+from ocp.dynamics.timeline import instants, nearest_edge, subdivide
 from ocp.model.compiled import Array
 from ocp.model.point import Instants, PointLayout
 
@@ -75,7 +75,7 @@ class Integration:
         if self._horizon / _MOST_DELAY_SPANS < self.delay < np.inf:
             # Cheaper than iterating on pieces that look back into themselves.
             edges = subdivide(edges, np.ceil(np.diff(edges) / self.delay).astype(int))
-        maps = {int(np.abs(edges - time).argmin()): change for time, change in jumps}
+        maps = {nearest_edge(edges, time): change for time, change in jumps}
         stops, value = sorted({0, *maps, len(edges) - 1}), initial
         for first, last in itertools.pairwise(stops):
             value = self._cover(

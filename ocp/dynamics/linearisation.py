@@ -20,7 +20,7 @@ from ocp.dynamics.jumps import Leap, leaps_along
 from ocp.dynamics.marching import Marching
 from ocp.dynamics.piecewise import locate
 from ocp.dynamics.radau import radau
-from ocp.dynamics.timeline import instants, merge, with_shifts
+from ocp.dynamics.timeline import instants, merge, nearest_edge, with_shifts
 from ocp.dynamics.trajectory import right_sides
 from ocp.dynamics.triplets import Triplets
 from ocp.model.compiled import Array, BlockDiagonal, Pointwise
@@ -214,7 +214,7 @@ def _events(
     given: Array,
 ) -> Iterator[_Event]:
     for time, own, point, after in leaps_along(system, extremal):
-        interval = int(np.abs(edges - time).argmin())
+        interval = nearest_edge(edges, time)
         first = max(interval * _RULE.degree - 1, 0) * len(slots)
         rows = slice(first, first + len(slots))
         jacobian, hessian = (

@@ -39,6 +39,10 @@ def merge(edges: Array, *others: Iterable[float], spacing: float = _SAME) -> Arr
     return edges
 
 
+def nearest_edge(edges: Array, time: float) -> int:
+    return int(np.abs(edges - time).argmin())
+
+
 def with_shifts(edges: Array, offsets: Iterable[float]) -> Array:
     return merge(edges, *(edges + offset for offset in offsets))
 

@@ -405,6 +405,10 @@ def decision_ranges(problem: Problem) -> dict[str, tuple[float, float]]:
     return ranges
 
 
+def fixed_decisions(problem: Problem) -> dict[str, float]:
+    return {name: low for name, (low, high) in decision_ranges(problem).items() if low == high}
+
+
 def dynamics_alone(problem: Problem, *, events: bool = False) -> Problem:
     """Without the states that only keep a value for the cost; and without `events`, unless
     asked."""

@@ -103,6 +103,10 @@ class System:
         nudge = 1e-10 * (self.end - self.start)
         return Instants(np.array(time), np.array(max(time - nudge, self.start + nudge)))
 
+    def control_before(self, control: int) -> float:
+        """Its history at the start, from which `max_change` counts."""
+        return float(self.history(*self.just_before(self.start))[self.n + control])
+
     def steady(self, time: float, states: Array, controls: Array) -> Array:
         """The point at which nothing changes, so that delayed values equal present ones."""
         return self.layout.steady(states, controls, self.clocks(self.just_before(time)))
@@ -209,7 +213,7 @@ def _check_controls(system: System) -> None:
         check_range(place, system.lower[index], system.upper[index])
         _require(np.isfinite(system.baseline[index]), f"{place}.baseline", "must be a number")
         if np.isnan(hold) and np.isfinite(system.max_change[index]):
-            before = system.history(*system.just_before(system.start))[system.n + index]
+            before = system.control_before(index)
             _require(
                 system.lower[index] <= before <= system.upper[index],
                 f"{place}.max_change",

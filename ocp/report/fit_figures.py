@@ -27,24 +27,8 @@ def plot_fit(fit: Fit, choices: Choices) -> Figure:
     style.say_omitted(figure, len(names), len(choices.variables or fit.noise), "series")
     for name, panel, beside in zip(names, axes[::2], axes[1::2], strict=True):
         own = frame[frame.series == name]
-        panel.fill_between(
-            own.t,
-            own.least,
-            own.most,
-            color=style.SKY,
-            alpha=0.25,
-            linewidth=0,
-            label="95% of new data",
-        )
-        panel.fill_between(
-            own.t,
-            own.low,
-            own.high,
-            color=style.BLUE,
-            alpha=0.35,
-            linewidth=0,
-            label="95% band of the fit",
-        )
+        _band(panel, own.t, (own.least, own.most), style.SKY, 0.25, "95% of new data")
+        _band(panel, own.t, (own.low, own.high), style.BLUE, 0.35, "95% band of the fit")
         panel.plot(
             own.t,
             own.fitted,
@@ -88,14 +72,8 @@ def plot_fan(result: Robust, choices: Choices) -> Figure:
             values = trials.states[np.isfinite(trials.objectives)][..., members].sum(axis=-1)
             if len(values):
                 least, middle, most = np.quantile(values, [0, 0.5, 1], axis=0)
-                panel.fill_between(
-                    trials.times,
-                    least,
-                    most,
-                    color=colour,
-                    alpha=0.2,
-                    linewidth=0,
-                    label=f"{label}, range of the draws",
+                _band(
+                    panel, trials.times, (least, most), colour, 0.2, f"{label}, range of the draws"
                 )
                 panel.plot(trials.times, middle, **look)
                 curves.setdefault(panel, []).extend([middle, most])
@@ -104,3 +82,9 @@ def plot_fan(result: Robust, choices: Choices) -> Figure:
         draw_limits(panel, problem, members if len(members) == 1 else [])
     style.shared_legend(figure, axes)
     return figure
+
+
+def _band(
+    panel: Axes, times: Array, sides: tuple[Array, Array], colour: str, alpha: float, label: str
+) -> None:
+    panel.fill_between(times, *sides, color=colour, alpha=alpha, linewidth=0, label=label)

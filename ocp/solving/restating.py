@@ -12,7 +12,7 @@ from ocp.dynamics.extremes import run_policy
 from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import SimulationError, Trajectory
-from ocp.model.problem import Problem, decision_ranges, system_at, system_of
+from ocp.model.problem import Problem, fixed_decisions, system_at, system_of
 from ocp.model.system import System
 from ocp.results.arcs import arcs_by_value
 from ocp.results.policy_words import describe_arcs
@@ -31,7 +31,7 @@ def restated(
 ) -> Solution:
     """Take each control by its name from the inner controls or states, or from those `given`, and
     integrate the model as written under them."""
-    known = {name: low for name, (low, high) in decision_ranges(problem).items() if low == high}
+    known = fixed_decisions(problem)
     known |= {**inner.decisions, **(decisions or {})}
     if inner._trajectory is None or inner._extremal is None:
         return dataclasses.replace(inner, problem=problem, decisions={})

@@ -7,7 +7,13 @@ import numpy as np
 from ocp.dynamics.piecewise import Piecewise
 from ocp.language.names import NAME, fresh_name
 from ocp.language.schema import declared_names
-from ocp.model.problem import Problem, core_sections, decision_ranges, from_core, system_of
+from ocp.model.problem import (
+    Problem,
+    core_sections,
+    fixed_decisions,
+    from_core,
+    system_of,
+)
 from ocp.model.system import System
 
 
@@ -15,9 +21,7 @@ def rewritten(problem: Problem) -> Problem | None:
     """Without fixed decisions or rate limits, and with something to choose; None if it is so
     already."""
     system = system_of(problem)
-    if fixed := {
-        name: low for name, (low, high) in decision_ranges(problem).items() if low == high
-    }:
+    if fixed := fixed_decisions(problem):
         return with_decisions_given(problem, fixed)
     if rate_limited(system):
         return with_rates_as_controls(problem)
@@ -44,13 +48,13 @@ def rate_limited(system: System) -> list[int]:
 def with_rates_as_controls(problem: Problem) -> Problem:
     """A control that may change only so fast is a state, and its rate is the control."""
     core, system = core_sections(problem), system_of(problem)
-    taken, before = declared_names(core), system.history(*system.just_before(system.start))
+    taken = declared_names(core)
     for index in rate_limited(system):
         name = problem.controls[index]
         own, rate = core["controls"].pop(name), fresh_name(f"{name}_rate", taken)
         initial = own.get("history", 0)
         if "t" in NAME.findall(str(initial)):
-            initial = float(before[system.n + index])
+            initial = system.control_before(index)
         kept = {key: own[key] for key in ("min", "max", "history") if key in own}
         core["states"][name] = kept | {"initial": initial, "rate": rate}
         core["controls"][rate] = {"min": f"-({own['max_change']})", "max": own["max_change"]}

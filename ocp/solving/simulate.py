@@ -62,7 +62,7 @@ def _off_limits(problem: Problem, system: System, policy: Piecewise) -> Iterator
         if off.any():
             yield f"{names[control]} is at none of its levels from t = {times[off.argmax()]:.6g}"
     for control in rate_limited(system):
-        before = system.history(*system.just_before(system.start))[system.n + control]
+        before = system.control_before(control)
         values, when = (
             np.append(before, ends[..., control]),
             np.append(times[0], instants(times, (0.0, 0.5, 1.0)).times),
