@@ -6,6 +6,7 @@ import inspect
 import io
 import json
 import tempfile
+from pathlib import Path
 
 import typer
 
@@ -13,6 +14,7 @@ import ocp
 from ocp.cli import main
 from ocp.cli.commands import app
 
+DATA = Path(__file__).parent / "data"
 RUNS = {
     "list": [],
     "show": ["ebola"],
@@ -27,6 +29,9 @@ RUNS = {
     "scan": ["ebola", "--vary", "A=100:200:2"],
     "report": ["ebola"],
     "benchmark": ["covid-seir", "--repeats", "1"],
+    "fit": [str(DATA / "school" / "school.toml")],
+    "robust": [str(DATA / "uncertain-ebola.toml"), "--scenarios", "3"],
+    "import": [str(DATA / "decay.xml"), "--end", "10"],
 }
 
 
