@@ -77,7 +77,8 @@ def _run_peer(peer: str, name: str, setup: Setup, optimum: float | None) -> Tria
 
 def _run_ours(name: str) -> tuple[float, float]:
     """Seconds in all, and inside IPOPT."""
-    inside, original = [], ipopt.Ipopt.solve
+    inside = []
+    original = ipopt.Ipopt.solve
 
     def timed(*arguments: Any) -> Any:
         started = time.perf_counter()
@@ -154,7 +155,10 @@ def _verdict(trial: Trial) -> str:
 
 
 def measure(names: list[str], repeats: int) -> str:
-    arena, detail, summary, ratios = _Arena(), [], [], []
+    arena = _Arena()
+    detail = []
+    summary = []
+    ratios = []
     for name in names:
         optimum = ocp.solve(ocp.load(name), tol=1e-9).objective or np.nan
         ours = ocp.solve(ocp.load(name))

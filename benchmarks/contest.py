@@ -53,24 +53,24 @@ class Task:
 
     def __init__(self, name: str, setup: Setup) -> None:
         problem = ocp.load(name)
-        self.setup, self.document, self.system = setup, problem.to_dict(), system_of(problem)
-        self.states, self.controls, self.parameters = (
-            problem.states,
-            problem.controls,
-            problem.parameters,
-        )
-        system, self.sign = self.system, self.system.equations.sign
+        self.setup = setup
+        self.document = problem.to_dict()
+        self.system = system_of(problem)
+        self.states = problem.states
+        self.controls = problem.controls
+        self.parameters = problem.parameters
+        system = self.system
+        self.sign = self.system.equations.sign
         self.edges = np.linspace(system.start, system.end, setup.intervals + 1)
         self.control_guess = system.lower + setup.level * (system.upper - system.lower)
         self.state_guess = Piecewise.steps(self.edges[[0, -1]], system.initial[None])
-        self.scale, self.cost_scale = np.ones(system.n), 1.0
+        self.scale = np.ones(system.n)
+        self.cost_scale = 1.0
         if setup.tuned:
             path = simulate_policy(system, constant_policy(system, self.control_guess), 1e-7)
-            self.state_guess, self.scale, self.cost_scale = (
-                path.states,
-                path.states.peak,
-                abs(path.objective),
-            )
+            self.state_guess = path.states
+            self.scale = path.states.peak
+            self.cost_scale = abs(path.objective)
             if setup.graded:
                 steps = path.states.edges
                 progress = np.linspace(0, 1, len(steps)) + (steps - steps[0]) / np.ptp(steps)
@@ -119,7 +119,8 @@ def error_of(name: str, answer: Answer, optimum: float) -> float:
         return np.inf
     policy = Piecewise.through(answer.edges, answer.nodes, answer.controls)
     if len(answer.nodes) > 2:
-        edges, nodes = subdivide(answer.edges, np.full(len(answer.edges) - 1, 6)), lobatto_nodes(4)
+        edges = subdivide(answer.edges, np.full(len(answer.edges) - 1, 6))
+        nodes = lobatto_nodes(4)
         policy = Piecewise.through(
             edges, nodes, np.clip(policy(*instants(edges, nodes)), system.lower, system.upper)
         )

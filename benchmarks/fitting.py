@@ -17,7 +17,8 @@ from ocp.model.compiled import Array
 
 _ROOT = Path(__file__).parent.parent
 _SCHOOL = _ROOT / "tests" / "data" / "school" / "school.toml"
-_DATA_SETS, _DAYS = 200, np.arange(61.0)
+_DATA_SETS = 200
+_DAYS = np.arange(61.0)
 _TRUTH = {"beta": 0.4, "gamma": 0.15}
 _SPREADS = {"normal": 15.0, "log-normal": 0.2, "poisson": np.nan, "negative-binomial": 10.0}
 
@@ -30,7 +31,8 @@ def _by_lmfit() -> None:
     data = pd.read_csv(_SCHOOL.with_suffix(".csv")).in_bed.to_numpy()
 
     def misses(values: Any) -> Array:
-        beta, gamma = values["beta"].value, values["gamma"].value
+        beta = values["beta"].value
+        gamma = values["gamma"].value
 
         def rates(x: Array, _: float) -> list[float]:
             return [-beta * x[0] * x[1] / 763, beta * x[0] * x[1] / 763 - gamma * x[1]]
@@ -78,10 +80,13 @@ def _sir(noise: str) -> ocp.Problem:
 
 
 def coverage(_repeats: int) -> str:
-    rows, truth = [], _TRUTH | {"R0": 0.999 * _TRUTH["beta"] / _TRUTH["gamma"]}
+    rows = []
+    truth = _TRUTH | {"R0": 0.999 * _TRUTH["beta"] / _TRUTH["gamma"]}
     for noise, spread in _SPREADS.items():
         log(f"coverage: {noise}")
-        problem, held, verified = _sir(noise), np.zeros(len(truth)), 0
+        problem = _sir(noise)
+        held = np.zeros(len(truth))
+        verified = 0
         means = -np.diff(ocp.simulate(problem).to_frame(_DAYS).S)
         for seed in range(_DATA_SETS):
             data = pd.DataFrame(

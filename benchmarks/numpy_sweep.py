@@ -37,7 +37,8 @@ class PlainSweep:
                 groups[:count], [sp.sympify(f).xreplace(values) for f in formulas], "math"
             )
 
-        self.rates, self.running = function(derived.rates, 2), function([derived.running], 2)
+        self.rates = function(derived.rates, 2)
+        self.running = function([derived.running], 2)
         self.adjoints = function([sp.Add(*derived.adjoint(name)) for name in problem.states], 3)
         self.law = function([derived.law(name).formula for name in problem.controls], 3)
 
@@ -45,10 +46,13 @@ class PlainSweep:
     def run(self, steps: int) -> Answer:
         from scipy.integrate import simpson
 
-        system, edges = self.system, np.linspace(self.system.start, self.system.end, steps + 1)
+        system = self.system
+        edges = np.linspace(self.system.start, self.system.end, steps + 1)
         h = edges[1] - edges[0]
-        x, u = np.tile(system.initial, (steps + 1, 1)), np.tile(system.baseline, (steps + 1, 1))
-        costates, converged = np.zeros_like(x), False
+        x = np.tile(system.initial, (steps + 1, 1))
+        u = np.tile(system.baseline, (steps + 1, 1))
+        costates = np.zeros_like(x)
+        converged = False
         for _ in range(_MOST_ITERATIONS):
             for k in range(steps):
                 middle = (u[k] + u[k + 1]) / 2
@@ -85,7 +89,8 @@ def _compare(name: str, repeats: int) -> list[str]:
     problem = ocp.load(name)
     if system_of(problem).delays.size:
         return ["has no delays", "-", "-", "-"]
-    plain, optimum = PlainSweep(problem), ocp.solve(problem, tol=1e-9).objective or np.nan
+    plain = PlainSweep(problem)
+    optimum = ocp.solve(problem, tol=1e-9).objective or np.nan
     for steps in _STEPS:
         answer = plain.run(steps)
         if not answer.success and steps >= 1000:

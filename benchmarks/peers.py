@@ -14,7 +14,8 @@ _MOST_ITERATIONS = 300
 def with_yapss(task: Task) -> Answer:
     import yapss
 
-    system, setup = task.system, task.setup
+    system = task.system
+    setup = task.setup
     problem = yapss.Problem(name="peer", nx=[system.n], nu=[system.m], nq=[1])
 
     def objective(arg: Any) -> None:
@@ -25,29 +26,35 @@ def with_yapss(task: Task) -> Answer:
         arg.phase[0].dynamics[:] = rates
         arg.phase[0].integrand[0] = running
 
-    problem.functions.objective, problem.functions.continuous = objective, continuous
-    bounds, guess, scale = problem.bounds.phase[0], problem.guess.phase[0], problem.scale.phase[0]
+    problem.functions.objective = objective
+    problem.functions.continuous = continuous
+    bounds = problem.bounds.phase[0]
+    guess = problem.guess.phase[0]
+    scale = problem.scale.phase[0]
     bounds.initial_time.lower = bounds.initial_time.upper = system.start
     bounds.final_time.lower = bounds.final_time.upper = system.end
     bounds.initial_state.lower[:] = bounds.initial_state.upper[:] = system.initial
-    bounds.control.lower[:], bounds.control.upper[:] = system.lower, system.upper
+    bounds.control.lower[:] = system.lower
+    bounds.control.upper[:] = system.upper
     if setup.positive:
         bounds.state.lower[:] = 0
     guess.time = times = np.union1d(np.linspace(system.start, system.end, 201), task.edges)
-    guess.state, guess.control = (
-        task.state_guess(times).T,
-        np.tile(task.control_guess, (len(times), 1)).T,
-    )
+    guess.state = task.state_guess(times).T
+    guess.control = np.tile(task.control_guess, (len(times), 1)).T
     if setup.tuned:
         scale.state = scale.dynamics = task.scale
-        scale.time, scale.integral = system.end - system.start, [task.cost_scale]
-        problem.scale.objective, guess.integral = task.cost_scale, [task.cost_scale]
+        scale.time = system.end - system.start
+        scale.integral = [task.cost_scale]
+        problem.scale.objective = task.cost_scale
+        guess.integral = [task.cost_scale]
         problem.ipopt_options.tol = 1e-10
     problem.spectral_method = "lgr"
     problem.mesh.phase[0].fraction = (np.diff(task.edges) / np.ptp(task.edges)).tolist()
     problem.mesh.phase[0].collocation_points = [setup.degree] * setup.intervals
-    problem.derivatives.method, problem.derivatives.order = "auto", "second"
-    problem.ipopt_options.print_level, problem.ipopt_options.sb = 0, "yes"
+    problem.derivatives.method = "auto"
+    problem.derivatives.order = "second"
+    problem.ipopt_options.print_level = 0
+    problem.ipopt_options.sb = "yes"
     problem.ipopt_options.max_iter = _MOST_ITERATIONS
     solution = problem.solve()
     phase = solution.phase[0]
@@ -67,7 +74,8 @@ def with_gekko(task: Task) -> Answer:
     remotely."""
     from gekko import GEKKO
 
-    system, setup = task.system, task.setup
+    system = task.system
+    setup = task.setup
     model = GEKKO(remote=False)
     try:
         model.time = task.edges
@@ -80,7 +88,8 @@ def with_gekko(task: Task) -> Answer:
             for g, a, b in zip(task.control_guess, system.lower, system.upper, strict=True)
         ]
         for control in controls:
-            control.STATUS, control.DCOST = 1, 0
+            control.STATUS = 1
+            control.DCOST = 0
         rates, running = task.right_sides(
             [x * float(s) for x, s in zip(states, task.scale, strict=True)], controls
         )
@@ -91,12 +100,12 @@ def with_gekko(task: Task) -> Answer:
         model.Minimize(
             task.sign * cost * model.Param(value=(task.edges == system.end).astype(float))
         )
-        model.options.IMODE, model.options.NODES, model.options.MV_TYPE = 6, setup.degree, 0
-        model.options.SOLVER, model.options.MAX_ITER, model.options.MAX_TIME = (
-            3,
-            _MOST_ITERATIONS,
-            15,
-        )
+        model.options.IMODE = 6
+        model.options.NODES = setup.degree
+        model.options.MV_TYPE = 0
+        model.options.SOLVER = 3
+        model.options.MAX_ITER = _MOST_ITERATIONS
+        model.options.MAX_TIME = 15
         if setup.tuned:
             model.options.OTOL = model.options.RTOL = 1e-9
         model.solve(disp=False)
@@ -114,9 +123,13 @@ def with_gekko(task: Task) -> Answer:
 
 def with_opti(task: Task) -> Answer:
     """Radau collocation in a loop over the intervals. Delays must be multiples of their width."""
-    system, setup, rule = task.system, task.setup, radau(task.setup.degree)
-    opti, names = ca.Opti(), [*task.states, *task.controls]
-    x, u = ca.SX.sym("x", system.n), ca.SX.sym("u", system.m)
+    system = task.system
+    setup = task.setup
+    rule = radau(task.setup.degree)
+    opti = ca.Opti()
+    names = [*task.states, *task.controls]
+    x = ca.SX.sym("x", system.n)
+    u = ca.SX.sym("u", system.m)
     lags: dict[tuple[str, float], ca.SX] = {}
     rates, running = task.right_sides(
         x.elements(), u.elements(), lambda *lag: lags.setdefault(lag, ca.SX.sym("z"))
@@ -125,12 +138,13 @@ def with_opti(task: Task) -> Answer:
         setup.degree
     )
     before = np.append(system.initial, np.zeros(system.m))
-    start, cost, stages, controls = ca.DM(system.initial / task.scale), 0, [], []
+    start = ca.DM(system.initial / task.scale)
+    cost = 0
+    stages = []
+    controls = []
     for left, width in zip(task.edges, np.diff(task.edges), strict=False):
-        states, control = (
-            opti.variable(system.n, setup.degree),
-            opti.variable(system.m, setup.degree),
-        )
+        states = opti.variable(system.n, setup.degree)
+        control = opti.variable(system.m, setup.degree)
         opti.set_initial(
             states, (task.state_guess(left + width * np.array(rule.nodes)) / task.scale).T
         )
@@ -150,7 +164,8 @@ def with_opti(task: Task) -> Answer:
         for name, delay in lags:
             if abs(delay / width - round(delay / width)) > 1e-9:
                 raise NotImplementedError("the mesh does not fit the delay")
-            then, row = len(stages) - 1 - round(delay / width), names.index(name)
+            then = len(stages) - 1 - round(delay / width)
+            row = names.index(name)
             past.append(stages[then][row, :] if then >= 0 else before[row])
         slopes, costs = model(states * task.scale, control, *past)
         opti.subject_to(
@@ -160,7 +175,8 @@ def with_opti(task: Task) -> Answer:
             )
             == 0
         )
-        start, cost = states[:, -1], cost + width * ca.mtimes(costs, rule.weights)
+        start = states[:, -1]
+        cost = cost + width * ca.mtimes(costs, rule.weights)
     opti.minimize(task.sign * cost / task.cost_scale)
     options = {"print_level": 0, "sb": "yes", "max_iter": _MOST_ITERATIONS} | (
         {"tol": 1e-10} if setup.tuned else {}

@@ -51,12 +51,14 @@ def scan_points(repeats: int) -> str:
     for name, parameter in _SCANNED.items():
         log(f"{name}: scan")
         values = ocp.load(name).parameters[parameter] * np.linspace(0.75, 1.25, 20)
-        firsts, furthers = [], []
+        firsts = []
+        furthers = []
         for _ in range(repeats):
             firsts.append(ocp.solve(ocp.load(name)).seconds)
             points = ocp.scan(ocp.load(name), {parameter: values}, jobs=1).points
             furthers.append(statistics.mean(point.seconds for point in points[1:]))
-        first, further = statistics.median(firsts), statistics.median(furthers)
+        first = statistics.median(firsts)
+        further = statistics.median(furthers)
         rows.append(
             [name, f"{parameter} +-25%", f"{first:.3f}", f"{further:.3f}", f"{further / first:.2f}"]
         )
@@ -74,7 +76,8 @@ def _on_mesh(name: str, intervals: int) -> tuple[int, float, float]:
         ),
         np.empty(0),
     )
-    sizes, times = Starts(system).sizes, []
+    sizes = Starts(system).sizes
+    times = []
     for _ in range(3):
         run = Run()
         resume(system, run, sizes, mesh, known, rounds=0)
@@ -132,7 +135,8 @@ def large_model(_repeats: int) -> str:
 
 
 def scenarios(_repeats: int) -> str:
-    rows, new = [], "(1 - u)*beta*S*I/1e6"
+    rows = []
+    new = "(1 - u)*beta*S*I/1e6"
     for count, cap in itertools.product((10, 25, 50, 100), (np.inf, 30_000)):
         log(f"{count} scenarios")
         problem = ocp.Problem(

@@ -150,10 +150,8 @@ def writable_file(path: StrPath) -> Path:
 def write_atomically(path: StrPath, content: str | bytes) -> Path:
     """Write beside the file and rename, so that an interruption leaves the old one intact. A link
     is followed, and the file keeps its mode."""
-    target, data = (
-        writable_file(path),
-        content.encode(errors="replace") if isinstance(content, str) else content,
-    )
+    target = writable_file(path)
+    data = content.encode(errors="replace") if isinstance(content, str) else content
     real = Path(os.path.realpath(target))
     draft = real.with_name(f".{real.name[:100]}.{os.getpid()}.tmp")
     with _writing(path):

@@ -84,10 +84,8 @@ def scan(
     as_json: AsJson = False,
 ) -> int:
     """Solve over ranges of parameters; resumes from --out."""
-    model, axes = (
-        options.load(problem, scenario, settings),
-        ranges(vary, samples is not None),
-    )
+    model = options.load(problem, scenario, settings)
+    axes = ranges(vary, samples is not None)
     deliver = Delivery("scan", as_json, out, notation, plot)
     with printing.progress_bar() as progress:
         study = ocp.scan(

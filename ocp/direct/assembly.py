@@ -22,13 +22,16 @@ class Local:
     """`outputs(variables; constants, p)` at one node. The first output is a cost."""
 
     def __init__(self, variables: ca.SX, constants: ca.SX, p: ca.SX, outputs: ca.SX) -> None:
-        self._inputs, self._outputs = [variables, constants, p], ca.densify(outputs)
+        self._inputs = [variables, constants, p]
+        self._outputs = ca.densify(outputs)
         self.values = ca.Function("values", self._inputs, [self._outputs])
 
     @functools.cached_property
     def derivatives(self) -> list[ca.Function]:
         """The cost, its gradient, the Jacobian, and the Hessian of weighted outputs."""
-        inputs, outputs, variables = self._inputs, self._outputs, self._inputs[0]
+        inputs = self._inputs
+        outputs = self._outputs
+        variables = self._inputs[0]
         weights = ca.SX.sym("weights", outputs.numel())
         hessian = ca.hessian(ca.dot(weights, outputs), variables)[0]
         return [
@@ -41,10 +44,8 @@ class Local:
     @functools.cached_property
     def in_arrays(self) -> tuple[Pointwise, BlockDiagonal, BlockDiagonal]:
         """The outputs, their Jacobian and the Hessian of weighted outputs, at many nodes."""
-        (variables, constants, p), weights = (
-            self._inputs,
-            ca.SX.sym("weights", self._outputs.numel()),
-        )
+        variables, constants, p = self._inputs
+        weights = ca.SX.sym("weights", self._outputs.numel())
         hessian = ca.hessian(ca.dot(weights, self._outputs), variables)[0]
         return (
             Pointwise(self._inputs, outputs=self._outputs),
@@ -76,7 +77,9 @@ def assemble(
     """Return the NLP and its derivatives. Its parameter is p, then each term's offset and
     constants."""
     rows, size = linear.shape
-    v, multipliers, factor = ca.MX.sym("v", size), ca.MX.sym("lam_g", rows), ca.MX.sym("lam_f")
+    v = ca.MX.sym("v", size)
+    multipliers = ca.MX.sym("lam_g", rows)
+    factor = ca.MX.sym("lam_f")
     lengths = [terms[0].local.values.numel_in(2)]
     for term in terms:
         lengths += [term.gather.shape[0], term.local.values.numel_in(1) * len(term.weights)]
@@ -84,12 +87,16 @@ def assemble(
     p, *given = ca.vertsplit(data, np.cumsum([0, *lengths]).tolist())
 
     jacobian = ca.MX(to_casadi(linear))
-    objective, constraints = ca.MX(0), ca.mtimes(jacobian, v)
-    gradient, hessian = ca.MX.zeros(size), ca.MX(size, size)
+    objective = ca.MX(0)
+    constraints = ca.mtimes(jacobian, v)
+    gradient = ca.MX.zeros(size)
+    hessian = ca.MX(size, size)
     for term, offset, constants in zip(terms, given[::2], given[1::2], strict=True):
-        local, count = term.local, len(term.weights)
+        local = term.local
+        count = len(term.weights)
         cost_at, gradient_at, jacobian_at, hessian_at = local.derivatives
-        gather, scatter = to_casadi(term.gather), to_casadi(term.scatter)
+        gather = to_casadi(term.gather)
+        scatter = to_casadi(term.scatter)
         gather, spread, scatter = ca.MX(gather), ca.MX(gather.T), ca.MX(scatter)
         weights = ca.MX(ca.DM(term.weights.tolist()))
         inputs = [
@@ -109,7 +116,8 @@ def assemble(
         blocks = _block_diagonal(hessian_at, count, [*inputs, seeds])
         hessian += ca.mtimes(spread, ca.mtimes(blocks, gather))
 
-    objective, constraints = ca.densify(objective), ca.densify(constraints)
+    objective = ca.densify(objective)
+    constraints = ca.densify(constraints)
     nlp = ca.Function("nlp", [v, data], [objective, constraints], ["x", "p"], ["f", "g"])
     return nlp, {
         "grad_f": ca.Function("grad_f", [v, data], [objective, ca.densify(gradient)]),

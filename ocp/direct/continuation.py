@@ -23,7 +23,8 @@ class Continuation:
     before, so its result does not depend on the order of the work or on who does it."""
 
     def __init__(self, system: System, anchor: Extremal, run: Run) -> None:
-        self.system, self.sizes = system, Starts(system).sizes
+        self.system = system
+        self.sizes = Starts(system).sizes
         self._breaks = policy_edges(system, anchor.end)
         scales = measure_scales(system, anchor, self.sizes)
         mesh = Mesh(anchor.policy.edges, anchor.grid)
@@ -35,7 +36,8 @@ class Continuation:
 
     def serves(self, system: System) -> bool:
         """Whether the anchor's mesh fits: the same horizon, delays, holds and steps."""
-        own, end = self.system, self._breaks[-1]
+        own = self.system
+        end = self._breaks[-1]
         timing = [
             np.concatenate([[s.start, *s.end_range], s.delays, s.hold, s.jump_times])
             for s in (own, system)

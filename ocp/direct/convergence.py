@@ -33,7 +33,8 @@ from ocp.verification.verdict import Verdict
 # Each round cuts an interval into six at most; no problem met has needed half as many.
 MOST_ROUNDS = 20
 # While the principle fails, the barrier may be what holds the control off its bound.
-_BARRIER_CUT, _LEAST_BARRIER = 1e-2, 1e-8
+_BARRIER_CUT = 1e-2
+_LEAST_BARRIER = 1e-8
 # An answer with pinned arcs that is further off than this has the wrong arcs.
 _PINS_HOLD = 1e-4
 # The factor by which refinement may move the states of a model that needed strides.
@@ -54,19 +55,19 @@ def converge(
 
     With an `anchor`, a simulated trajectory, each solve keeps to a corridor about the latest one.
     """
-    stopping, barrier = Stopping(rounds), 1.0
+    stopping = Stopping(rounds)
+    barrier = 1.0
     for done in itertools.count():
         record(system, run, nlp, outcome)
         if not outcome.usable:
             yield Attempt(obstacle=outcome.explain(nlp))
             return
-        extremal, tol = (
-            read_extremal(nlp, system, outcome.iterate),
-            working_tolerance(system, run.tol),
-        )
+        extremal = read_extremal(nlp, system, outcome.iterate)
+        tol = working_tolerance(system, run.tol)
         scales = measure_scales(system, extremal, sizes)
         errors = interval_errors(system, extremal, scales)
-        resolved, judged = errors.max() < UNRESOLVED, Attempt()
+        resolved = errors.max() < UNRESOLVED
+        judged = Attempt()
         if resolved:
             judged = judge(system, extremal, tol)
         if resolved and tol == run.tol:
@@ -74,7 +75,8 @@ def converge(
             if judged.verified or judged.refuted:
                 return
             stopping.shortfalls.append(judged.best.shortfall() if judged.best else np.inf)
-        mesh, verdict = solved_mesh(nlp, system, outcome.iterate), judged.best
+        mesh = solved_mesh(nlp, system, outcome.iterate)
+        verdict = judged.best
         if verdict:
             scales = solver_scales(system, verdict, sizes)
             mesh = refine_judged(system, mesh, verdict, errors, tol)
@@ -106,7 +108,8 @@ def _solve_next(
     anchor: Trajectory | None,
 ) -> tuple[Transcription, Outcome]:
     """Warm on the new mesh. If that does not converge: with free switches, or in logarithms."""
-    coordinates, written = last.coordinates, system.exact or system
+    coordinates = last.coordinates
+    written = system.exact or system
     if verdict and verdict.error_estimate > FAR_OFF:
         coordinates = coordinates.widened(choose_coordinates(system, verdict.trajectory))
 
@@ -145,10 +148,8 @@ def resume(
 ) -> Attempt:
     """Begin on this mesh from an answer found on another."""
     extremal = verdict.extremal
-    scales, coordinates = (
-        solver_scales(system, verdict, sizes),
-        choose_coordinates(system, extremal),
-    )
+    scales = solver_scales(system, verdict, sizes)
+    coordinates = choose_coordinates(system, extremal)
     system = smooth(system, extremal, scales, run.tol)
     nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates, extremal)
     outcome = Optimiser(nlp, run, "warm").solve(system, warm_start(nlp, system, extremal))
@@ -156,7 +157,8 @@ def resume(
 
 
 def record(system: System, run: Run, nlp: Transcription, outcome: Outcome) -> None:
-    size, intervals = nlp.scales.stakes, len(nlp.layout.edges) - 1
+    size = nlp.scales.stakes
+    intervals = len(nlp.layout.edges) - 1
     objective = objective_of(system, outcome.iterate.f * size, system.end)
     change = abs(objective - run.history[-1].objective) / size if run.history else np.nan
     run.history.append(Iteration(intervals, outcome.iterations, objective, change))

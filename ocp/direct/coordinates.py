@@ -63,12 +63,14 @@ class Coordinates:
         return np.choose(self.kinds, [x, np.log(np.maximum(scaled, 0)), np.arcsinh(scaled)])
 
     def decode(self, y: Array, times: Array) -> Array:
-        tamed, sizes = np.clip(y, LOWEST_EXPONENT, -2 * LOWEST_EXPONENT), self._sizes_at(times)
+        tamed = np.clip(y, LOWEST_EXPONENT, -2 * LOWEST_EXPONENT)
+        sizes = self._sizes_at(times)
         return np.choose(self.kinds, [y, sizes * np.exp(tamed), sizes * np.sinh(tamed)])
 
     def slope(self, y: Array, times: Array) -> Array:
         """dx/dy."""
-        tamed, sizes = np.clip(y, LOWEST_EXPONENT, -2 * LOWEST_EXPONENT), self._sizes_at(times)
+        tamed = np.clip(y, LOWEST_EXPONENT, -2 * LOWEST_EXPONENT)
+        sizes = self._sizes_at(times)
         return np.choose(self.kinds, [1.0, sizes * np.exp(tamed), sizes * np.cosh(tamed)])
 
     def encode_guess(self, x: Array, times: Array) -> Array:
@@ -79,7 +81,8 @@ class Coordinates:
     def widened(self, other: "Coordinates") -> "Coordinates":
         """With the other's logarithms too, where those reach deeper."""
         deeper = (other.logarithmic & ~self.logarithmic) | (other.decays > self.decays)
-        mine, theirs = dataclasses.astuple(self), dataclasses.astuple(other)
+        mine = dataclasses.astuple(self)
+        theirs = dataclasses.astuple(other)
         return Coordinates(
             *(np.where(deeper, new, old) for old, new in zip(mine, theirs, strict=True))
         )
@@ -132,7 +135,8 @@ def choose_coordinates(
     if chosen.any():
         chosen &= _stays_positive(system, point)
     kinds = np.where(chosen, np.where(from_zero, SINH, EXP), PLAIN)
-    sizes, times = np.choose(kinds, [1.0, peak, _PLAIN_BELOW * peak]), at.times.reshape(-1, 1)
+    sizes = np.choose(kinds, [1.0, peak, _PLAIN_BELOW * peak])
+    times = at.times.reshape(-1, 1)
     origins = np.where(np.maximum.accumulate(x) <= _EXTINCT * peak, times, system.start).max(axis=0)
     with np.errstate(all="ignore"):
         needed = np.log(sizes / np.maximum(x, _EXTINCT * peak)) / (times - origins)

@@ -16,12 +16,16 @@ def corridor(
 
     If `shifting`, it may also take the values of the neighbouring intervals.
     """
-    x, sizes = start.states(*instants(nlp.layout.edges, nlp.rule.support)), nlp.scales.states
+    x = start.states(*instants(nlp.layout.edges, nlp.rule.support))
+    sizes = nlp.scales.states
     positive = x.min(axis=(0, 1)) >= -1e-9 * sizes
-    width, floor = np.log10(factor) * sizes, nlp.coordinates.slope(0 * x, nlp.layout.support_times)
+    width = np.log10(factor) * sizes
+    floor = nlp.coordinates.slope(0 * x, nlp.layout.support_times)
     floor = np.choose(nlp.coordinates.kinds, [1e-6 * sizes, 0, floor / 100])
-    low, high = np.full(nlp.layout.size, -np.inf), np.full(nlp.layout.size, np.inf)
-    least, most = np.abs(x), np.abs(x)
+    low = np.full(nlp.layout.size, -np.inf)
+    high = np.full(nlp.layout.size, np.inf)
+    least = np.abs(x)
+    most = np.abs(x)
     if shifting:
         least, most = (
             extreme(

@@ -24,7 +24,8 @@ def empty_until(system: System) -> Array:
     """For each state, the break of the model until which it is 0 under a policy of no note."""
     system = system.exact or system
     if system not in _known:
-        breaks, until = model_edges(system, system.end), np.full(system.n, system.start)
+        breaks = model_edges(system, system.end)
+        until = np.full(system.n, system.start)
         waits = len(breaks) > 2 and (system.initial == 0).any() and not system.equations.free_end
         if waits and (path := Starts(system).middle):
             states = path.states

@@ -27,27 +27,33 @@ _STARTS: dict[Start, tuple[float, float]] = {
     "warm": (1e-6, 1e-4),
     "moved": (1e-6, 1e-4),
 }
-_MOST_ITERATIONS, _MOST_CUTS = 150, 10
+_MOST_ITERATIONS = 150
+_MOST_CUTS = 10
 # The barrier falls by this factor once a step gains less than its total; a step may go this far
 # toward a bound.
-_FALL, _TOWARD = 25.0, 0.995
+_FALL = 25.0
+_TOWARD = 0.995
 # Steps cut to less than this share, so many times in a row, are the end.
-_CRAWL, _MOST_STALLS = 1e-3, 4
+_CRAWL = 1e-3
+_MOST_STALLS = 4
 # An equality is a limit with this weight.
 _RIGID = 1e12
 # No step moves a scaled state by more than this, or the equations would not be found again.
 _LONGEST = 1.0
 # No step breaks a limit by more than this share, unless it is broken by more already.
-_MOST_BROKEN, _CORRECTIONS = 0.02, 3
+_MOST_BROKEN = 0.02
+_CORRECTIONS = 3
 
 
 class Interior:
     def __init__(
         self, transcription: Transcription, run: Run, start: Start, barrier: float = 1.0
     ) -> None:
-        self.transcription, (self.total, self.push) = transcription, _STARTS[start]
+        self.transcription = transcription
+        self.total, self.push = _STARTS[start]
         tol = 1e-3 if start == "stride" else min(run.tol, 1e-6)
-        self.accuracy, self.least = tol * 1e-3, max(tol * 1e-7 * barrier, 1e-18)
+        self.accuracy = tol * 1e-3
+        self.least = max(tol * 1e-7 * barrier, 1e-18)
 
     def solve(self, system: System, start: Iterate) -> Outcome:
         arguments = self.transcription.arguments(system)
@@ -58,10 +64,12 @@ class Interior:
             search.begin(start, self.total, self.push)
         except ArithmeticError:
             return Outcome(start, "Infeasible_Problem_Detected", 0)
-        status, count = "", 0
+        status = ""
+        count = 0
         try:
             while not status and count < _MOST_ITERATIONS:
-                status, count = search.iterate(self.accuracy, self.least), count + 1
+                status = search.iterate(self.accuracy, self.least)
+                count = count + 1
         except ArithmeticError:
             status = "Invalid_Number_Detected"
         found = search.result()
@@ -78,21 +86,24 @@ class _Search:
     """`duals` belong to the free unknowns' bounds, lower then upper; `prices` to the limits."""
 
     def __init__(self, reduction: Reduction, low: Array, high: Array) -> None:
-        self.reduction, self.box, self.unequal = reduction, (low, high), ~reduction.equal
-        self.low, self.high = low[reduction.free], high[reduction.free]
+        self.reduction = reduction
+        self.box = (low, high)
+        self.unequal = ~reduction.equal
+        self.low = low[reduction.free]
+        self.high = high[reduction.free]
         self.finite = np.isfinite([self.low, self.high])
-        self.count, self.filter = (
-            max(int(self.finite.sum() + self.unequal.sum()), 1),
-            list[tuple[float, float]](),
-        )
+        self.count = max(int(self.finite.sum() + self.unequal.sum()), 1)
+        self.filter = list[tuple[float, float]]()
 
     def begin(self, start: Iterate, total: float, push: float) -> None:
-        reduction, x = self.reduction, np.clip(start.x, *self.box)
+        reduction = self.reduction
+        x = np.clip(start.x, *self.box)
         margin = push * np.minimum(self.high - self.low, 1)
         x[reduction.free] = np.clip(x[reduction.free], self.low + margin, self.high - margin)
         if (point := reduction.settle(x, None)) is None:
             raise ArithmeticError
-        self.here, self.mu = Linearised(reduction, point), total / self.count
+        self.here = Linearised(reduction, point)
+        self.mu = total / self.count
         self.slacks = np.where(self.unequal, np.maximum(np.abs(point.excess), push), 0)
         known = np.zeros(len(self.slacks))
         if start.lam_g is not None and start.lam_x is not None:
@@ -100,12 +111,11 @@ class _Search:
         self.prices = np.where(
             self.unequal, np.maximum(known, self.mu / (self.slacks + 1e-300)), known
         )
-        slope, gaps = (
-            self.here.reduced(self.here.gradient + self.prices @ self.here.limits),
-            self.gaps(x),
-        )
+        slope = self.here.reduced(self.here.gradient + self.prices @ self.here.limits)
+        gaps = self.gaps(x)
         self.duals = np.maximum(self.mu / gaps, np.array([slope, -slope]) * (gaps < 10 * push))
-        self.damping, self.stalls = 0.0, 0
+        self.damping = 0.0
+        self.stalls = 0
 
     def gaps(self, x: Array) -> Array:
         own = x[self.reduction.free]
@@ -121,16 +131,15 @@ class _Search:
 
     def iterate(self, accuracy: float, least: float) -> str:
         """One step. Returns a status in IPOPT's words if it is the last."""
-        here, mu, gaps, slacks = (
-            self.here,
-            self.mu,
-            self.gaps(self.here.point.x),
-            self.slacks + self.reduction.equal,
-        )
+        here = self.here
+        mu = self.mu
+        gaps = self.gaps(self.here.point.x)
+        slacks = self.slacks + self.reduction.equal
         weights = np.where(self.unequal, self.prices / slacks, _RIGID)
         targets = np.where(self.unequal, mu / slacks, self.prices)
         pulls = mu / gaps[1] - mu / gaps[0]
-        slope, residuals = here.reduced(here.gradient) + pulls, here.point.excess + self.slacks
+        slope = here.reduced(here.gradient) + pulls
+        residuals = here.point.excess + self.slacks
         hessian = self.reduction.nlp.hessian(here.point.x, here.multipliers(self.prices))
         barrier = (self.duals / gaps).sum(axis=0)
         step = NewtonStep(
@@ -143,10 +152,8 @@ class _Search:
             self.prices,
             self.damping,
         )
-        change, loosening = (
-            step.whole[self.reduction.free],
-            self.unequal * (targets - step.prices) / weights,
-        )
+        change = step.whole[self.reduction.free]
+        loosening = self.unequal * (targets - step.prices) / weights
         descent = slope @ change - (targets * loosening).sum()
         if not np.isfinite(descent):
             raise ArithmeticError
@@ -156,7 +163,8 @@ class _Search:
             step.damping / 10 if length > 0.5 else max(step.damping, needed / 3 * (length < 0.1))
         )
         self.stalls = (self.stalls + 1) * (length < _CRAWL)
-        closing, broken = np.array([change, -change]), self.broken(self.here.point, self.slacks)
+        closing = np.array([change, -change])
+        broken = self.broken(self.here.point, self.slacks)
         duals = (mu - self.duals * closing) / gaps
         self.duals = _toward(self.duals, duals, max(length, 0.1), mu / self.gaps(self.here.point.x))
         prices = _toward(self.prices, step.prices, max(length, 0.1), mu / (self.slacks + 1e-300))
@@ -185,22 +193,19 @@ class _Search:
         if gain < max(10 * mu * self.count, accuracy) and broken < max(
             1e3 * mu * self.count, 10 * accuracy
         ):
-            self.mu, self.filter = (
-                max(mu / (_FALL if gain > mu * self.count else 4 * _FALL), least),
-                [],
-            )
+            self.mu = max(mu / (_FALL if gain > mu * self.count else 4 * _FALL), least)
+            self.filter = []
         return ""
 
     def _advance(
         self, step: NewtonStep, loosening: Array, descent: float, accuracy: float
     ) -> float:
         """Move as far along the step as the filter allows, and return the share of it."""
-        here, gaps, residuals = (
-            self.here,
-            self.gaps(self.here.point.x),
-            self.here.point.excess + self.slacks,
-        )
-        broken, merit = self.broken(here.point, self.slacks), self.merit(here.point, self.slacks)
+        here = self.here
+        gaps = self.gaps(self.here.point.x)
+        residuals = self.here.point.excess + self.slacks
+        broken = self.broken(here.point, self.slacks)
+        merit = self.merit(here.point, self.slacks)
         worth = 3 * (max(descent, 0) + np.abs(step.prices) @ np.abs(residuals))
         length = min(1.0, _LONGEST / (np.abs(step.whole[self.reduction.states]).max() + 1e-300))
         for _ in range(_MOST_CUTS):
@@ -225,14 +230,16 @@ class _Search:
                 )
                 if new and pair[0] < max(broken, _MOST_BROKEN) * 1.2 and (cheaper or closer):
                     self.filter += [(broken, merit)] * (not cheaper)
-                    self.here, self.slacks = Linearised(self.reduction, point, here), slacks
+                    self.here = Linearised(self.reduction, point, here)
+                    self.slacks = slacks
                     return length
                 change = change + step.correction(point.excess + aimed - (1 - length) * residuals)
             length /= 2.5
         return 0.0
 
     def result(self) -> Iterate:
-        here, reduction = self.here, self.reduction
+        here = self.here
+        reduction = self.reduction
         rows = here.multipliers(self.prices)
         bounds = -(here.gradient + rows @ here.jacobian)
         bounds[reduction.states] = (self.prices[len(reduction.others) :] @ reduction.bounds)[

@@ -180,11 +180,10 @@ class Ipopt:
     def _bound_multipliers(self, start: Iterate, arguments: dict[str, Array]) -> Array:
         """Give each control at a bound the multiplier that makes the NLP stationary in it."""
         assert start.lam_x is not None and start.lam_g is not None
-        transcription, lam_x = self.transcription, start.lam_x.copy()
-        x, controls = (
-            arguments["x0"],
-            np.concatenate([own.ravel() for own in transcription.layout.controls]),
-        )
+        transcription = self.transcription
+        lam_x = start.lam_x.copy()
+        x = arguments["x0"]
+        controls = np.concatenate([own.ravel() for own in transcription.layout.controls])
         ((slope,),) = transcription.stationarity(x, arguments["p"], start.lam_g)
         at_bound = np.where(slope > 0, x - arguments["lbx"], arguments["ubx"] - x) < _AT_A_BOUND
         lam_x[controls] = np.where(at_bound, -np.nan_to_num(slope), 0)[controls]

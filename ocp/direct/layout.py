@@ -28,9 +28,12 @@ class Layout:
     the slacks of kinks."""
 
     def __init__(self, system: System, mesh: Mesh, rule: Radau) -> None:
-        self.system, self.mesh, self.rule = system, mesh, rule
+        self.system = system
+        self.mesh = mesh
+        self.rule = rule
         self.edges = mesh.states(system)
-        count, n = len(self.edges) - 1, system.n
+        count = len(self.edges) - 1
+        n = system.n
         # Where the states jump, an interval starts from unknowns of its own.
         self.jumping = np.array(
             [nearest_edge(self.edges, time) for time, _ in system.jumps], dtype=int
@@ -68,9 +71,11 @@ class Layout:
     def time_map(self, at: Instants) -> tuple[Array, Array]:
         """How each of the `shifts` moves the instants, and how it stretches time around them."""
         piece = locate(self._anchors, at.inside)[..., None]
-        left, width = self._anchors[piece], np.diff(self._anchors)[piece]
+        left = self._anchors[piece]
+        width = np.diff(self._anchors)[piece]
         share = (at.times[..., None] - left) / width
-        before, after = self._movable == piece, self._movable == piece + 1
+        before = self._movable == piece
+        after = self._movable == piece + 1
         return before * (1 - share) + after * share, (1.0 * after - before) / width
 
     def moved(self, values: Array, times: Array) -> Array:
@@ -79,7 +84,8 @@ class Layout:
     def shift_bounds(self, system: System) -> tuple[Array, Array]:
         """Switches may not overtake each other; a free final time keeps to its range."""
         gaps = np.append(np.diff(self._anchors), np.inf)
-        lower, upper = -_REACH * gaps[self._movable - 1], _REACH * gaps[self._movable]
+        lower = -_REACH * gaps[self._movable - 1]
+        upper = _REACH * gaps[self._movable]
         if system.equations.free_end:
             earliest, latest = np.array(system.end_range) - self._anchors[-1]
             lower[-1] = max(earliest, lower[-1] if len(lower) > 1 else -0.999999 * gaps[-2])
@@ -93,10 +99,8 @@ class Layout:
         piece = locate(edges, at.inside)
         position = np.clip((at.times - edges[piece]) / (edges[piece + 1] - edges[piece]), 0, 1)
         if control < 0:
-            unknowns, weights = (
-                self.states[piece, :, variable],
-                lagrange_basis(self.rule.support, position),
-            )
+            unknowns = self.states[piece, :, variable]
+            weights = lagrange_basis(self.rule.support, position)
         else:
             unknowns = self.controls[control][piece]
             weights = bernstein_basis(unknowns.shape[-1] - 1, position)
@@ -130,7 +134,8 @@ class Layout:
     def policy(self, values: Array, edges: Array) -> Piecewise:
         """The controls as one function; `edges` are the mesh's, as the shifts move them."""
         nodes = lobatto_nodes(self.rule.control_degree + 1)
-        at, columns = instants(self.mesh.controls, nodes), []
+        at = instants(self.mesh.controls, nodes)
+        columns = []
         for control in range(self.system.m):
             unknowns, weights = self.interpolation(self.system.n + control, at)
             columns.append((values[unknowns] * weights).sum(axis=-1))

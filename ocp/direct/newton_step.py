@@ -15,9 +15,12 @@ from ocp.dynamics.deadline import check_clock
 from ocp.model.compiled import Array
 
 # The step is found to this share of itself: the next one mends the rest.
-_ROUGHLY, _MOST_PRODUCTS = 0.02, 120
+_ROUGHLY = 0.02
+_MOST_PRODUCTS = 120
 # A limit presses if its barrier curves J this much, in scaled units. Each costs a backward pass.
-_PRESSING, _MOST_PRESSING, _MOST_ENTRIES = 0.05, 2500, 2e7
+_PRESSING = 0.05
+_MOST_PRESSING = 2500
+_MOST_ENTRIES = 2e7
 # The least curvature assumed of an unknown, as a share of J spread over all of them.
 _FLATTEST = 1e-2
 _MOST_DAMPINGS = 12
@@ -42,16 +45,15 @@ class NewtonStep:
         prices: Array,
         damping: float,
     ) -> None:
-        free, limits = here.reduction.free, here.limits
+        free = here.reduction.free
+        limits = here.limits
         force = weights * np.asarray(abs(limits).sum(axis=1)).ravel() ** 2
         pressing = np.argsort(-force)[: min(_MOST_PRESSING, int(_MOST_ENTRIES / len(free)))]
         self._pressing = pressing = pressing[force[pressing] > _PRESSING]
-        self._here, self._hessian, self._light, self.damping = (
-            here,
-            hessian,
-            weights.copy(),
-            damping,
-        )
+        self._here = here
+        self._hessian = hessian
+        self._light = weights.copy()
+        self.damping = damping
         self._light[pressing] = 0
         self._exact = here.reduced_limits(pressing) if len(pressing) else np.empty((len(free), 0))
         if len(weights):
@@ -83,7 +85,10 @@ class NewtonStep:
 
     def _conjugate_gradients(self, slope: Array, misses: Array) -> tuple[Array, Array, float]:
         """The change, the pressing limits' prices, and the curvature if a negative one was met."""
-        exact, residual, step, prices = self._exact, -slope, 0 * slope, 0 * misses
+        exact = self._exact
+        residual = -slope
+        step = 0 * slope
+        prices = 0 * misses
         if len(misses):
             step, prices = self._solve(residual, -misses)
             residual = residual - self._product(step) - exact @ prices
@@ -98,14 +103,14 @@ class NewtonStep:
             if (curvature := direction @ pushed) <= 0:
                 return step, prices, curvature / (direction @ direction) - 1e-300
             length = size / curvature
-            step, prices, residual = (
-                step + length * direction,
-                prices + length * along,
-                residual - length * pushed,
-            )
-            (towards, own), last = self._solve(residual, 0 * misses), size
+            step = step + length * direction
+            prices = prices + length * along
+            residual = residual - length * pushed
+            towards, own = self._solve(residual, 0 * misses)
+            last = size
             size = residual @ towards
-            direction, along = towards + size / last * direction, own + size / last * along
+            direction = towards + size / last * direction
+            along = own + size / last * along
         return step, prices + own, 0.0
 
 

@@ -35,7 +35,8 @@ class _Coordinates:
     """`direct.coordinates`, in symbols."""
 
     def __init__(self, equations: Equations, kinds: tuple[int, ...]) -> None:
-        self.equations, self.kinds = equations, kinds
+        self.equations = equations
+        self.kinds = kinds
         self.sizes, self.decays, self.origins = (
             ca.SX.sym(name, len(kinds)) for name in ("size", "decay", "origin")
         )
@@ -48,17 +49,16 @@ class _Coordinates:
 
     def decoded(self, expressions: list[ca.SX]) -> list[ca.SX]:
         """The expressions, with each state's symbol standing for its coordinate."""
-        equations, n = self.equations, len(self.kinds)
+        equations = self.equations
+        n = len(self.kinds)
         own = [(x, state, 0.0) for state, x in enumerate(equations.x.elements())]
         own += [
             (lag.symbol, s, lag.delay)
             for lag, s in zip(equations.lags, equations.lag_sources, strict=True)
             if s < n
         ]
-        symbols, values = (
-            column([item[0] for item in own]),
-            column([self._decode(*item).x for item in own]),
-        )
+        symbols = column([item[0] for item in own])
+        values = column([self._decode(*item).x for item in own])
         return ca.substitute(expressions, [symbols], [values])
 
     def rate(self, state: int, rate: ca.SX) -> ca.SX:
@@ -73,7 +73,8 @@ class _Coordinates:
 def jump_function(equations: Equations, jumps: tuple[int, ...], kinds: tuple[int, ...]) -> Local:
     """The states and the decisions -> the cost of these jumps, and the states after them. A state
     that jumps has plain coordinates."""
-    own, coordinates = leap(equations, jumps), _Coordinates(equations, kinds)
+    own = leap(equations, jumps)
+    coordinates = _Coordinates(equations, kinds)
     cost, after = coordinates.decoded([own.cost, own.after])
     after = column(
         [
@@ -82,10 +83,8 @@ def jump_function(equations: Equations, jumps: tuple[int, ...], kinds: tuple[int
         ]
     )
     widths = ca.SX.sym("width", exact(equations).symbols.numel())
-    variables, p = (
-        ca.vertcat(equations.x, equations.translator.chosen),
-        ca.vertcat(equations.p, widths, coordinates.parameters),
-    )
+    variables = ca.vertcat(equations.x, equations.translator.chosen)
+    p = ca.vertcat(equations.p, widths, coordinates.parameters)
     return Local(variables, equations.clocks, p, ca.vertcat(cost, after))
 
 
@@ -108,30 +107,31 @@ class NodeFunctions:
 
     def __init__(self, written: Equations, moving: bool, kinds: tuple[int, ...]) -> None:
         count = exact(written).symbols.numel()
-        slacks, lifted, kink = (
-            ca.SX.sym("slack", count),
-            ca.SX.sym("lifted", count),
-            itertools.count(),
-        )
+        slacks = ca.SX.sym("slack", count)
+        lifted = ca.SX.sym("lifted", count)
+        kink = itertools.count()
 
         def ramp(a: ca.SX, width: ca.SX) -> ca.SX:
             index = next(kink)
             return lifted[index] * slacks[index] + (1 - lifted[index]) * smooth_ramp(a, width)
 
         form = Form(written, ramp)
-        equations, gaps = form.equations, column((form.arguments - slacks).elements())
+        equations = form.equations
+        gaps = column((form.arguments - slacks).elements())
         coordinates = _Coordinates(equations, kinds)
         paths = column([equations.constraints["path"][i].excess for i in general_paths(equations)])
         totals = ca.vertcat(equations.excess("final"), equations.allowances)
         flows = ca.vertcat(equations.cost_rate, equations.rates, equations.integrands)
-        limits, end_gaps = ca.vertcat(paths, gaps[: form.along, 0]), gaps[form.along :, 0]
+        limits = ca.vertcat(paths, gaps[: form.along, 0])
+        end_gaps = gaps[form.along :, 0]
         end = ca.vertcat(equations.cost_at_end, totals, end_gaps)
         if any(kinds):
             flows, limits, end = coordinates.decoded([flows, limits, end])
             for state in np.flatnonzero(kinds).tolist():
                 flows[1 + state] = coordinates.rate(state, flows[1 + state])
             flows = ca.cse(flows)
-        shift, stretch = ca.SX.sym("shift", int(moving)), ca.SX.sym("stretch", int(moving))
+        shift = ca.SX.sym("shift", int(moving))
+        stretch = ca.SX.sym("stretch", int(moving))
         if moving:
             flows, limits, end = ca.substitute(
                 [(1 + stretch) * flows, limits, end], [equations.t], [equations.t + shift]
@@ -148,7 +148,8 @@ class NodeFunctions:
             ca.vertcat(equations.clocks, lifted),
             ca.vertcat(equations.p, form.symbols, coordinates.parameters),
         )
-        self.along, self.end = Local(*inputs, ca.vertcat(flows, limits)), Local(*inputs, end)
+        self.along = Local(*inputs, ca.vertcat(flows, limits))
+        self.end = Local(*inputs, end)
 
 
 node_functions = per_model(NodeFunctions)

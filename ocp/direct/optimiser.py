@@ -12,7 +12,8 @@ from ocp.search.run import Run
 # From this many states on, IPOPT's factorisations cost more than passes over the equations.
 MANY_STATES = 24
 # Within either of these sizes IPOPT is slower but still in reach, and is the sturdier of the two.
-_IPOPT_STATES, _IPOPT_CONTROLS = 80, 4
+_IPOPT_STATES = 80
+_IPOPT_CONTROLS = 4
 
 
 class Optimiser:

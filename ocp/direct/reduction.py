@@ -21,20 +21,20 @@ from ocp.model.compiled import Array
 
 # Newton's method for the states ends at this scaled step, and keeps its factors while each step
 # is this much shorter than the last.
-_SETTLED, _CONTRACTING = 1e-11, 0.3
+_SETTLED = 1e-11
+_CONTRACTING = 0.3
 # States within this scaled distance give the limits the same gradients, as far as a step needs.
 _STILL = 2e-3
-_MOST_STEPS, _MOST_FACTORINGS = 40, 6
+_MOST_STEPS = 40
+_MOST_FACTORINGS = 6
 
 
 class SparseNlp:
     """The terms of a transcription, evaluated with SciPy."""
 
     def __init__(self, nlp: Transcription, data: Array) -> None:
-        self.linear, lengths = (
-            sparse.csr_matrix(nlp.rows.linear),
-            [nlp.terms[0].local.values.numel_in(2)],
-        )
+        self.linear = sparse.csr_matrix(nlp.rows.linear)
+        lengths = [nlp.terms[0].local.values.numel_in(2)]
         for term in nlp.terms:
             lengths += [term.gather.shape[0], term.local.values.numel_in(1) * len(term.weights)]
         self.p, *given = np.split(data, np.cumsum(lengths)[:-1])
@@ -52,14 +52,17 @@ class SparseNlp:
             yield term, (term.gather @ x + offset).reshape(len(constants), -1), constants
 
     def values(self, x: Array) -> tuple[float, Array]:
-        cost, rows = 0.0, self.linear @ x
+        cost = 0.0
+        rows = self.linear @ x
         for term, *nodes in self._nodes(x):
             outputs = term.local.in_arrays[0](*nodes, self.p).outputs
-            cost, rows = cost + term.weights @ outputs[:, 0], rows + term.scatter @ outputs.ravel()
+            cost = cost + term.weights @ outputs[:, 0]
+            rows = rows + term.scatter @ outputs.ravel()
         return float(cost), rows
 
     def slopes(self, x: Array) -> tuple[Array, sparse.csr_matrix]:
-        gradient, jacobian = np.zeros(len(x)), self.linear
+        gradient = np.zeros(len(x))
+        jacobian = self.linear
         for term, *nodes in self._nodes(x):
             blocks = term.local.in_arrays[1](*nodes, self.p).tocsr() @ term.gather
             gradient += term.weights @ blocks[:: blocks.shape[0] // len(term.weights)]
@@ -90,19 +93,23 @@ class Reduction:
     `others` the rows."""
 
     def __init__(self, nlp: Transcription, arguments: Mapping[str, Array]) -> None:
-        self.nlp, layout, rows = SparseNlp(nlp, arguments["p"]), nlp.layout, nlp.rows
-        low, high, row_of = arguments["lbx"], arguments["ubx"], np.full(layout.size, -1)
-        row_of[layout.states[:, 1:]], row_of[layout.states[layout.jumping, 0]] = (
-            rows.defects,
-            rows.jumps,
-        )
+        self.nlp = SparseNlp(nlp, arguments["p"])
+        layout = nlp.layout
+        rows = nlp.rows
+        low = arguments["lbx"]
+        high = arguments["ubx"]
+        row_of = np.full(layout.size, -1)
+        row_of[layout.states[:, 1:]] = rows.defects
+        row_of[layout.states[layout.jumping, 0]] = rows.jumps
         held = np.isfinite(arguments["ubg"])
         self.states = np.flatnonzero((row_of >= 0) & held[row_of])
-        self.free, self.dynamics = np.flatnonzero((row_of < 0) & (low < high)), row_of[self.states]
+        self.free = np.flatnonzero((row_of < 0) & (low < high))
+        self.dynamics = row_of[self.states]
         self.others = np.setdiff1d(np.flatnonzero(held), self.dynamics)
         self.starts = np.unique(self.states.searchsorted(layout.states[:, 1, 0]))
         above, below = (self.states[np.isfinite(side[self.states])] for side in (high, low))
-        signs, bounded = np.repeat([1.0, -1.0], [len(above), len(below)]), np.append(above, below)
+        signs = np.repeat([1.0, -1.0], [len(above), len(below)])
+        bounded = np.append(above, below)
         self.bounds = sparse.csr_matrix(
             (signs, (np.arange(len(signs)), bounded)), (len(signs), layout.size)
         )
@@ -111,7 +118,10 @@ class Reduction:
 
     def settle(self, x: Array, near: Linearised | None) -> Point | None:
         """Bring the states onto the equations, at first with the factors of a point nearby."""
-        x, factors, last, factorings = x.copy(), near.factors if near else None, np.inf, 0
+        x = x.copy()
+        factors = near.factors if near else None
+        last = np.inf
+        factorings = 0
         for _ in range(_MOST_STEPS):
             check_clock()
             cost, rows = self.nlp.values(x)
@@ -148,14 +158,18 @@ class Linearised:
     def __init__(
         self, reduction: Reduction, point: Point, before: Linearised | None = None
     ) -> None:
-        self.reduction, self.point = reduction, point
-        self._anchor, self._through = point.x[reduction.states], dict[int, Array]()
+        self.reduction = reduction
+        self.point = point
+        self._anchor = point.x[reduction.states]
+        self._through = dict[int, Array]()
         if before and np.abs(self._anchor - before._anchor).max() < _STILL:
-            self._anchor, self._through = before._anchor, before._through
+            self._anchor = before._anchor
+            self._through = before._through
         self.gradient, self.jacobian = reduction.nlp.slopes(point.x)
         if (factors := reduction.factorised(self.jacobian)) is None:
             raise ArithmeticError
-        self.factors, self._by_free = factors, self.jacobian[reduction.dynamics][:, reduction.free]
+        self.factors = factors
+        self._by_free = self.jacobian[reduction.dynamics][:, reduction.free]
         self._of_free = self._by_free.T
         self.limits = sparse.vstack(
             [self.jacobian[reduction.others], reduction.bounds], format="csr"
@@ -187,7 +201,8 @@ class Linearised:
 
     def multipliers(self, prices: Array) -> Array:
         """Of all rows, given those of the limits."""
-        reduction, found = self.reduction, np.zeros(self.jacobian.shape[0])
+        reduction = self.reduction
+        found = np.zeros(self.jacobian.shape[0])
         found[reduction.others] = prices[: len(reduction.others)]
         found[reduction.dynamics] = -self.factors.backward(
             (self.gradient + prices @ self.limits)[reduction.states]

@@ -25,8 +25,12 @@ class Rows:
         state_unit: Array,
         guide: Extremal | None,
     ) -> None:
-        self.system, self.layout, self.rule = layout.system, layout, layout.rule
-        self.functions, self.scales, self.state_unit = functions, scales, state_unit
+        self.system = layout.system
+        self.layout = layout
+        self.rule = layout.rule
+        self.functions = functions
+        self.scales = scales
+        self.state_unit = state_unit
         equations = self.system.equations
         self.paths = general_paths(equations)
         self.mixed = mixed_paths(equations)
@@ -35,12 +39,15 @@ class Rows:
         self.quadrature = np.diff(layout.edges)[:, None] * self.rule.weights
         shape = (len(self.quadrature), len(self.nodes), functions.along.values.numel_out(0))
         self.outputs = np.arange(np.prod(shape)).reshape(shape)
-        self.at, self.weights = instants(layout.edges, self.nodes), np.zeros(shape[:2])
+        self.at = instants(layout.edges, self.nodes)
+        self.weights = np.zeros(shape[:2])
         self.weights[:, -self.rule.degree :] = self.quadrature
         self.slacks = choose_slacks(self.system, guide, self.at, self.weights, scales)
         layout.add_slacks(self.slacks.count)
         self._equal: list[np.ndarray] = []
-        self._scatter, linear, end_scatter = Triplets(), Triplets(), Triplets()
+        self._scatter = Triplets()
+        linear = Triplets()
+        end_scatter = Triplets()
         self._add_dynamics(linear)
         self.jumps = self._rows(np.ones(layout.before_jumps.shape, dtype=bool))
         linear.add(self.jumps, layout.states[layout.jumping, 0], -1.0)
@@ -68,7 +75,8 @@ class Rows:
 
     def _add_totals(self, end_scatter: Triplets) -> None:
         """The final constraints, then the integral ones."""
-        system, scales = self.system, self.scales.constraints
+        system = self.system
+        scales = self.scales.constraints
         final = self._rows(equalities(system, "final"))
         integral = self._rows(equalities(system, "integral"))
         self.totals = np.append(final, integral)
@@ -79,10 +87,12 @@ class Rows:
         self._scatter.add(integral, integrands, self.quadrature[..., None] / scales["integral"])
 
     def _add_paths(self) -> None:
-        count, degree = len(self.quadrature), self.rule.degree
+        count = len(self.quadrature)
+        degree = self.rule.degree
         self.path_rows: dict[int, np.ndarray] = {}
         for position, index in zip(self.functions.paths, self.paths, strict=True):
-            outputs, scale = self.outputs[..., position], self.scales.constraints["path"][index]
+            outputs = self.outputs[..., position]
+            scale = self.scales.constraints["path"][index]
             if self.system.equations.constraints["path"][index].equality:
                 # As many conditions as a control has coefficients: more could not all be met.
                 positions = 2 * np.array(self.rule.nodes) - 1
@@ -100,8 +110,10 @@ class Rows:
 
     def _add_gaps(self, end_scatter: Triplets) -> None:
         """Each slack is at least its kink's argument."""
-        self.gaps, functions = self._rows(np.zeros(self.slacks.count, dtype=bool)), self.functions
-        (interval, node, kink), factors = np.nonzero(self.slacks.chosen), 1 / self.slacks.units
+        self.gaps = self._rows(np.zeros(self.slacks.count, dtype=bool))
+        functions = self.functions
+        interval, node, kink = np.nonzero(self.slacks.chosen)
+        factors = 1 / self.slacks.units
         along = kink < len(functions.gaps)
         outputs = self.outputs[interval[along], node[along], functions.gaps[kink[along]]]
         self._scatter.add(self.gaps[along], outputs, factors[along])

@@ -32,7 +32,8 @@ _EVALUATIONS = 200
 # would end there too.
 _SAME_END = 0.1
 # RK4 (of this order) need follow the states only to this share of their peaks.
-_ORDER, _ERROR = 4, 1e-4
+_ORDER = 4
+_ERROR = 1e-4
 
 
 def improve_start(
@@ -46,7 +47,8 @@ def improve_start(
     if system.equations.free_end or system.equations.decision_count or system.jumps:
         return None
     scales = measure_scales(system, start, sizes)
-    fixed, even = model_edges(system, start.end), np.linspace(system.start, start.end, _PERIODS + 1)
+    fixed = model_edges(system, start.end)
+    even = np.linspace(system.start, start.end, _PERIODS + 1)
     periods = (
         merge(fixed, even)
         if len(fixed) < 2 * _PERIODS
@@ -73,7 +75,8 @@ def _descend(
     cost = shooting_cost(system, periods, steps, scales)
     firsts = [policy((periods[:-1] + periods[1:]) / 2) / scales.controls for policy in policies]
     first = firsts[0]
-    least, best = np.inf, first.ravel()
+    least = np.inf
+    best = first.ravel()
 
     def descent(scaled: Array) -> tuple[float, Array]:
         nonlocal least, best
@@ -82,7 +85,8 @@ def _descend(
         if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
             return min(least, 1e3) + 1, np.zeros(len(scaled))
         if value.item() < least:
-            least, best = value.item(), scaled.copy()
+            least = value.item()
+            best = scaled.copy()
         return value.item(), gradient
 
     bounds = Bounds(

@@ -20,7 +20,8 @@ _NEGLIGIBLE_DELAY = 1 / 300
 def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
     """One RK4 step of the states, the cost, the squared path excess and the integrals. The
     controls and the `kept` delayed values are constant over it."""
-    n, paths = equations.x.numel(), equations.constraints["path"]
+    n = equations.x.numel()
+    paths = equations.constraints["path"]
     weights = ca.SX.sym("weight", len(paths))
     broken = [c.excess if c.equality else ca.fmax(c.excess, 0) for c in paths]
     penalty = ca.sumsqr(weights * ca.vertcat(*broken)) if paths else 0
@@ -32,9 +33,12 @@ def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
     shared = ca.vertcat(equations.p, weights)
     flow = ca.Function("flow", [equations.clocks, equations.x, given, shared], [rates])
 
-    y, start, width = ca.SX.sym("y", rates.numel()), ca.SX.sym("start"), ca.SX.sym("width")
+    y = ca.SX.sym("y", rates.numel())
+    start = ca.SX.sym("start")
+    width = ca.SX.sym("width")
     known = equations.clocks[equations.layout.both_times.stop :, 0]
-    clock, middle = ca.vertcat(start, width, known), start + width / 2
+    clock = ca.vertcat(start, width, known)
+    middle = start + width / 2
     k1 = flow(ca.vertcat(start, middle, known), y[:n], given, shared)
     k2 = flow(ca.vertcat(middle, middle, known), y[:n] + width / 2 * k1[:n], given, shared)
     k3 = flow(ca.vertcat(middle, middle, known), y[:n] + width / 2 * k2[:n], given, shared)
@@ -46,7 +50,8 @@ def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
 
 def shooting_cost(system: System, periods: Array, steps: Array, scales: Scales) -> Buffered:
     """The scaled controls of each period -> the merit and its gradient."""
-    equations, n = system.equations, system.n
+    equations = system.equations
+    n = system.n
     scaled = ca.MX.sym("controls", system.m * (len(periods) - 1))
     final = _final_values(system, scaled, periods, steps, scales)
     ends = [equations.cost_at_end, equations.excess("final"), equations.allowances]
@@ -69,14 +74,16 @@ def _final_values(
     system: System, scaled: ca.MX, periods: Array, steps: Array, scales: Scales
 ) -> ca.MX:
     """March in runs no longer than the shortest state delay, each looking back on those before."""
-    n, horizon = system.n, steps[-1] - steps[0]
+    n = system.n
+    horizon = steps[-1] - steps[0]
     lag_sources = system.layout.lag_sources
     kept = np.flatnonzero((lag_sources >= n) | (system.delays > _NEGLIGIBLE_DELAY * horizon))
     step = _step(system.equations, tuple(kept.tolist()))
     sources = np.append(n + np.arange(system.m), lag_sources[kept])
     delays = np.append(np.zeros(system.m), system.delays[kept])
     then = (steps[:-1] + steps[1:])[:, None] / 2 - delays
-    early, size = then < system.start, step.numel_in(0)
+    early = then < system.start
+    size = step.numel_in(0)
     history = np.where(early, system.history(then, then)[:, np.arange(len(sources)), sources], 0)
     controls = np.maximum(sources - n, 0)
     given = scaled[(locate(periods, then) * system.m + controls).ravel().tolist()]
@@ -88,7 +95,8 @@ def _final_values(
     shared = ca.DM(np.append(system.p, 1 / (scales.constraints["path"] * np.sqrt(horizon))))
 
     reach = delays[sources < n].min(initial=np.inf)
-    path, first = ca.MX(ca.DM(np.append(system.initial, np.zeros(size - n)))), 0
+    path = ca.MX(ca.DM(np.append(system.initial, np.zeros(size - n))))
+    first = 0
     runs: dict[int, ca.Function] = {}
     while first < len(then):
         last = max(
@@ -114,7 +122,8 @@ def _look_back(known: Array, then: Array, states: np.ndarray, used: np.ndarray, 
     """Interpolates straight between the values at the `known` times."""
     piece = locate(known, then)
     share = np.clip((then - known[piece]) / np.diff(known)[piece], 0, 1)
-    rows, columns = np.flatnonzero(used), (piece * size + states)[used]
+    rows = np.flatnonzero(used)
+    columns = (piece * size + states)[used]
     return ca.DM.triplet(
         np.tile(rows, 2).tolist(),
         np.append(columns, columns + size).tolist(),

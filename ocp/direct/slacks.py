@@ -58,11 +58,10 @@ def choose_slacks(
     if guide is None or system.exact is None:
         return Slacks(none > 0, none, none, none, none, none)
     point = points(system.exact, guide.policy, guide.states, at)
-    arguments, (along, at_end) = (
-        kink_arguments(system.exact, point),
-        kink_prices(system.exact, guide, at),
-    )
-    worth, prices = along * weights.sum(), along * weights[..., None]
+    arguments = kink_arguments(system.exact, point)
+    along, at_end = kink_prices(system.exact, guide, at)
+    worth = along * weights.sum()
+    prices = along * weights[..., None]
     worth[-1, -1] += at_end
     prices[-1, -1] += at_end
     of_cost = kinks_of_the_cost(system.exact)

@@ -102,7 +102,8 @@ def solve_again(system: System, run: Run, sizes: Array, restart: Restart) -> Ite
 
 def _plans(system: System, run: Run, starts: Starts) -> Iterator[_Plan]:
     """The best start in a leap and in strides, then starts on finer meshes, then flat states."""
-    improved, plain = None, plain_coordinates(system)
+    improved = None
+    plain = plain_coordinates(system)
 
     def leap(origin: Trajectory, coordinates: Coordinates, density: int) -> _Plan:
         start = starts.with_guess(origin)
@@ -164,10 +165,8 @@ def _leap(
     mesh = first_mesh(system, start, density).with_jumps(system, np.asarray(jumps))
     if obstacle := mesh.over_the_cap(system):
         return Attempt(obstacle=obstacle)
-    scales, guide = (
-        measure_scales(system, start, sizes),
-        unpriced(system, start.policy, start.states, start.cost),
-    )
+    scales = measure_scales(system, start, sizes)
+    guide = unpriced(system, start.policy, start.states, start.cost)
     system = smooth(system, start, scales)
     nlp = Transcription(system, mesh, radau(DEGREE), scales, coordinates, guide)
     outcome = Optimiser(nlp, run, closeness).solve(

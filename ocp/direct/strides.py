@@ -31,14 +31,17 @@ from ocp.search.starts import Starts, merit
 
 # The corridor's factor in the first stride. It is squared after a stride that kept its promise,
 # and rooted after a loss.
-_FIRST_FACTOR, _LEAST_FACTOR, _LARGEST_FACTOR = 10.0, 1.5, 1e4
+_FIRST_FACTOR = 10.0
+_LEAST_FACTOR = 1.5
+_LARGEST_FACTOR = 1e4
 _MOST_STRIDES = 30
 # A mesh that has grown this many times is following an artefact.
 _MOST_GROWTH = 6
 # A stride is judged by a rough simulation.
 _TOLERANCE = 1e-6
 # The local error that the first stride's mesh aims at, and by how much a broken promise cuts that.
-_AIM, _FINER = 1e-3, 5
+_AIM = 1e-3
+_FINER = 5
 # Strides end when one changes J by less than this share: the rest is a small step for IPOPT.
 _ARRIVED = 5e-3
 
@@ -47,21 +50,20 @@ _ARRIVED = 5e-3
 def solve_by_strides(
     system: System, run: Run, starts: Starts, start: Trajectory
 ) -> Iterator[Attempt]:
-    mesh, factor, aim, arrived = first_mesh(system, start), _FIRST_FACTOR, _AIM, False
+    mesh = first_mesh(system, start)
+    factor = _FIRST_FACTOR
+    aim = _AIM
+    arrived = False
     largest = _MOST_GROWTH * len(mesh.controls)
     for remaining in range(_MOST_STRIDES, -1, -1):
         check_clock()
         if len(mesh.controls) > largest or mesh.over_the_cap(system):
             yield stopped(Reason.FAR_OFF, count=len(mesh.controls) - 1)
             return
-        scales, guide = (
-            measure_scales(system, start, starts.sizes),
-            unpriced(system, start.policy, start.states, start.cost),
-        )
-        smoothed, coordinates = (
-            smooth(system, start, scales),
-            choose_coordinates(system, start, eager=True),
-        )
+        scales = measure_scales(system, start, starts.sizes)
+        guide = unpriced(system, start.policy, start.states, start.cost)
+        smoothed = smooth(system, start, scales)
+        coordinates = choose_coordinates(system, start, eager=True)
         nlp = Transcription(smoothed, mesh, radau(DEGREE), scales, coordinates, guide)
         first = cold_start(nlp, start.policy, start.states)
         if arrived or not remaining or factor < _LEAST_FACTOR:
@@ -87,6 +89,7 @@ def solve_by_strides(
             starts.met.append(start := reached)
             factor = min(factor**2, _LARGEST_FACTOR) if broken < gain / 4 else factor
         else:
-            factor, aim = np.sqrt(factor), aim / _FINER
+            factor = np.sqrt(factor)
+            aim = aim / _FINER
         errors = interval_errors(smoothed, promised, measure_scales(system, promised, starts.sizes))
         mesh = evened_mesh(system, promised.grid, errors, aim / (_FINER**2 if arrived else 1))

@@ -40,10 +40,8 @@ def pinned_mesh(system: System, verdict: Verdict) -> Mesh | None:
 
 def cleared_mesh(system: System, verdict: Verdict, switches: Array) -> Mesh:
     """The verified mesh, without the crowd of edges that had gathered round each switch."""
-    anchors, cells = (
-        merge(model_edges(system, verdict.extremal.end), switches),
-        verdict.extremal.policy.edges,
-    )
+    anchors = merge(model_edges(system, verdict.extremal.end), switches)
+    cells = verdict.extremal.policy.edges
     gaps = np.diff(anchors)[np.searchsorted(anchors, switches)[:, None] - np.array([1, 0])].min(
         axis=1
     )

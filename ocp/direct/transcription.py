@@ -52,15 +52,21 @@ class Transcription:
         guide: Extremal | None = None,
     ) -> None:
         """A `guide`, an answer that is close, tells which nodes may rest on a kink."""
-        self.system, self.mesh, self.rule, self.scales = system, mesh, rule, scales
+        self.system = system
+        self.mesh = mesh
+        self.rule = rule
+        self.scales = scales
         self.coordinates = coordinates
         self.state_unit = np.where(coordinates.logarithmic, _LOG_UNIT, scales.states)
         self.layout = layout = Layout(system, mesh, rule)
-        written, kinds = (system.exact or system).equations, tuple(coordinates.kinds.tolist())
+        written = (system.exact or system).equations
+        kinds = tuple(coordinates.kinds.tolist())
         self.nodes = node_functions(written, len(layout.shifts) > 0, kinds)
         self.rows = rows = Rows(layout, self.nodes, scales, self.state_unit, guide)
-        self.at, self.unit = rows.at, np.full(layout.size, layout.edges[-1] - layout.edges[0])
-        self.unit[layout.states], self.unit[layout.slacks] = self.state_unit, rows.slacks.units
+        self.at = rows.at
+        self.unit = np.full(layout.size, layout.edges[-1] - layout.edges[0])
+        self.unit[layout.states] = self.state_unit
+        self.unit[layout.slacks] = rows.slacks.units
         self.unit[: system.n] = self.state_unit
         for unknowns, size in zip(layout.controls, scales.controls, strict=True):
             self.unit[unknowns] = size
@@ -70,7 +76,8 @@ class Transcription:
         ]
         self._has_end = not written.cost_at_end.is_zero() or len(rows.totals) > 0
         if self._has_end:
-            last, weight = gather[-self.nodes.width :], np.array([1 / scales.stakes])
+            last = gather[-self.nodes.width :]
+            weight = np.array([1 / scales.stakes])
             self.terms.append(Term(self.nodes.end, last, rows.end_scatter, weight))
         self._alike = collections.defaultdict[tuple[int, ...], list[int]](list)
         for number, (_, jumps) in enumerate(system.jumps):
@@ -89,13 +96,17 @@ class Transcription:
     def stationarity(self) -> Buffered:
         """(x, p, multipliers) -> the gradient of the Lagrangian, bounds aside."""
         nlp, derivatives = self.assembled
-        inputs, multipliers = nlp.mx_in(), ca.MX.sym("multipliers", len(self.rows.equal))
+        inputs = nlp.mx_in()
+        multipliers = ca.MX.sym("multipliers", len(self.rows.equal))
         (_, gradient), (_, jacobian) = (derivatives[f](*inputs) for f in ("grad_f", "jac_g"))
         slope = ca.densify(gradient + ca.mtimes(multipliers.T, jacobian).T)
         return Buffered(ca.Function("stationarity", [*inputs, multipliers], [slope]))
 
     def _jump_term(self, local: Local, numbers: list[int]) -> Term:
-        layout, n, gather, scatter = self.layout, self.system.n, Triplets(), Triplets()
+        layout = self.layout
+        n = self.system.n
+        gather = Triplets()
+        scatter = Triplets()
         decisions = np.array(
             [own.item() for own in layout.controls[self.system.decisions]], dtype=int
         )
@@ -114,7 +125,10 @@ class Transcription:
         )
 
     def _gather(self) -> sparse.csc_matrix:
-        system, layout, nodes, gather = self.system, self.layout, self.nodes, Triplets()
+        system = self.system
+        layout = self.layout
+        nodes = self.nodes
+        gather = Triplets()
         slots = np.arange(self.at.times.size * nodes.width).reshape(*self.at.times.shape, -1)
         support = layout.states[:, -len(self.rows.nodes) :]
         gather.add(slots[..., nodes.states], support, self.state_unit)
@@ -141,7 +155,9 @@ class Transcription:
 
     def arguments(self, system: System) -> dict[str, Array]:
         """The NLP's parameter and bounds."""
-        layout, at, encode = self.layout, self.at, self.coordinates.encode
+        layout = self.layout
+        at = self.at
+        encode = self.coordinates.encode
         offset = np.zeros((*at.times.shape, self.nodes.width))
         for delay, lags, sources in system.lag_groups:
             then = at.shifted(-delay)
@@ -182,16 +198,15 @@ class Transcription:
         lower[layout.states[empty]] = upper[layout.states[empty]] = 0
         lower[: system.n] = upper[: system.n] = encode(system.initial, system.start)
         for control, unknowns in enumerate(layout.controls):
-            lower[unknowns], upper[unknowns] = system.lower[control], system.upper[control]
+            lower[unknowns] = system.lower[control]
+            upper[unknowns] = system.upper[control]
         middles = (self.mesh.controls[:-1] + self.mesh.controls[1:]) / 2
         for control, level, start, end in self.mesh.bangs:
             pinned = layout.controls[control][(middles > start) & (middles < end)]
             lower[pinned] = upper[pinned] = level
         lower[layout.shifts], upper[layout.shifts] = layout.shift_bounds(system)
-        lower[layout.slacks], upper[layout.slacks] = (
-            0,
-            self.rows.slacks.highest[self.rows.slacks.chosen],
-        )
+        lower[layout.slacks] = 0
+        upper[layout.slacks] = self.rows.slacks.highest[self.rows.slacks.chosen]
         # An empty compartment's equations hold by themselves.
         idle = np.zeros(len(self.rows.equal))
         idle[self.rows.defects[empty[:, 1:]]] = idle[self.rows.jumps[empty[layout.jumping, 0]]] = (

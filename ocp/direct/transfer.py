@@ -28,10 +28,13 @@ def cold_start(nlp: Transcription, policy: Piecewise, states: Piecewise) -> Iter
 
 def warm_start(nlp: Transcription, system: System, extremal: Extremal) -> Iterate:
     """Carry a solution from another mesh over, multipliers included."""
-    layout, scales, multipliers = nlp.layout, nlp.scales, extremal.multipliers
+    layout = nlp.layout
+    scales = nlp.scales
+    multipliers = extremal.multipliers
     x = cold_start(nlp, extremal.policy, extremal.states).x
     at = instants(layout.edges, nlp.rule.nodes)
-    lam_g, lam_x = np.zeros(len(nlp.rows.equal)), np.zeros(layout.size)
+    lam_g = np.zeros(len(nlp.rows.equal))
+    lam_x = np.zeros(layout.size)
     state_sizes = _state_sizes(nlp, x)
     lam_g[nlp.rows.defects] = extremal.costates(*at) * state_sizes
     after = Instants(*(clock[layout.jumping, 0] for clock in instants(layout.edges, (0.0,))))
@@ -49,16 +52,16 @@ def warm_start(nlp: Transcription, system: System, extremal: Extremal) -> Iterat
             size = constraint.orientation * state_sizes[..., state]
             lam_x[layout.states[:, 1:, state]] += masses[..., index] * size
         elif index in nlp.rows.path_rows:
-            rows, own = (
-                nlp.rows.path_rows[index],
-                masses[..., index] * scales.constraints["path"][index],
-            )
+            rows = nlp.rows.path_rows[index]
+            own = masses[..., index] * scales.constraints["path"][index]
             lam_g[rows] = (
                 own if rows.shape == own.shape else own.sum(axis=1, keepdims=True) / rows.shape[1]
             )
     slacks = nlp.rows.slacks
-    prices, slopes = slacks.prices[slacks.chosen] * slacks.units, slacks.slopes[slacks.chosen]
-    lam_g[nlp.rows.gaps], lam_x[layout.slacks] = prices * slopes, prices * (slopes - 1)
+    prices = slacks.prices[slacks.chosen] * slacks.units
+    slopes = slacks.slopes[slacks.chosen]
+    lam_g[nlp.rows.gaps] = prices * slopes
+    lam_x[layout.slacks] = prices * (slopes - 1)
     return Iterate(x, lam_g / scales.stakes, lam_x / scales.stakes)
 
 
@@ -69,7 +72,9 @@ def solved_mesh(nlp: Transcription, system: System, solution: Iterate) -> Mesh:
 def read_extremal(nlp: Transcription, system: System, solution: Iterate) -> Extremal:
     """Read the functions off a solution. The multiplier of a defect is the costate at its node."""
     assert solution.lam_g is not None
-    layout, rule, values = nlp.layout, nlp.rule, _values(nlp, system, solution)
+    layout = nlp.layout
+    rule = nlp.rule
+    values = _values(nlp, system, solution)
     edges, control_edges = (
         layout.moved(values, grid) for grid in (layout.edges, nlp.mesh.controls)
     )
@@ -98,7 +103,8 @@ def _with_kinks(
     assert solution.lam_g is not None and solution.lam_x is not None
     at = instants(extremal.grid, nlp.rows.nodes)
     theta = smoothed_slopes(system, points(system, extremal.policy, extremal.states, at))
-    on_argument, on_zero = solution.lam_g[nlp.rows.gaps], -solution.lam_x[nlp.layout.slacks]
+    on_argument = solution.lam_g[nlp.rows.gaps]
+    on_zero = -solution.lam_x[nlp.layout.slacks]
     theta[nlp.rows.slacks.chosen] = on_argument / (on_argument + np.maximum(on_zero, 0) + 1e-300)
     return with_slopes(system, extremal, nlp.rule.nodes, theta[:, -nlp.rule.degree :])
 
@@ -118,7 +124,8 @@ def _values(nlp: Transcription, system: System, solution: Iterate) -> Array:
 def _path_masses(nlp: Transcription, system: System, solution: Iterate) -> tuple[Array, Array]:
     """The path multipliers as masses[interval, node, constraint], and those at the end."""
     assert solution.lam_g is not None and solution.lam_x is not None
-    constraints, rule = system.equations.constraints["path"], nlp.rule
+    constraints = system.equations.constraints["path"]
+    rule = nlp.rule
     masses = np.zeros((*nlp.rows.weights.shape, len(constraints)))
     spread = nlp.rows.scatter.T @ solution.lam_g
     masses[..., nlp.rows.paths] = spread[nlp.rows.outputs[..., nlp.nodes.paths]]

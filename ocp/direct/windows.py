@@ -25,7 +25,8 @@ from ocp.search.starts import Starts
 
 # A window spans this fall of the weight, and is kept as far as this. The stretch left over lets the
 # effect of its artificial end die out.
-_SPANNED, _KEPT = 1e-8, 1e-4
+_SPANNED = 1e-8
+_KEPT = 1e-4
 _SAMPLES = 401
 
 
@@ -53,7 +54,9 @@ def discount_windows(system: System, starts: Starts) -> list[tuple[float, float]
     point = np.tile(system.layout.steady(np.abs(system.initial) + 1, starts.sizes), (_SAMPLES, 1))
     point[:, system.layout.clocks] = system.clocks(Instants(times, times))
     weight = np.abs(_weight(equations)(point, system.p).slopes).sum(axis=1)
-    ahead, first, windows = np.maximum.accumulate(weight[::-1])[::-1], 0, []
+    ahead = np.maximum.accumulate(weight[::-1])[::-1]
+    first = 0
+    windows = []
     while 0 < ahead[-1] < _SPANNED * ahead[first]:
         kept, last = (int(np.argmax(ahead < share * ahead[first])) for share in (_KEPT, _SPANNED))
         windows.append((times[kept], times[last]))
@@ -68,14 +71,17 @@ def solve_in_windows(
     windows: list[tuple[float, float]],
     solve: Callable[[System, Run, Starts], Attempt],
 ) -> Iterator[Attempt]:
-    parts, own, cost = [], system, 0.0
+    parts = []
+    own = system
+    cost = 0.0
     for cut, end in windows:
         own = dataclasses.replace(own, end=end, end_range=(end, end))
         if (best := solve(own, run, Starts(own)).best) is None:
             return
         parts.append(best.extremal)
         kept = simulate_policy(own, Piecewise.spliced([best.extremal.policy], [cut]))
-        own, cost = dataclasses.replace(own, start=cut, initial=kept.states.final), cost + kept.cost
+        own = dataclasses.replace(own, start=cut, initial=kept.states.final)
+        cost = cost + kept.cost
 
     def spliced(function: Callable[[Extremal], Piecewise | None]) -> Piecewise:
         return Piecewise.spliced(

@@ -33,21 +33,19 @@ class Screened(NamedTuple):
 
 def screen(system: System, controls: Controls, steps: Array, prices: Piecewise) -> Screened:
     """`controls(instant)` gives [policy, control]. No step is longer than a delay of a state."""
-    n, at = system.n, instants(steps, (0.0, 0.5, 1.0))
-    count, totals = (
-        len(controls(system.just_before(system.start))),
-        1 + len(system.equations.constraints["integral"]),
-    )
-    y, past = (
-        np.tile(np.append(system.initial, np.zeros(totals)), (count, 1)),
-        _Past(system, steps, controls),
-    )
+    n = system.n
+    at = instants(steps, (0.0, 0.5, 1.0))
+    count = len(controls(system.just_before(system.start)))
+    totals = 1 + len(system.equations.constraints["integral"])
+    y = np.tile(np.append(system.initial, np.zeros(totals)), (count, 1))
+    past = _Past(system, steps, controls)
     jumps = {nearest_edge(steps, time): kinds for time, kinds in system.jumps}
     worst, extremes = (
         np.full((count, len(own)), -np.inf)
         for own in (system.equations.constraints["path"], system.equations.extremes)
     )
-    priced, either_way = np.zeros(count), equalities(system, "path")
+    priced = np.zeros(count)
+    either_way = equalities(system, "path")
 
     def slope(given: Array, y: Array) -> tuple[Array, Array]:
         sides = right_sides(system, system.layout.with_states(given, y[:, :n]))
@@ -79,7 +77,8 @@ def screen(system: System, controls: Controls, steps: Array, prices: Piecewise) 
                 extremes = np.maximum(
                     extremes, extreme_terms(system, system.layout.with_states(given, values[:, :n]))
                 )
-        worst, y = np.maximum(worst, np.where(either_way, np.abs(before), before)), new
+        worst = np.maximum(worst, np.where(either_way, np.abs(before), before))
+        y = new
         priced += width * halfway @ prices(at.times[step, 1])
     _, after = slope(last, y)
     end = _at_end(system.equations)(system.layout.with_states(last, y[:, :n]), extremes, system.p)
@@ -113,14 +112,18 @@ class _Past:
     """The steps taken, as cubics, for the delays to look back on."""
 
     def __init__(self, system: System, steps: Array, controls: Controls) -> None:
-        self.system, self.steps, self.controls, self.cubics = system, steps, controls, list[Array]()
+        self.system = system
+        self.steps = steps
+        self.controls = controls
+        self.cubics = list[Array]()
 
     def add(self, old: Array, new: Array, leaving: Array, arriving: Array) -> None:
         if len(self.system.state_delays):
             self.cubics.append(np.array([old, old + leaving / 3, new - arriving / 3, new]))
 
     def inputs(self, at: Instants, count: int) -> Array:
-        system, at = self.system, Instants(*map(np.asarray, at))
+        system = self.system
+        at = Instants(*map(np.asarray, at))
         delayed = np.empty((count, len(system.delays)))
         for delay, lags, sources in system.lag_groups:
             then = Instants(*map(np.asarray, at.shifted(-delay)))

@@ -73,7 +73,8 @@ def _time_terms(equations: Equations) -> tuple[Terms, Terms]:
 def _breaks(system: System) -> _Breaks:
     system = system.exact or system
     if system not in _known:
-        start, end = system.start, max(system.end_range)
+        start = system.start
+        end = max(system.end_range)
         present, past = _time_terms(system.equations)
         spans = [(present, 0.0, end)]
         # What happens in a history reaches the equations one delay later.
@@ -82,7 +83,8 @@ def _breaks(system: System) -> _Breaks:
             series.knots(start - delay, end - delay) + delay
             for series, delay in zip(system.equations.series, system.series_delays, strict=True)
         ]
-        switches, features = [*knots], [np.empty(0)]
+        switches = [*knots]
+        features = [np.empty(0)]
         for terms, delay, last in spans:
             span = merge(np.array([start, last]) - delay, *([] if delay else knots))
             found = switching_times(system, span)

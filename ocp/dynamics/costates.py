@@ -40,10 +40,8 @@ def integrate_costates(
 
     def inputs(mirrored: Instants, so_far: Piecewise) -> Array:
         at = Instants(-mirrored.times, -mirrored.inside)
-        point, multipliers = (
-            points(system, extremal.policy, extremal.states, at),
-            extremal.multipliers,
-        )
+        point = points(system, extremal.policy, extremal.states, at)
+        multipliers = extremal.multipliers
         parts = [point, multipliers.path(*at), kink_slopes(system, multipliers, point, at)]
         if system.equations.lags:
             known = Extremal(

@@ -13,7 +13,9 @@ from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System
 
-_PROBES, _ZOOM, _ZOOMS = lobatto_nodes(17), tuple(np.linspace(0, 1, 17)), 4
+_PROBES = lobatto_nodes(17)
+_ZOOM = tuple(np.linspace(0, 1, 17))
+_ZOOMS = 4
 
 
 @per_model
@@ -33,19 +35,23 @@ def true_extremes(system: System, path: Trajectory) -> Array:
     def values(at: Instants) -> Array:
         return extreme_terms(system, points(system, path.policy, path.states, at))
 
-    edges, found = merge(path.policy.edges, path.states.edges), []
+    edges = merge(path.policy.edges, path.states.edges)
+    found = []
     sampled = values(instants(edges, _PROBES))
     for index, extreme in enumerate(system.equations.extremes):
         own = sampled[..., index]
         near = own.max(axis=1) + np.abs(np.diff(own, 2)).max(axis=1) >= own.max()
-        times, own = instants(edges, _PROBES).times[near], own[near]
+        times = instants(edges, _PROBES).times[near]
+        own = own[near]
         for _ in range(_ZOOMS):
-            best, rows = own.argmax(axis=1), np.arange(len(own))
+            best = own.argmax(axis=1)
+            rows = np.arange(len(own))
             left, right = (
                 times[rows, np.clip(best + side, 0, times.shape[1] - 1)] for side in (-1, 1)
             )
             at = between(left, right, _ZOOM, edges[-1] - edges[0])
-            times, own = at.times, values(at)[..., index]
+            times = at.times
+            own = values(at)[..., index]
         found.append(extreme.orientation * own.max())
     return np.array(found)
 
@@ -54,7 +60,9 @@ def with_true_extremes(system: System, path: Trajectory) -> tuple[System, Trajec
     """Put them where the equations read them: in the last parameters, or the last controls."""
     if not system.equations.extremes:
         return system, path
-    values, policy, settled = true_extremes(system, path), path.policy, system
+    values = true_extremes(system, path)
+    policy = path.policy
+    settled = system
     if system.equations.decision_count:
         for control, value in enumerate(values, system.m - len(values)):
             policy = policy.overwritten(control, -np.inf, np.inf, value)

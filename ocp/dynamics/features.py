@@ -21,11 +21,14 @@ from ocp.model.system import System
 _NODES = lobatto_nodes(11)
 # Shares of a term's largest value: by which its bounds may exceed its samples, to which a
 # polynomial must follow it, and below which it is flat.
-_UNSEEN, _ROUGH, _FLAT = 0.1, 1e-7, 1e-12
+_UNSEEN = 0.1
+_ROUGH = 1e-7
+_FLAT = 1e-12
 # A share of the horizon. Below it, rounding in t is coarser than the cut.
 _NARROWEST = 1e-12
 # A switch is closed in on this many times faster than by halving, for the same number of calls.
-_PARTS, _LEVELS = 16, 12
+_PARTS = 16
+_LEVELS = 12
 _GROWING = (ca.OP_EXP, ca.OP_SINH, ca.OP_COSH)
 _CURVED = (ca.OP_TANH, ca.OP_ATAN, ca.OP_SIN, ca.OP_COS, ca.OP_TAN)
 _ALGEBRAIC = (ca.OP_SQ, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT, ca.OP_LOG, ca.OP_MUL)
@@ -43,14 +46,16 @@ class Terms:
         found = column(_shapes(equations, expressions, variables))
         self.count = found.numel()
         if self.count:
-            self.values, self.bounds = Pointwise(inputs, terms=found), Enclosure(inputs, found)
+            self.values = Pointwise(inputs, terms=found)
+            self.bounds = Enclosure(inputs, found)
 
 
 def _shapes(equations: Equations, expressions: ca.SX, variables: ca.SX) -> list[ca.SX]:
     if not ca.depends_on(expressions, variables):
         return []
     function = ca.Function("terms", [equations.point, equations.p], [expressions])
-    nodes, found = function.instructions_sx(), []
+    nodes = function.instructions_sx()
+    found = []
     others = equations.point[equations.layout.moving]
     in_time = not ca.depends_on(variables, others)
     watched = (*_GROWING, *_CURVED, ca.OP_DIV, ca.OP_INV, *(_ALGEBRAIC if in_time else ()))
@@ -83,13 +88,17 @@ def resolve_terms(
     rough: float = _ROUGH,
 ) -> Array:
     """The further edges that the terms need, along the points that `point_at` gives."""
-    horizon, peak = edges[-1] - edges[0], np.zeros(terms.count)
-    left, right, done = edges[:-1], edges[1:], []
+    horizon = edges[-1] - edges[0]
+    peak = np.zeros(terms.count)
+    left = edges[:-1]
+    right = edges[1:]
+    done = []
     while len(left):
         point = point_at(between(left, right, _NODES, horizon))
         values = terms.values(point, p).terms
         values = np.where(np.isfinite(values), values, np.nan)
-        low, high = values.min(axis=1), values.max(axis=1)
+        low = values.min(axis=1)
+        high = values.max(axis=1)
         peak = np.fmax(peak, np.fmax.reduce(np.fmax(-low, high)))
         bounds = terms.bounds(Interval(point.min(axis=1), point.max(axis=1)), p)
         unseen = np.maximum(low - bounds.low, bounds.high - high) > _UNSEEN * peak
@@ -98,7 +107,8 @@ def resolve_terms(
         cut &= right - left > _NARROWEST * horizon
         done.append((left[~cut], (high - low)[~cut]))
         middle = (left + right)[cut] / 2
-        left, right = np.append(left[cut], middle), np.append(middle, right[cut])
+        left = np.append(left[cut], middle)
+        right = np.append(middle, right[cut])
         if len(left) > max(limits.FEATURE_PIECES, 2 * len(edges)):
             raise UnresolvedError(f"a term changes too often to be followed near t = {left[0]:.6g}")
     starts, spreads = (np.concatenate(part) for part in zip(*done, strict=True))
@@ -110,7 +120,8 @@ def resolve_terms(
 @per_model
 def _crossings(equations: Equations) -> tuple[Pointwise, Enclosure, bool]:
     """Their values, their bounds, and whether they are straight lines in time."""
-    inputs, crossings = [equations.clocks, equations.p], equations.crossings
+    inputs = [equations.clocks, equations.p]
+    crossings = equations.crossings
     nodes = ca.Function("crossings", inputs, [crossings]).instructions_sx().nonzeros()
     # A step has no slope, so one within a crossing would pass for a constant.
     stepped = any(node.op() in (ca.OP_LE, ca.OP_LT) for node in nodes)
@@ -124,7 +135,8 @@ def switching_times(system: System, edges: Array) -> Array:
     if not system.equations.crossings.numel():
         return np.empty(0)
     crossings, bounds, straight = _crossings(system.equations)
-    left, width = edges[:-1], np.diff(edges)
+    left = edges[:-1]
+    width = np.diff(edges)
     if straight:
         before, after = (
             crossings(system.clocks(Instants(side, left + width / 2)), system.p).values
@@ -133,20 +145,21 @@ def switching_times(system: System, edges: Array) -> Array:
         piece, own = np.nonzero((before >= 0) != (after >= 0))
         return left[piece] + width[piece] * before[piece, own] / (before - after)[piece, own]
     for _ in range(_LEVELS):
-        left, width = (
-            (left[:, None] + width[:, None] * np.arange(_PARTS) / _PARTS).ravel(),
-            np.repeat(width / _PARTS, _PARTS),
-        )
+        left = (left[:, None] + width[:, None] * np.arange(_PARTS) / _PARTS).ravel()
+        width = np.repeat(width / _PARTS, _PARTS)
         middle = left + width / 2
         sides = [
             system.clocks(Instants(side, middle)) for side in (left, left + width * (1 + 1e-9))
         ]
         before, after = (crossings(side, system.p).values >= 0 for side in sides)
         low, high = bounds(Interval(*sides), system.p)
-        changed, doubtful = any_along(before != after), any_along((low < 0) & (high >= 0))
+        changed = any_along(before != after)
+        doubtful = any_along((low < 0) & (high >= 0))
         # Bounds stay loose where a term cancels itself to zero along a whole stretch.
         kept = changed | (doubtful & (doubtful.sum() <= limits.FEATURE_PIECES))
-        times, left, width = (left + width)[changed], left[kept], width[kept]
+        times = (left + width)[changed]
+        left = left[kept]
+        width = width[kept]
         if not len(left):
             break
     return times

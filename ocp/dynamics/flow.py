@@ -18,7 +18,8 @@ from ocp.model.point import PointLayout
 NODES = lobatto_nodes(11)
 BATCHES = (1, 8, 32)
 # Each sweep gains about a digit. Convergence is looked at after each round of them.
-_SWEEPS, _ROUNDS = 2, 13
+_SWEEPS = 2
+_ROUNDS = 13
 # A piece is smooth enough if its last Chebyshev coefficients are within this many tolerances.
 TAIL = 1e3
 # CVODES may put an empty compartment this share of its scale below zero, where I^1.5 is undefined.
@@ -44,7 +45,8 @@ class Flow:
     constant on a piece and must not be interpolated."""
 
     def __init__(self, y: ca.SX, inputs: ca.SX, p: ca.SX, rates: ca.SX) -> None:
-        self._symbols, self._expression = [y, inputs, p], ca.densify(rates)
+        self._symbols = [y, inputs, p]
+        self._expression = ca.densify(rates)
         self._rates = ca.Function("rates", self._symbols, [self._expression])
         self._iterations: dict[int, Buffered] = {}
         self._integrators: dict[tuple[bool, float], Buffered] = {}
@@ -61,10 +63,8 @@ class Flow:
                 self._piece.mapaccum(size, {"base": -1}) if size > 1 else self._piece
             )
         padded = np.zeros((size, 1 + inputs[0].size))
-        padded[: len(widths), 0], padded[: len(widths), 1:] = (
-            widths,
-            inputs.reshape(len(widths), -1),
-        )
+        padded[: len(widths), 0] = widths
+        padded[: len(widths), 1:] = inputs.reshape(len(widths), -1)
         shared = np.concatenate([[tolerance], least.ravel(), p])
         _, values, settled = self._iterations[size](
             np.append(start, 1), padded, np.tile(shared, size)
@@ -73,9 +73,11 @@ class Flow:
 
     def _sweep(self) -> ca.Function:
         """Euler's method carries each node's change of rate on to the later nodes."""
-        (y, inputs, p), count = self._symbols, len(NODES)
+        y, inputs, p = self._symbols
+        count = len(NODES)
         carried, integral, before = (ca.SX.sym("at_node", y.numel()) for _ in range(3))
-        width, gap = ca.SX.sym("width"), ca.SX.sym("gap")
+        width = ca.SX.sym("width")
+        gap = ca.SX.sym("gap")
         rates = self._rates(value := carried + width * integral, inputs, p)
         node = ca.Function(
             "node",
@@ -89,19 +91,23 @@ class Flow:
         """(start and whether to go on, width and inputs, what pieces share) -> the same first
         argument at the end, the values, and whether they settled."""
         n, inputs, p = (symbols.numel() for symbols in self._symbols)
-        count, sweep = len(NODES), self._sweep()
+        count = len(NODES)
+        sweep = self._sweep()
         first, own, shared = (
             ca.MX.sym("given", size) for size in (n + 1, 1 + inputs * count, 1 + 2 * n + p)
         )
         tolerance, resolved, followed, parameters = ca.vertsplit(
             shared, [0, 1, 1 + n, 1 + 2 * n, shared.numel()]
         )
-        start, width, given = first[:n], own[0], ca.reshape(own[1:], inputs, count)
+        start = first[:n]
+        width = own[0]
+        given = ca.reshape(own[1:], inputs, count)
         work = ca.MX.sym("work", 2 * n * count + 1)
         values, rates = (
             ca.reshape(work[k * n * count : (k + 1) * n * count], n, count) for k in (0, 1)
         )
-        widths, parameters = ca.repmat(width, 1, count), ca.repmat(parameters, 1, count)
+        widths = ca.repmat(width, 1, count)
+        parameters = ca.repmat(parameters, 1, count)
         gaps = ca.DM(np.diff(NODES, append=1).tolist()).T
         for _ in range(_SWEEPS):
             before = values[:, -1]
@@ -117,7 +123,8 @@ class Flow:
         work = ca.vertcat(ca.MX.zeros(2 * n * count), wanted := first[n] * (width > 0))
         for _ in range(_ROUNDS):
             work = either(work[-1], work, first, own, shared)
-        values, settled = ca.reshape(work[: n * count], n, count), wanted * (1 - work[-1])
+        values = ca.reshape(work[: n * count], n, count)
+        settled = wanted * (1 - work[-1])
         sizes = ca.fmax(ca.sum2(ca.fabs(values)), followed)
         tails = ca.sum2(ca.fabs(ca.mtimes(values, _tail())))
         smooth = ca.sum1(tails <= 2 * TAIL * tolerance * sizes) == n
@@ -139,7 +146,9 @@ class Flow:
     @functools.cached_property
     def _scaled_equation(self) -> dict[str, ca.SX]:
         y, inputs, p = self._symbols
-        clock, width, scale = ca.SX.sym("clock"), ca.SX.sym("width"), ca.SX.sym("scale", y.numel())
+        clock = ca.SX.sym("clock")
+        width = ca.SX.sym("width")
+        scale = ca.SX.sym("scale", y.numel())
         series = ca.SX.sym("series", inputs.numel(), len(NODES))
         basis = [ca.SX(1), 2 * clock - 1]
         while len(basis) < len(NODES):

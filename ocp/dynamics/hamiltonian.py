@@ -91,7 +91,8 @@ class Hamiltonian:
         parts = ca.vertcat(
             equations.cost_at_end, equations.excess("final"), equations.excess("path")
         )
-        jacobian, weights = ca.jacobian(parts, equations.u), ca.vertcat(1, self.kappa, self.mu)
+        jacobian = ca.jacobian(parts, equations.u)
+        weights = ca.vertcat(1, self.kappa, self.mu)
         slope = ca.mtimes(jacobian.T, weights)
         return Pointwise(
             [equations.point, self.end_weights, equations.p],
@@ -120,7 +121,8 @@ def kink_slopes(system: System, multipliers: Multipliers, point: Array, at: Inst
 
 def end_arguments(system: System, extremal: Extremal) -> tuple[Array, Array]:
     """The final point, and the Hamiltonian's `end_weights`."""
-    multipliers, at = extremal.multipliers, final_instant(extremal)
+    multipliers = extremal.multipliers
+    at = final_instant(extremal)
     point = points(system, extremal.policy, extremal.states, at)
     slopes = kink_slopes(system, multipliers, point, at).ravel()
     return point.ravel(), np.concatenate([multipliers.final, multipliers.path_end, slopes])
@@ -144,7 +146,8 @@ def advanced_terms(system: System, extremal: Extremal, at: Instants) -> Array:
     """What each state adds to dH/dx through its delayed effects."""
     total = np.zeros((*at.times.shape, system.n))
     for delay, lags, sources in system.lag_groups:
-        later, of_states = at.shifted(delay), sources < system.n
+        later = at.shifted(delay)
+        of_states = sources < system.n
         within = later.inside < extremal.end
         if of_states.any() and within.any():
             values = arguments(system, extremal, later)
@@ -175,7 +178,8 @@ def control_derivatives(system: System, extremal: Extremal, at: Instants) -> Con
 
     total = derivatives(at)[..., : system.m]
     for delay, lags, sources in system.lag_groups:
-        later, of_controls = at.shifted(delay), sources >= system.n
+        later = at.shifted(delay)
+        of_controls = sources >= system.n
         if of_controls.any():
             terms = derivatives(later)[..., system.m + lags[of_controls]]
             terms = np.where((later.inside < extremal.end)[..., None], terms, 0)
@@ -209,9 +213,11 @@ def kink_arguments(system: System, point: Array) -> Array:
 @per_model
 def _prices(equations: Equations) -> tuple[Pointwise, Pointwise, np.ndarray]:
     """How H, and the end function, change as each ramp is raised; and which ramps only cost."""
-    h, thetas = hamiltonian(equations), iter(blended(equations).symbols.elements())
+    h = hamiltonian(equations)
+    thetas = iter(blended(equations).symbols.elements())
     raised = Form(equations, lambda a, rise: next(thetas) * a + rise)
-    form, none = raised.equations, ca.SX.zeros(raised.symbols.shape)
+    form = raised.equations
+    none = ca.SX.zeros(raised.symbols.shape)
     values = (
         ca.dot(ca.vertcat(1, h.costates, h.mu, h.nu), form.along),
         form.cost_at_end + ca.dot(h.kappa, form.excess("final")),

@@ -39,7 +39,10 @@ class IntegrationError(ArithmeticError):
 
     def __init__(self, time: float, values: Array, inputs: Array, so_far: Piecewise) -> None:
         super().__init__(f"integration stopped at t = {time:g}")
-        self.time, self.values, self.inputs, self.so_far = time, values, inputs, so_far
+        self.time = time
+        self.values = values
+        self.inputs = inputs
+        self.so_far = so_far
 
 
 class Integration:
@@ -63,20 +66,31 @@ class Integration:
         most_cuts: int = _MOST_CUTS,
         multistep: bool = False,
     ) -> None:
-        self.most_cuts, self.multistep = most_cuts, multistep
-        self.flow, self.p, self.inputs, self.delay = flow, p, inputs, delay * (1 + 1e-9)
-        self.tolerance, self.floor, self.peak = tolerance, floor, typical.copy()
-        self._edges, self._coefficients = np.empty(65), np.empty((64, len(NODES), len(typical)))
-        self._count, self._cuts, self._horizon = 0, 0, 0.0
+        self.most_cuts = most_cuts
+        self.multistep = multistep
+        self.flow = flow
+        self.p = p
+        self.inputs = inputs
+        self.delay = delay * (1 + 1e-9)
+        self.tolerance = tolerance
+        self.floor = floor
+        self.peak = typical.copy()
+        self._edges = np.empty(65)
+        self._coefficients = np.empty((64, len(NODES), len(typical)))
+        self._count = 0
+        self._cuts = 0
+        self._horizon = 0.0
 
     def run(self, edges: Array, initial: Array, jumps: Jumps = ()) -> Piecewise:
         """At the time of each of the `jumps`, which is one of the edges, its function maps y."""
-        self._edges[0], self._horizon = edges[0], edges[-1] - edges[0]
+        self._edges[0] = edges[0]
+        self._horizon = edges[-1] - edges[0]
         if self._horizon / _MOST_DELAY_SPANS < self.delay < np.inf:
             # Cheaper than iterating on pieces that look back into themselves.
             edges = subdivide(edges, np.ceil(np.diff(edges) / self.delay).astype(int))
         maps = {nearest_edge(edges, time): change for time, change in jumps}
-        stops, value = sorted({0, *maps, len(edges) - 1}), initial
+        stops = sorted({0, *maps, len(edges) - 1})
+        value = initial
         for first, last in itertools.pairwise(stops):
             value = self._cover(
                 edges[first : last + 1], maps[first](value) if first in maps else value
@@ -89,7 +103,8 @@ class Integration:
 
     def _cover(self, edges: Array, value: Array) -> Array:
         """Go on from this value across the edges, and return the last."""
-        pending, batch = edges[:0:-1].tolist(), BATCHES[1]
+        pending = edges[:0:-1].tolist()
+        batch = BATCHES[1]
         while pending:
             check_clock()
             span = np.array([self._edges[self._count], *pending[: -batch - 1 : -1]])
@@ -102,7 +117,8 @@ class Integration:
                 value = values[kept - 1, -1]
                 del pending[-kept:]
             if parts := max(parts if kept == len(values) else 0, rough):
-                left, right = span[kept], span[kept + 1]
+                left = span[kept]
+                right = span[kept + 1]
                 self._cuts += parts
                 if (
                     right - left < _NARROWEST * max(self._horizon, abs(left))
@@ -123,7 +139,8 @@ class Integration:
     def _cross(self, span: Array, start: Array) -> tuple[Array, int]:
         """Values on the first pieces of the span, and the parts to cut the next one into,
         if any."""
-        widths, trial = np.diff(span), start
+        widths = np.diff(span)
+        trial = start
         for _ in range(_FEEDBACK_ITERATIONS):
             values, parts = self._advance(
                 start, widths, self._inputs(span, self._with_trial(span[1], trial))
@@ -175,7 +192,8 @@ class Integration:
     def _keep(self, rights: Array, values: Array) -> tuple[int, int]:
         """Store pieces while their last two Chebyshev coefficients, which bound the error, are
         small. Return how many those are, and the parts to cut the first rough one into."""
-        coefficients, sizes = interpolation_matrix(NODES) @ values, self._sizes(values, _FOLLOWED)
+        coefficients = interpolation_matrix(NODES) @ values
+        sizes = self._sizes(values, _FOLLOWED)
         excess = (np.abs(coefficients[:, -2:]).max(axis=1) / sizes).max(axis=1) / (
             TAIL * self.tolerance
         )
@@ -188,11 +206,13 @@ class Integration:
         ) else 0
 
     def _store(self, rights: Array, coefficients: Array) -> None:
-        first, last = self._count, self._count + len(rights)
+        first = self._count
+        last = self._count + len(rights)
         if last > len(self._coefficients):
             self._coefficients = np.concatenate([self._coefficients, self._coefficients])
             self._edges = np.resize(self._edges, len(self._coefficients) + 1)
-        self._edges[first + 1 : last + 1], self._coefficients[first:last] = rights, coefficients
+        self._edges[first + 1 : last + 1] = rights
+        self._coefficients[first:last] = coefficients
 
     def _with_trial(self, right: float, values: Array) -> Piecewise:
         """The solution so far, continued to `right` by these values at the nodes, or a constant."""

@@ -21,10 +21,13 @@ class Leap:
     """The jumps that happen at one time, one after another."""
 
     def __init__(self, equations: Equations, kinds: tuple[int, ...]) -> None:
-        self.equations, self.after, self.cost = equations, equations.x, ca.SX(0)
+        self.equations = equations
+        self.after = equations.x
+        self.cost = ca.SX(0)
         for jump in (equations.jumps[kind] for kind in kinds):
             after, cost = ca.substitute([jump.after, jump.cost], [equations.x], [self.after])
-            self.after, self.cost = after, self.cost + equations.sign * cost
+            self.after = after
+            self.cost = self.cost + equations.sign * cost
         self.costates = ca.SX.sym("after", equations.x.numel())
         self.worth = self.cost + ca.dot(self.costates, self.after)
         self.inputs = [equations.point, self.costates, equations.p]
@@ -32,8 +35,10 @@ class Leap:
 
     @functools.cached_property
     def backward(self) -> Pointwise:
-        equations, parts = self.equations, ca.vertcat(self.cost, self.after)
-        slope, weights = ca.gradient(self.worth, equations.u), ca.vertcat(1, self.costates)
+        equations = self.equations
+        parts = ca.vertcat(self.cost, self.after)
+        slope = ca.gradient(self.worth, equations.u)
+        weights = ca.vertcat(1, self.costates)
         return Pointwise(
             self.inputs,
             costates=ca.gradient(self.worth, equations.x),

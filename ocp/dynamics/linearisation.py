@@ -31,7 +31,8 @@ from ocp.model.system import System
 # Order five: the sign of a curvature is wanted, not its digits.
 _RULE = radau(3)
 # The changes of all the points are held at once, several times over, so their size is limited.
-_MOST_NUMBERS, _FEWEST_INTERVALS = 8_000_000, 32
+_MOST_NUMBERS = 8_000_000
+_FEWEST_INTERVALS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +64,13 @@ class Derivatives:
     """H's gradient and Hessian, and the Jacobians of its parts, by the `slots` of a point."""
 
     def __init__(self, equations: Equations) -> None:
-        h, point = hamiltonian(equations), equations.point
+        h = hamiltonian(equations)
+        point = equations.point
         slots = np.arange(equations.layout.size)
         # Time moves only with a free final time.
         self.slots = slots if equations.free_end else slots[equations.layout.moving]
-        variables, inputs = point[self.slots.tolist()], [h.arguments, equations.p]
+        variables = point[self.slots.tolist()]
+        inputs = [h.arguments, equations.p]
         form = h.equations
         self.gradient = Pointwise(inputs, value=h.by(variables))
         self.hessian = BlockDiagonal(inputs, ca.jacobian(h.by(variables), variables))
@@ -75,11 +78,10 @@ class Derivatives:
         def jacobian(expressions: ca.SX) -> BlockDiagonal:
             return BlockDiagonal(inputs, ca.jacobian(expressions, variables))
 
-        self.rates, self.integrands = jacobian(form.rates), jacobian(form.integrands)
-        self.path, self.final = (
-            jacobian(form.excess("path")),
-            jacobian(form.excess("final")),
-        )
+        self.rates = jacobian(form.rates)
+        self.integrands = jacobian(form.integrands)
+        self.path = jacobian(form.excess("path"))
+        self.final = jacobian(form.excess("final"))
         end = h.end_value + ca.dot(h.mu, form.excess("path"))
         self.end_gradient = Pointwise(
             [point, h.end_weights, equations.p], value=ca.gradient(h.end_value, variables)
@@ -93,22 +95,23 @@ derivatives = per_model(Derivatives)
 
 
 def respond(system: System, extremal: Extremal, changes: Changes) -> Response:
-    by, count = derivatives(system.equations), len(changes.stretch)
+    by = derivatives(system.equations)
+    count = len(changes.stretch)
     edges = _edges(system, extremal, changes)
-    at, weights = instants(edges, _RULE.nodes), (np.diff(edges)[:, None] * _RULE.weights).ravel()
+    at = instants(edges, _RULE.nodes)
+    weights = (np.diff(edges)[:, None] * _RULE.weights).ravel()
     at = Instants(at.times.ravel(), at.inside.ravel())
     values = arguments(system, extremal, at)
-    point, last_break = values[:, : system.layout.size], model_edges(system, extremal.end)[-2]
+    point = values[:, : system.layout.size]
+    last_break = model_edges(system, extremal.end)[-2]
     stretch = np.outer(at.inside > last_break, changes.stretch)
 
     given, sudden = _given_changes(system, changes, at)
     given[:, system.layout.TIME] = (at.times - last_break)[:, None] * stretch
     given = given[:, by.slots].reshape(-1, count)
-    spread, rates, sides = (
-        _spread(system, at, by.slots),
-        by.rates(values, system.p),
-        right_sides(system, point),
-    )
+    spread = _spread(system, at, by.slots)
+    rates = by.rates(values, system.p)
+    sides = right_sides(system, point)
     forcing = rates @ given + (sides.rates[..., None] * stretch[:, None]).reshape(-1, count)
     events = list(_events(system, extremal, edges, by.slots, spread, given))
     moved = given + spread @ _integrate(system, edges, rates @ spread, forcing, events)
@@ -136,7 +139,8 @@ def respond(system: System, extremal: Extremal, changes: Changes) -> Response:
         return (jacobian(values, system.p) @ moved).reshape(len(weights), -1, count)
 
     integrands = sampled(by.integrands) + sides.integrands[..., None] * stretch[:, None]
-    integral, final = np.tensordot(weights, integrands, 1), by.final(values[-1], system.p) @ last
+    integral = np.tensordot(weights, integrands, 1)
+    final = by.final(values[-1], system.p) @ last
     return Response(curvature, at, weights, sampled(by.path), integral, final)
 
 
@@ -157,11 +161,14 @@ def _edges(system: System, extremal: Extremal, changes: Changes) -> Array:
 def _given_changes(system: System, changes: Changes, at: Instants) -> tuple[Array, np.ndarray]:
     """The changes of the controls and their delayed values, as [sample, slot, change]; and the
     samples that see a sudden one."""
-    layout, piece = system.layout, locate(changes.edges, at.inside)
+    layout = system.layout
+    piece = locate(changes.edges, at.inside)
     given = np.zeros((len(piece), layout.size, len(changes.stretch)))
-    given[:, layout.controls], sudden = changes.controls[piece], changes.sudden[piece]
+    given[:, layout.controls] = changes.controls[piece]
+    sudden = changes.sudden[piece]
     for delay, lags, sources in system.lag_groups:
-        piece, started = locate(changes.edges, at.inside - delay), at.inside - delay > system.start
+        piece = locate(changes.edges, at.inside - delay)
+        started = at.inside - delay > system.start
         if (own := sources >= system.n).any():
             past = changes.controls[piece][:, sources[own] - system.n]
             given[:, layout.delayed.start + lags[own]] = past * started[:, None, None]
@@ -171,13 +178,17 @@ def _given_changes(system: System, changes: Changes, at: Instants) -> tuple[Arra
 
 def _spread(system: System, at: Instants, slots: np.ndarray) -> sparse.csc_matrix:
     """Takes the states at the samples to the points' slots; delayed ones along straight lines."""
-    n, layout, count, spread = system.n, system.layout, len(at.times), Triplets()
+    n = system.n
+    layout = system.layout
+    count = len(at.times)
+    spread = Triplets()
     sample = np.arange(count)[:, None]
     rows = sample * len(slots) + slots.searchsorted(np.arange(layout.size))
     spread.add(rows[:, layout.states], sample * n + np.arange(n), 1.0)
     known = np.append(system.start, at.times)
     for delay, lags, sources in system.lag_groups:
-        own, then = sources < n, at.times - delay
+        own = sources < n
+        then = at.times - delay
         after = locate(known, then)
         share = np.clip((then - known[after]) / np.diff(known)[after], 0, 1)
         for side, weight in ((after, share), (after - 1, (1 - share) * (after > 0))):
@@ -233,13 +244,15 @@ def _integrate(
     system: System, edges: Array, jacobian: sparse.spmatrix, forcing: Array, events: list[_Event]
 ) -> Array:
     """Solve y' = jacobian @ y + forcing from y = 0, at all the samples at once."""
-    stages, slopes = _RULE.degree, Triplets()
+    stages = _RULE.degree
+    slopes = Triplets()
     index = np.arange(len(forcing)).reshape(-1, stages, system.n)
     scaled = _RULE.differentiation / np.diff(edges)[:, None, None]
     slopes.add(index[:, :, None], index[:, None], scaled[..., 1:, None])
     slopes.add(index[1:], index[:-1, -1:], scaled[1:, :, :1])
     for event in events:
-        rows, factors = index[event.interval], scaled[event.interval, :, :1]
+        rows = index[event.interval]
+        factors = scaled[event.interval, :, :1]
         forcing[rows] -= factors[..., None] * (event.jacobian @ event.given)
         leap = sparse.coo_matrix(event.jacobian @ event.spread)
         slopes.add(rows[:, leap.row], leap.col, factors * leap.data)

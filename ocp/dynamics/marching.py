@@ -20,7 +20,8 @@ class Marching:
     them. Raises RuntimeError if one is singular."""
 
     def __init__(self, matrix: sparse.spmatrix, starts: np.ndarray) -> None:
-        rows, size = sparse.csr_matrix(matrix), matrix.shape[0]
+        rows = sparse.csr_matrix(matrix)
+        size = matrix.shape[0]
         cuts = np.unique(
             np.append(starts[:: max(1, _TOGETHER * len(starts) // size)], [0, size])
         ).tolist()
@@ -57,31 +58,31 @@ class Marching:
     def backward_through(self, right: sparse.spmatrix, output: sparse.spmatrix) -> Array:
         """output.T @ backward(right), for many sparse columns. What a block hands to earlier ones
         lies in a few rows, so it is solved for those rows, and not for every column."""
-        right, output = sparse.csr_matrix(right), sparse.csr_matrix(output)
+        right = sparse.csr_matrix(right)
+        output = sparse.csr_matrix(output)
         linked = np.unique(
             np.concatenate(
                 [past.start + earlier.indices for _, past, _, earlier, _ in self._blocks]
             )
         )
-        carried, result = (
-            np.zeros((len(linked), right.shape[1])),
-            np.zeros((output.shape[1], right.shape[1])),
-        )
+        carried = np.zeros((len(linked), right.shape[1]))
+        result = np.zeros((output.shape[1], right.shape[1]))
         for own, past, factors, earlier, _ in reversed(self._blocks):
             check_clock()
-            rows, given = slice(*linked.searchsorted([own.start, own.stop])), right[own]
-            fresh, count = np.unique(given.indices), rows.stop - rows.start
+            rows = slice(*linked.searchsorted([own.start, own.stop]))
+            given = right[own]
+            fresh = np.unique(given.indices)
+            count = rows.stop - rows.start
             basis = np.zeros((own.stop - own.start, count + len(fresh)), order="F")
-            basis[linked[rows] - own.start, np.arange(count)], basis[:, count:] = (
-                1,
-                given[:, fresh].toarray(),
-            )
+            basis[linked[rows] - own.start, np.arange(count)] = 1
+            basis[:, count:] = given[:, fresh].toarray()
             weights = np.vstack([carried[rows], np.arange(right.shape[1]) == fresh[:, None]])
             if not (used := np.flatnonzero(weights.any(axis=0))).size:
                 continue
             weights = weights[:, used]
             if len(used) < len(weights):
-                basis, weights = basis @ weights, np.eye(len(used))
+                basis = basis @ weights
+                weights = np.eye(len(used))
             solved = factors.solve(basis, "T")
             for matrix, target, place in (
                 (output[own], result, None),

@@ -45,7 +45,8 @@ class Piecewise:
     def spliced(cls, parts: Sequence[Piecewise], cuts: Sequence[float]) -> Piecewise:
         """Each part from its start to its cut, where the next starts."""
         nodes = lobatto_nodes(max(2, *(part.coefficients.shape[1] for part in parts)))
-        edges, values = [parts[0].edges[:1]], []
+        edges = [parts[0].edges[:1]]
+        values = []
         for part, cut in zip(parts, cuts, strict=True):
             own = np.append(part.edges[part.edges < cut - 1e-9 * (cut - part.edges[0])], cut)
             times = own[:-1, None] + np.diff(own)[:, None] * np.array(nodes)
@@ -68,7 +69,8 @@ class Piecewise:
     def __call__(self, times: Array, inside: Array | None = None) -> Array:
         """Evaluate, on the pieces that hold `inside`; beyond the ends, keep the end values."""
         piece = locate(self.edges, times if inside is None else inside)
-        left, right = self.edges[piece], self.edges[piece + 1]
+        left = self.edges[piece]
+        right = self.edges[piece + 1]
         angle = np.arccos(
             np.minimum(np.maximum((2 * times - left - right) / (right - left), -1), 1)
         )
@@ -100,7 +102,8 @@ class Piecewise:
 
     def overwritten(self, component: int, start: float, end: float, value: float) -> Piecewise:
         """With one component constant between two of the edges."""
-        middles, coefficients = (self.edges[:-1] + self.edges[1:]) / 2, self.coefficients.copy()
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        coefficients = self.coefficients.copy()
         within = (middles > start) & (middles < end)
         coefficients[within, :, component] = 0
         coefficients[within, 0, component] = value
@@ -153,5 +156,6 @@ def gauss_rule(count: int) -> Rule:
 
 def bernstein_basis(degree: int, positions: Array) -> Array:
     """A polynomial lies between the least and the greatest of its coefficients in this basis."""
-    k, s = np.arange(degree + 1), np.asarray(positions)[..., None]
+    k = np.arange(degree + 1)
+    s = np.asarray(positions)[..., None]
     return np.array([math.comb(degree, j) for j in k]) * s**k * (1 - s) ** (degree - k)

@@ -43,8 +43,10 @@ class Scales:
 def _linearised(equations: Equations, kind: Kind) -> Pointwise:
     """(point, sizes of its entries) -> how far each constraint can `swing`, its `right` side, and
     the `rest` of its left side once the variables' linear terms are taken out."""
-    constraints, moving = equations.constraints[kind], equations.layout.moving
-    sizes, variables = ca.SX.sym("size", equations.layout.size), equations.point[moving]
+    constraints = equations.constraints[kind]
+    moving = equations.layout.moving
+    sizes = ca.SX.sym("size", equations.layout.size)
+    variables = equations.point[moving]
     left, right = (column([getattr(c, side) for c in constraints]) for side in ("left", "right"))
     slopes = ca.jacobian(left - right, variables)
     # Decisions and extremes that have become numbers, and series, count as the variables they were.
@@ -91,7 +93,9 @@ def measure_scales(
 ) -> Scales:
     """A solver passes the controls' natural `sizes`: one that is near 0 now may yet need to
     grow."""
-    policy, states, (nodes, weights) = path.policy, path.states, gauss_rule(3)
+    policy = path.policy
+    states = path.states
+    nodes, weights = gauss_rule(3)
     point = points(system, policy, states, instants(states.edges, nodes))
     weights = np.diff(states.edges)[:, None] * weights
     state_sizes = _state_sizes(system, states, point)
@@ -144,7 +148,8 @@ def _measured(system: System, kind: Kind, point: Array, reach: Array) -> SimpleN
 
 def _limit_size(swing: Array, right: Array, rest: Array) -> Array:
     """The limit, on whichever side it is written; where that is 0, how far the left side swings."""
-    swing, size = np.nan_to_num(swing, posinf=0), np.full(swing.shape, np.inf)
+    size = np.full(swing.shape, np.inf)
+    swing = np.nan_to_num(swing, posinf=0)
     # Without a variable, the left side is no limit but all that there is to compare.
     for limit in (np.abs(right), np.abs(right - rest) * (swing > 0)):
         size = np.where(limit > 1e-14 * swing, np.minimum(size, limit), size)

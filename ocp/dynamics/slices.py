@@ -22,13 +22,13 @@ class ControlForms:
     `quadratic` ones."""
 
     def __init__(self, equations: Equations) -> None:
-        h, layout = hamiltonian(equations, True), equations.layout
+        h = hamiltonian(equations, True)
+        layout = equations.layout
         slots = np.flatnonzero(layout.sources >= equations.x.numel())
-        owner, variables = (
-            layout.sources[slots] - equations.x.numel(),
-            equations.point[slots.tolist()],
-        )
-        gradient, count = h.by(variables), equations.u.numel()
+        owner = layout.sources[slots] - equations.x.numel()
+        variables = equations.point[slots.tolist()]
+        gradient = h.by(variables)
+        count = equations.u.numel()
 
         def links(expressions: ca.SX) -> np.ndarray:
             """[expression, control]: whether the one depends on the other."""
@@ -63,18 +63,21 @@ class _Slice:
     def __init__(
         self, equations: Equations, block: tuple[int, ...], lags: tuple[tuple[int, ...], ...]
     ) -> None:
-        h, layout = hamiltonian(equations, True), equations.layout
-        v, n = ca.SX.sym("v", len(block)), equations.x.numel()
+        h = hamiltonian(equations, True)
+        layout = equations.layout
+        v = ca.SX.sym("v", len(block))
+        n = equations.x.numel()
         parts = ca.Function(
             "parts", [h.arguments, equations.p], [h.value, equations.excess("path"), h.mu]
         )
         groups = [list(range(layout.controls.start, layout.controls.stop))]
         groups += [[layout.delayed.start + lag for lag in own] for own in lags]
-        given, within = (
-            ca.SX.sym("given", h.arguments.numel(), len(groups)),
-            ca.SX.sym("within", len(groups)),
-        )
-        value, excess, multipliers, self.constraints = ca.SX(0), [], [], []
+        given = ca.SX.sym("given", h.arguments.numel(), len(groups))
+        within = ca.SX.sym("within", len(groups))
+        value = ca.SX(0)
+        excess = []
+        multipliers = []
+        self.constraints = []
         for shift, own in enumerate(groups):
             replaced = given[:, shift]
             for slot in own:
@@ -97,7 +100,9 @@ class _Slice:
         self.prepare = Pointwise(
             inputs, known=column([*known, *bare]), multipliers=column(multipliers)
         )
-        value, broken, gradient = core[0], core[1:, 0], ca.gradient(core[0], v)
+        value = core[0]
+        broken = core[1:, 0]
+        gradient = ca.gradient(core[0], v)
         reduced = [v, column([*symbols, *bare]), ca.SX(0, 1)]
         self.at = Pointwise(reduced, value=value, gradient=gradient, excess=broken)
         self.hessian = Pointwise(reduced, value=ca.jacobian(gradient, v))
@@ -124,7 +129,8 @@ class Slice:
         # A multiplier dips below 0 between nodes, where it would reward breaking its constraint.
         least = np.where(equalities(system, "path"), -np.inf, 0)
         now = arguments(system, extremal, at, least)
-        given, within = [now], [np.isfinite(at.times)]
+        given = [now]
+        within = [np.isfinite(at.times)]
         for delay, _ in groups:
             within.append(at.inside + delay < extremal.end)
             given.append(
@@ -133,7 +139,8 @@ class Slice:
                 )
             )
         prepared = self.form.prepare(np.column_stack([*given, *within]), system.p)
-        self.known, self.multipliers = prepared.known, prepared.multipliers
+        self.known = prepared.known
+        self.multipliers = prepared.multipliers
         self.controls = now[:, system.layout.controls][:, block]
 
     def __call__(self, values: Array, rows: np.ndarray | slice = slice(None)) -> SimpleNamespace:

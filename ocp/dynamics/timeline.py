@@ -21,7 +21,8 @@ def instants(edges: Array, nodes: Nodes, horizon: float | None = None) -> Instan
 
 def between(starts: Array, ends: Array, nodes: Nodes, horizon: float) -> Instants:
     """As `instants`, for intervals that need not adjoin."""
-    left, width = starts[:, None], (ends - starts)[:, None]
+    left = starts[:, None]
+    width = (ends - starts)[:, None]
     times = left + width * np.array(nodes)
     nudge = np.minimum(_NUDGE * horizon, width / 4)
     return Instants(times, np.minimum(np.maximum(times, left + nudge), left + width - nudge))

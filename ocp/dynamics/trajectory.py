@@ -61,7 +61,8 @@ def controls_at(system: System, policy: Piecewise, at: Instants) -> Array:
 
 def points(system: System, policy: Piecewise, states: Piecewise, at: Instants) -> Array:
     """The equations' `point` at each instant."""
-    controls, delayed = controls_at(system, policy, at), delayed_values(system, policy, states, at)
+    controls = controls_at(system, policy, at)
+    delayed = delayed_values(system, policy, states, at)
     return system.layout.join(system.clocks(at), states(*at)[..., : system.n], controls, delayed)
 
 
@@ -124,9 +125,11 @@ def _fixed_terms(equations: Equations) -> Pointwise:
 
 def objective_of(system: System, cost: float, end: float) -> float:
     """J, from the cost."""
-    equations, fixed = system.equations, 0.0
+    equations = system.equations
+    fixed = 0.0
     if not (equations.fixed_running.is_zero() and equations.fixed_terminal.is_zero()):
-        edges, (nodes, weights) = feature_edges(system, end), gauss_rule(12)
+        edges = feature_edges(system, end)
+        nodes, weights = gauss_rule(12)
         running = _fixed_terms(equations)(system.clocks(instants(edges, nodes)), system.p).running
         fixed = np.diff(edges) @ running.squeeze(-1) @ weights
         fixed += _fixed_terms(equations)(
@@ -152,7 +155,9 @@ def simulate_policy(
 
     `typical` gives the sizes of the states, where they are known.
     """
-    end, n, terms = policy.edges[-1], system.n, _state_terms(system.equations)
+    end = policy.edges[-1]
+    n = system.n
+    terms = _state_terms(system.equations)
     typical = np.abs(system.initial) if typical is None else typical
     empty = typical == 0
     typical = np.where(empty, _FIRST_SIZE * (typical.max() or 1.0), typical)
@@ -230,7 +235,8 @@ def _least_totals(system: System, policy: Piecewise, typical: Array) -> Array:
 
 def _explain(system: System, error: IntegrationError) -> str:
     """Name the variable that stopped the integration."""
-    equations, n = system.equations, system.n
+    equations = system.equations
+    n = system.n
     names = [*equations.state_names, "the running cost"]
     names += [f"the integral in '{c.text}'" for c in equations.constraints["integral"]]
     when = f"t = {error.time:.6g}"

@@ -77,11 +77,14 @@ def analyze(
 @np.errstate(all="ignore")
 def analyzed(problem: Problem, controls: Controls | None, *, whole: bool) -> Analysis:
     """Unless it is `whole`, it stops at R0."""
-    written, problem = problem, dynamics_alone(problem)
-    system, values = system_of(problem), constant_controls(problem, controls)
+    written = problem
+    problem = dynamics_alone(problem)
+    system = system_of(problem)
+    values = constant_controls(problem, controls)
     infection = find_infection(problem)
     typesetter = Typesetter(Formulas(system.equations, keep=True), Text())
-    notes, found = list(infection.notes), dict[str, Any]()
+    notes = list(infection.notes)
+    found = dict[str, Any]()
     if written.to_dict().get("events"):
         notes.append("Events are left out: this is the model between them.")
     if written.decisions:
@@ -135,7 +138,8 @@ def _at_rest(
     whole: bool,
 ) -> None:
     """Fill in what holds of rates that do not change: R0, what it hangs on, and the equilibria."""
-    state, near = None, list[Array]()
+    state = None
+    near = list[Array]()
     if generation:
         with _if_in_time("R0", notes):
             notes += _about_disease_free(state := generation.disease_free(flow))

@@ -23,10 +23,12 @@ from ocp.model.parameter_map import ParameterMap, defined_from
 from ocp.model.problem import Problem, core_of, from_core
 
 # Shares of the population at which the branch is first looked for, and R0 - 1 that is no rounding.
-_FIRST_SHARE, _DECIDED = 1e-10, 1e-8
+_FIRST_SHARE = 1e-10
+_DECIDED = 1e-8
 # Steps are shortened until R0 moves by less than this share of itself.
 _SMOOTH = 0.06
-_MOST_POINTS, _NEWTON_STEPS = 200, 12
+_MOST_POINTS = 200
+_NEWTON_STEPS = 12
 # Each point costs a dense factorisation, and eigenvalues.
 MOST_STATES = 100
 
@@ -53,10 +55,8 @@ class Bifurcation:
 
 def transmission_parameter(generation: NextGeneration, indices: Mapping[str, float]) -> str | None:
     """One that raises R0 and stands in new infections; if possible, nowhere else."""
-    symbols, followers = (
-        generation.equations.translator.parameters,
-        defined_from(generation.problem),
-    )
+    symbols = generation.equations.translator.parameters
+    followers = defined_from(generation.problem)
 
     def within(expression: ca.SX, name: str) -> bool:
         return ca.depends_on(
@@ -77,7 +77,8 @@ def transmission_parameter(generation: NextGeneration, indices: Mapping[str, flo
 
 def with_numbers_named(problem: Problem) -> Problem:
     """Each number in the rates becomes a parameter, for a model that names none."""
-    core, named = core_of(problem), dict[str, float]()
+    core = core_of(problem)
+    named = dict[str, float]()
 
     def name(node: Node) -> Node:
         if isinstance(node, float) and node not in (0, 1):
@@ -101,12 +102,13 @@ class Branch:
     """`found` holds each point's states too, as starts for the equilibria."""
 
     def __init__(self, generation: NextGeneration, field: Field, parameter: str) -> None:
-        self.generation, self.field, self.parameter = generation, field, parameter
-        self.map, self.value = (
-            ParameterMap(generation.problem, [parameter]),
-            generation.problem.parameters[parameter],
-        )
-        self.active, self.found = ~field.counters, list[tuple[BranchPoint, Array]]()
+        self.generation = generation
+        self.field = field
+        self.parameter = parameter
+        self.map = ParameterMap(generation.problem, [parameter])
+        self.value = generation.problem.parameters[parameter]
+        self.active = ~field.counters
+        self.found = list[tuple[BranchPoint, Array]]()
         self.conserved = field.conserved(self.active)
 
     def _field(self, growth: float) -> Field:
@@ -122,18 +124,19 @@ class Branch:
     def follow(self, r0: float) -> Bifurcation | None:
         if (growth := self._threshold(r0)) is None:
             return None
-        field, infected = self._field(growth), self.generation.infected
+        field = self._field(growth)
+        infected = self.generation.infected
         if (free := self.generation.disease_free(field)) is None:
             return None
         new, moves = self.generation.matrices(field, free.states)
         values, vectors = np.linalg.eig(new - moves)
-        shares, critical = (
-            np.abs(vectors[:, values.real.argmax()]),
-            float(self.value * np.exp(growth)),
-        )
-        states, total = free.states.copy(), _FIRST_SHARE * (free.states.max() or field.size)
+        shares = np.abs(vectors[:, values.real.argmax()])
+        critical = float(self.value * np.exp(growth))
+        states = free.states.copy()
+        total = _FIRST_SHARE * (free.states.max() or field.size)
         states[self.generation.infection.infected] = total * shares / shares.sum()
-        factor, last = 10.0, 1.0
+        factor = 10.0
+        last = 1.0
         for _ in range(_MOST_POINTS):
             step = self._solve(np.where(infected, factor * states, states), growth)
             here = self._r0(step[1]) if step else np.nan
@@ -141,7 +144,8 @@ class Branch:
                 if (factor := np.sqrt(factor)) < 1 + 1e-6:
                     break
                 continue
-            (states, growth), factor = step, min(factor**1.5, 10 if abs(here - 1) < 1e-3 else 1.5)
+            states, growth = step
+            factor = min(factor**1.5, 10 if abs(here - 1) < 1e-3 else 1.5)
             self.found.append((self._point(states, growth, last := here), states))
             if here > max(2, 1.25 * r0):
                 break
@@ -155,19 +159,25 @@ class Branch:
 
     def _threshold(self, r0: float) -> float | None:
         """By secants, as log R0 is nearly a straight line in the parameter's logarithm."""
-        before, miss_before, growth = 0.0, np.log(r0), -np.log(r0) or 0.1
+        before = 0.0
+        miss_before = np.log(r0)
+        growth = -np.log(r0) or 0.1
         for _ in range(40):
             if abs(miss := np.log(self._r0(growth))) < 1e-13:
                 return float(growth)
             step = np.clip(miss * (growth - before) / (miss_before - miss), -3, 3)
-            before, miss_before, growth = growth, miss, growth + step
+            before = growth
+            miss_before = miss
+            growth = growth + step
             if not abs(growth) < 40:
                 break
         return None
 
     def _solve(self, states: Array, growth: float) -> tuple[Array, float] | None:
         """The steady state with this total of the infected, and the parameter that it needs."""
-        active, infected, states = self.active, self.generation.infected, states.copy()
+        active = self.active
+        infected = self.generation.infected
+        states = states.copy()
         sums = np.vstack([self.conserved, infected[active]])
         totals = np.append(
             self.conserved @ self.field.system.initial[active], states[infected].sum()
@@ -209,7 +219,8 @@ class Branch:
         from scipy.optimize import minimize_scalar
 
         lowest = min(range(len(self.found)), key=lambda index: self.found[index][0].R0)
-        (point, states), infected = self.found[lowest], self.generation.infected
+        point, states = self.found[lowest]
+        infected = self.generation.infected
         if not 0 < lowest < len(self.found) - 1 or point.R0 > 1 - _DECIDED:
             return point.R0
 

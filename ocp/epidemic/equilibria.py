@@ -17,7 +17,8 @@ from ocp.model.point import Instants
 from ocp.model.system import System
 
 _NEWTON_STEPS = 60
-_STARTS, _LARGE = 40, 150
+_STARTS = 40
+_LARGE = 150
 # Integration runs over these multiples of the slowest time scale that the Jacobian shows.
 _SPANS = (3, 30)
 _MOST_INTEGRATION_STEPS = 3000
@@ -73,10 +74,13 @@ class Field:
     """The rates as a function of the states alone, just after a time: by default the start."""
 
     def __init__(self, system: System, controls: Array, time: float | None = None) -> None:
-        self.system, self.n, self.controls = system, system.n, controls
+        self.system = system
+        self.n = system.n
+        self.controls = controls
         self.time = system.start if time is None else time
         at = Instants(np.array(self.time), np.array(self.time + 1e-9 * (system.end - system.start)))
-        self.clocks, self.counters = system.clocks(at), _counters(system.equations)
+        self.clocks = system.clocks(at)
+        self.counters = _counters(system.equations)
         self.fixed = np.concatenate([self.clocks, controls, system.p])
         self.size = float(np.abs(system.initial).max()) or 1.0
 
@@ -148,7 +152,8 @@ def followed(field: Field, start: Array, free: np.ndarray) -> Iterator[Array]:
     def jacobian(_: float, y: Array) -> Array:
         return np.nan_to_num(field(whole(y)).jacobian[np.ix_(free, free)])
 
-    y, steps = start[free], itertools.count()
+    y = start[free]
+    steps = itertools.count()
     for span in (_SPANS[0], *_SPANS) if free.any() else ():
         rates = np.abs(np.linalg.eigvals(jacobian(0, y)).real)
         slowest = rates[rates > 1e-10 * rates.max()].min(initial=np.inf)
@@ -191,13 +196,15 @@ def endemic_states(
     """Steady states with infection. The infected rates are divided by the total infected, which
     removes the disease-free roots that would otherwise attract most starts. Those are the points
     known to be `near`, where the flow leads, and seeded ones about the `anchors`."""
-    active, initial = ~field.counters, field.system.initial
+    active = ~field.counters
+    initial = field.system.initial
     conserved = field.conserved(active)
     found: list[Array] = []
     # A dense step for each start is too dear in a very large model.
     flowed = list(followed(field, initial, active))[-1 if field.n > _LARGE else 0 :]
     for start in [*near, *flowed, *_starts(field, infected, anchors)]:
-        states, converged = start.copy(), False
+        states = start.copy()
+        converged = False
         for _ in range(_NEWTON_STEPS):
             check_clock()
             rates, jacobian = field(states)

@@ -17,7 +17,8 @@ def r0_formula(
     model: NextGeneration, field: Field, state: DiseaseFree, r0: float
 ) -> sp.Expr | None:
     """R0 in symbols, where it stays short and reproduces the number."""
-    names, formulas = model.problem.states, Formulas(model.equations)
+    names = model.problem.states
+    formulas = Formulas(model.equations)
     infected = [symbol(names[index]) for index in model.infection.infected]
     if len(infected) > _MOST_INFECTED_FOR_FORMULA:
         return None
@@ -41,7 +42,8 @@ def r0_formula(
         for own, value in steps.items()
         if sp.sympify(value).is_Number
     }
-    flows, empty = [part.xreplace(steps) for part in flows], dict.fromkeys(infected, 0)
+    flows = [part.xreplace(steps) for part in flows]
+    empty = dict.fromkeys(infected, 0)
     new, moves = (part.jacobian(infected).xreplace(empty) for part in flows)
     (new, moves), back = formulas.shielded([sp.ImmutableMatrix(new), sp.ImmutableMatrix(moves)])
     generation = moves.T.LUsolve(new.T).T
@@ -49,7 +51,8 @@ def r0_formula(
     small = generation.extract(rows, rows)
     candidates = [small.trace(), *small.diagonal()]
     if len(rows) == 2:
-        cross, spread = small[0, 1] * small[1, 0], (small[0, 0] - small[1, 1]) / 2
+        cross = small[0, 1] * small[1, 0]
+        spread = (small[0, 0] - small[1, 1]) / 2
         candidates.append(small.trace() / 2 + sp.sqrt(spread**2 + cross))
     known = [*names, *model.equations.control_names, *model.equations.parameter_names]
     numbers = np.concatenate([state.states, field.controls, field.system.p]).tolist()

@@ -35,7 +35,9 @@ class NextGeneration:
     def __init__(
         self, problem: Problem, infection: Infection, controls: Controls | None = None
     ) -> None:
-        self.problem, self.infection, self.controls = problem, infection, controls
+        self.problem = problem
+        self.infection = infection
+        self.controls = controls
         self.equations = equations = system_of(problem).equations
         self.given = section_of(problem, "epidemic").get("disease_free", {})
         given = [
@@ -76,9 +78,11 @@ class NextGeneration:
 
     def disease_free(self, field: Field) -> DiseaseFree | None:
         """Start from the initial state with the infected removed, and let the rest settle."""
-        free, start = ~self.infected, np.where(self.infected, 0, field.system.initial)
+        free = ~self.infected
+        start = np.where(self.infected, 0, field.system.initial)
         given = list(map(self.problem.states.index, self.given))
-        start[given], free[given] = self._given(np.zeros(1), field.system.p).values, False
+        start[given] = self._given(np.zeros(1), field.system.p).values
+        free[given] = False
         moving = free & ~field.counters
         starts = itertools.chain(
             [(start, free), (start, moving)],

@@ -44,14 +44,17 @@ def classify(field: Field, states: Array, kind: str) -> Equilibrium:
     idle = int(field.counters.sum()) + len(field.conserved(~field.counters))
     deciding = np.delete(values, np.flatnonzero(values == 0)[:idle])
     if (deciding.real > zero).any():
-        stable, verdict = False, "unstable"
+        stable = False
+        verdict = "unstable"
     elif (deciding.real < -zero).all():
-        stable, verdict = True, "locally asymptotically stable"
+        stable = True
+        verdict = "locally asymptotically stable"
         verdict += ", leaving aside the zero eigenvalues of conserved totals and counters" * bool(
             idle
         )
     else:
-        stable, verdict = None, "no verdict: an eigenvalue has real part zero"
+        stable = None
+        verdict = "no verdict: an eigenvalue has real part zero"
     if len(values) > _LARGEST_FOR_ROUTH:
         return Equilibrium(kind, state, negative, stable, verdict, tuple(values.tolist()))
     polynomial = tuple(np.poly(values).real.tolist())
@@ -72,7 +75,9 @@ def classify(field: Field, states: Array, kind: str) -> Equilibrium:
 def routh_column(polynomial: tuple[float, ...]) -> tuple[float, ...]:
     """The Routh array's first column, in exact arithmetic, up to its first zero."""
     exact = [Fraction(coefficient) for coefficient in polynomial]
-    above, row, column = exact[::2], exact[1::2], exact[:1]
+    above = exact[::2]
+    row = exact[1::2]
+    column = exact[:1]
     while row and column[-1]:
         column.append(row[0])
         if row[0]:

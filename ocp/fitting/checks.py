@@ -26,7 +26,8 @@ class Examined(NamedTuple):
 
 
 def examine(likelihood: Likelihood, found: Descended) -> Examined:
-    point, scaling = found.point, likelihood.scaling
+    point = found.point
+    scaling = likelihood.scaling
     value, means = likelihood.simulated(scaling.values(point.theta), FINEST / 10, multistep=True)
     # The likelihood of precise data cannot be had more exactly than the means can.
     slack = (
@@ -71,7 +72,8 @@ def examine(likelihood: Likelihood, found: Descended) -> Examined:
 def _directions(likelihood: Likelihood, point: Evaluation) -> Array:
     """Both ways along each parameter, and along each axis of the true Hessian, which a saddle has
     and the information has not."""
-    objective, size = likelihood.objective(FINEST), len(point.theta)
+    objective = likelihood.objective(FINEST)
+    size = len(point.theta)
     root = np.linalg.cholesky(covariance(point) + 1e-14 * np.diag(np.diag(covariance(point))))
     probes = (
         objective(np.clip(point.theta + 1e-3 * axis, *likelihood.scaling.box), point)

@@ -36,7 +36,8 @@ class Data:
 
 
 def read_data(problem: Problem, source: Any) -> Data:
-    observe, system = section_of(problem, "fit")["observe"], system_of(problem)
+    observe = section_of(problem, "fit")["observe"]
+    system = system_of(problem)
     with in_file(name_of(source)):
         table = table_of(source, f"t or date, then {', '.join(observe)}")
         columns = [table.column(name, member_label(problem, name)) for name in observe]
@@ -48,10 +49,13 @@ def read_data(problem: Problem, source: Any) -> Data:
         times, values = table.in_time(
             time, columns, calendar_of(problem), gaps=True, in_order=False
         )
-        order, cells = np.argsort(times, kind="stable"), table.cells(time)
-        times, places = times[order], [f"line {cells[row][0]} ({cells[row][1]})" for row in order]
+        order = np.argsort(times, kind="stable")
+        cells = table.cells(time)
+        times = times[order]
+        places = [f"line {cells[row][0]} ({cells[row][1]})" for row in order]
         _check_times(times, places, system.start)
-        series, notes = [], []
+        series = []
+        notes = []
         for (name, own), noise, column in zip(observe.items(), noises, values, strict=True):
             known = np.isfinite(column := column[order])
             if "total" in own and known[0] and times[0] <= system.start:
@@ -82,7 +86,8 @@ def _check_times(times: Array, places: list[str], start: float) -> None:
 
 
 def _check_values(series: Observed, places: list[str]) -> None:
-    values, faults = series.values, []
+    values = series.values
+    faults = []
     if not len(values):
         raise InputError(
             f"column {series.name}: has no values. Fill it, or take it out of [fit.observe]."

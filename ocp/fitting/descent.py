@@ -20,7 +20,8 @@ _FAR = 0.5
 # A step that fails though it is this short has met a kink, or rounding.
 _SHORTEST = 1e-7
 # A descent is given up if, at thrice the pace of its recent steps, it would end this far behind.
-_RECENT, _HOPELESS = 6, 200.0
+_RECENT = 6
+_HOPELESS = 200.0
 
 
 class Descended(NamedTuple):
@@ -34,17 +35,16 @@ def bounded_step(
     point: Evaluation, curvature: Array, room: Interval, ridge: float = _RIDGE
 ) -> tuple[Array, float]:
     """The step within the room that minimises the damped quadratic model, and its gain."""
-    free, step = room.low < room.high, np.where(room.low < room.high, 0, room.low)
+    free = room.low < room.high
+    step = np.where(room.low < room.high, 0, room.low)
     if free.any():
         sizes = np.sqrt(np.maximum(np.diag(curvature)[free], 1e-12))
         slope = (point.gradient + curvature @ step)[free] / sizes
         values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)] / np.outer(sizes, sizes))
         roots = np.sqrt(np.maximum(values, 0) + ridge)
-        own, low, high = (
-            -vectors @ (vectors.T @ slope / roots**2),
-            room.low[free] * sizes,
-            room.high[free] * sizes,
-        )
+        own = -vectors @ (vectors.T @ slope / roots**2)
+        low = room.low[free] * sizes
+        high = room.high[free] * sizes
         if ((own < low) | (own > high)).any():
             own = lsq_linear(
                 roots[:, None] * vectors.T, -(vectors.T @ slope) / roots, (low, high), method="bvls"
@@ -70,7 +70,10 @@ def descend(
     known: Sequence[Evaluation] = (),
 ) -> Descended:
     """Until the gain is below `tol`, or one of the `known` optima is plainly where it leads."""
-    curvature, damping, gain, values = here.information, 0.0, np.inf, list[float]()
+    curvature = here.information
+    damping = 0.0
+    gain = np.inf
+    values = list[float]()
     for done in range(most if np.isfinite(here.value) else 0):
         room = room_at(here.theta, box)
         if (gain := bounded_step(here, here.information, room)[1]) < tol:
@@ -99,7 +102,8 @@ def descend(
         elif np.abs(step).max() < _SHORTEST or promised < tol / 1000:
             return _along_kinks(objective, Descended(here, gain), box, tol, most - done - 1)
         else:
-            damping, curvature = max(6 * damping, promised / (step @ step)), here.information
+            damping = max(6 * damping, promised / (step @ step))
+            curvature = here.information
     return Descended(here, gain)
 
 

@@ -24,7 +24,8 @@ class Draws(NamedTuple):
 
 def draw(likelihood: Likelihood, best: Evaluation, intervals: Array, seed: int) -> Draws:
     """They are even in the logarithms, but in the value itself where its interval reaches zero."""
-    own, generator = likelihood.scaling, np.random.default_rng(seed)
+    own = likelihood.scaling
+    generator = np.random.default_rng(seed)
     widest = np.abs(np.nan_to_num(intervals, posinf=0, neginf=0)).max(axis=1)
     scaling = dataclasses.replace(
         own, units=np.where(intervals.prod(axis=1) > 0, own.units, np.maximum(widest, own.units))

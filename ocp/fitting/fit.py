@@ -52,7 +52,8 @@ def fit(
     data: a file or a DataFrame, in place of the model's. starts, seed: the guess and seeded points
     about it; by default more for more parameters. time_limit: seconds for the whole fit.
     """
-    run, likelihood = start_run(1e-6, time_limit, progress=progress), _likelihood(problem, data)
+    run = start_run(1e-6, time_limit, progress=progress)
+    likelihood = _likelihood(problem, data)
     count = default_starts(len(likelihood.observation.names)) if starts is None else starts
     check_count("starts", count, 1, limits.STARTS)
     check_count("seed", seed, 0)
@@ -95,13 +96,12 @@ def _likelihood(problem: Problem, source: Any) -> Likelihood:
 
 class _Fitting:
     def __init__(self, problem: Problem, likelihood: Likelihood, run: Run) -> None:
-        self.problem, self.likelihood, self.run, self.names = (
-            problem,
-            likelihood,
-            run,
-            likelihood.observation.names,
-        )
-        self.search, self.obstacle = Search(likelihood, run.report), ""
+        self.problem = problem
+        self.likelihood = likelihood
+        self.run = run
+        self.names = likelihood.observation.names
+        self.search = Search(likelihood, run.report)
+        self.obstacle = ""
         self.r0 = _reproduction(problem, self.names)
         self.best: Evaluation | None = None
         self.examined: Examined | None = None
@@ -109,14 +109,17 @@ class _Fitting:
         self.r0_ends: tuple[End, End] | None = None
 
     def settle(self) -> None:
-        objective, scaling = self.likelihood.objective(FINEST), self.likelihood.scaling
+        objective = self.likelihood.objective(FINEST)
+        scaling = self.likelihood.scaling
         theta = self.search.optima[0][0].point.theta if self.search.optima else None
         for _ in range(_MOST_RESTARTS if theta is not None else 0):
             assert theta is not None
             self.run.report("verifying the estimate")
-            self.examined, self.ends = None, {}
+            self.examined = None
+            self.ends = {}
             found = descend(objective, objective(theta, None), scaling.box, LIMIT / 1000, 300)
-            self.best, self.examined = found.point, examine(self.likelihood, found)
+            self.best = found.point
+            self.examined = examine(self.likelihood, found)
             if (theta := self.examined.better) is not None:
                 continue
             if not self.examined.means or impossible_row(self.likelihood, self.examined.means):
@@ -139,7 +142,8 @@ class _Fitting:
             self.r0_ends = profiles.of_function(self.r0)
 
     def result(self) -> Fit:
-        likelihood, optima = self.likelihood, self.search.optima
+        likelihood = self.likelihood
+        optima = self.search.optima
         best = self.best or (optima[0][0].point if optima else None)
         values = likelihood.scaling.values(best.theta) if best else np.empty(0)
         means = (
@@ -158,16 +162,15 @@ class _Fitting:
             )
         if impossible := impossible_row(likelihood, means):
             return Fit(self.problem, "failed", impossible, self.run.seconds)
-        checks, scores = self.examined.checks if self.examined else (), likelihood.scores(means)
+        checks = self.examined.checks if self.examined else ()
+        scores = likelihood.scores(means)
         faults = [
             f"{c.detail}: {c.value:.1e}, allowed {c.limit:.1e}" for c in checks if not c.passed
         ]
         faults = [self.obstacle] * bool(self.obstacle) + faults
         unidentifiable, said = self._unidentifiable(best, values)
-        ends, r0 = (
-            self.ends | ({"R0": self.r0_ends} if self.r0_ends and "R0" not in self.ends else {}),
-            self.r0(values),
-        )
+        ends = self.ends | ({"R0": self.r0_ends} if self.r0_ends and "R0" not in self.ends else {})
+        r0 = self.r0(values)
         others = self._optima(best)
         return Fit(
             self.problem,
@@ -244,7 +247,9 @@ class _Fitting:
     def _unidentifiable(self, best: Evaluation, values: Array) -> tuple[tuple[str, ...], list[str]]:
         """Those along which the means do not change, or that the data bound on neither side, or
         that can grow without end."""
-        names, notes, found = self.names, [], set[str]()
+        names = self.names
+        notes = []
+        found = set[str]()
         for direction in free_directions(best):
             own = list(itertools.compress(names, direction))
             # A direction may be flat only here, as where a value is 0; the profile tells.
@@ -272,10 +277,12 @@ class _Fitting:
 def _reproduction(problem: Problem, names: list[str]) -> Callable[[Array], float]:
     """R0 as a function of the estimates; NaN where there is none."""
     problem = dynamics_alone(problem)
-    infection, parameters = find_infection(problem), ParameterMap(problem, names)
+    infection = find_infection(problem)
+    parameters = ParameterMap(problem, names)
     if infection.new.is_zero():
         return lambda _: np.nan
-    generation, system = NextGeneration(problem, infection), system_of(problem)
+    generation = NextGeneration(problem, infection)
+    system = system_of(problem)
 
     def r0(values: Array) -> float:
         try:

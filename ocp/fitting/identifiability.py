@@ -12,7 +12,8 @@ from ocp.model.compiled import Array
 
 # An eigenvalue of the scaled information below this is rounding: no data would help.
 _SINGULAR = 1e-11
-_INVOLVED, _CORRELATED = 1e-2, 0.95
+_INVOLVED = 1e-2
+_CORRELATED = 0.95
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,9 @@ def determined_combination(names: Sequence[str], values: Array, change: Array) -
     """For a change of two values that the data cannot see: what it keeps, if that is simple."""
     if len(moved := np.flatnonzero(change)) != 2:
         return ""
-    (a, b), (x, y), (dx, dy) = (names[k] for k in moved.tolist()), values[moved], change[moved]
+    a, b = (names[k] for k in moved.tolist())
+    x, y = values[moved]
+    dx, dy = change[moved]
     forms = {
         f"{a}*{b}": (x * y, y * dx, x * dy),
         f"{a}/{b}": (x / y, y * dx, -x * dy),

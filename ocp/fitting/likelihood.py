@@ -22,7 +22,8 @@ from ocp.model.compiled import Array
 from ocp.model.problem import Problem
 
 # A trial may need this many times the pieces that the guess does. Beyond that it is far too fast.
-_EFFORT, _LEAST_EFFORT = 4, 150
+_EFFORT = 4
+_LEAST_EFFORT = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,8 @@ Objective = Callable[[Array, Evaluation | None], Evaluation]
 
 class Likelihood:
     def __init__(self, problem: Problem, data: Data) -> None:
-        self.data, self.observation = data, Observation(problem, data)
+        self.data = data
+        self.observation = Observation(problem, data)
         system = self.observation.system
         self.scaling = scaling_of(problem, self.observation.timed, system.end - system.start)
         self.noises = [series.noise for series in data.series]
@@ -54,8 +56,11 @@ class Likelihood:
     def _evaluate(
         self, tolerance: float, noises: Sequence[str | None], theta: Array, near: Evaluation | None
     ) -> Evaluation:
-        size, like = len(theta), near.states if near else None
-        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        size = len(theta)
+        like = near.states if near else None
+        value = 0.0
+        gradient = np.zeros(size)
+        information = np.zeros((size, size))
         most = _LEAST_EFFORT + _EFFORT * self.pieces
         try:
             found = self._sensitivities.predict(
@@ -65,11 +70,10 @@ class Likelihood:
             return Evaluation(theta, np.inf, gradient, information)
         for series, noise, predicted in zip(self.data.series, noises, found.series, strict=True):
             if noise and np.isfinite(predicted[series.rows]).all():
-                own, slopes = (
-                    score(noise, series.values, predicted[series.rows, 0]),
-                    predicted[series.rows, 1:],
-                )
-                value, gradient = value + own.value, gradient + own.slopes @ slopes
+                own = score(noise, series.values, predicted[series.rows, 0])
+                slopes = predicted[series.rows, 1:]
+                value = value + own.value
+                gradient = gradient + own.slopes @ slopes
                 information = information + slopes.T @ (own.weights[:, None] * slopes)
             elif noise:
                 value = np.inf

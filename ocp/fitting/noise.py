@@ -11,7 +11,8 @@ from ocp.model.compiled import Array
 # Data that the model meets exactly would have sigma = 0, and no finite likelihood.
 LEAST_SIGMA = 1e-6
 # Beyond this k the noise is Poisson's, and the likelihood loses its digits.
-_LEAST_K, MOST_K = 1e-4, 1e7
+_LEAST_K = 1e-4
+MOST_K = 1e7
 # A mean below this share of the data's size is the integration's rounding.
 _LEAST_MEAN = 1e-14
 

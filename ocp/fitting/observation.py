@@ -30,9 +30,11 @@ class Observation:
     """`readings` holds, for each series, its value or its running total at a point."""
 
     def __init__(self, problem: Problem, data: Data) -> None:
-        self.data, self.names = data, list(section_of(problem, "fit")["estimate"])
+        self.data = data
+        self.names = list(section_of(problem, "fit")["estimate"])
         self.problem = _observed_problem(problem, float(data.times[-1]))
-        self.map, self.system = ParameterMap(self.problem, self.names), system_of(self.problem)
+        self.map = ParameterMap(self.problem, self.names)
+        self.system = system_of(self.problem)
         self.equations = equations = self.system.equations
         self.readings = column([c.left - c.right for c in equations.constraints["path"]])
         self.policy = constant_policy(self.system, self.system.baseline)
@@ -76,7 +78,8 @@ class Observation:
 
     def instants(self, times: Array) -> Instants:
         """The start and these times. At the time of an event, a reading is the one before it."""
-        start, nudge = self.system.start, 1e-10 * (self.system.end - self.system.start)
+        start = self.system.start
+        nudge = 1e-10 * (self.system.end - self.system.start)
         times = np.append(start, times)
         return Instants(times, np.maximum(times - nudge, start + nudge))
 
@@ -126,7 +129,8 @@ def _observed_problem(problem: Problem, last: float) -> Problem:
         name: {key: own[key] for key in ("initial", "rate", "history") if key in own}
         for name, own in core["states"].items()
     }
-    readings, start = [], system_of(problem).start
+    readings = []
+    start = system_of(problem).start
     for own in section_of(problem, "fit")["observe"].values():
         total = fresh_name("total", declared_names(core))
         if "total" in own:

@@ -12,12 +12,15 @@ from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.model.compiled import Array
 
 # The signed root of twice the fall is nearly straight in the quantity, so secants find its 1.96.
-_ROOT, _CLOSE = 1.959963984540054, 3e-3
-_TOLERANCE, _GAIN = 1e-9, 1e-5
+_ROOT = 1.959963984540054
+_CLOSE = 3e-3
+_TOLERANCE = 1e-9
+_GAIN = 1e-5
 _MOST_POINTS = 40
 # The longest step in the quantity, whose scale is logarithmic, and the furthest that R0 is
 # followed.
-_LONGEST, _FURTHEST = 2.0, 12.0
+_LONGEST = 2.0
+_FURTHEST = 12.0
 # A profile that finds a likelihood this much better has found another optimum.
 _BETTER = 1e-3
 
@@ -45,8 +48,11 @@ def covariance(point: Evaluation) -> Array:
 
 class Profiles:
     def __init__(self, likelihood: Likelihood, best: Evaluation) -> None:
-        self.best, self.scaling, self.box = best, likelihood.scaling, likelihood.scaling.box
-        self.objective, self.covariance = likelihood.objective(_TOLERANCE), covariance(best)
+        self.best = best
+        self.scaling = likelihood.scaling
+        self.box = likelihood.scaling.box
+        self.objective = likelihood.objective(_TOLERANCE)
+        self.covariance = covariance(best)
         self.least = min(best.value, self.objective(best.theta, best).value)
 
     def of_parameter(self, index: int) -> tuple[End, End]:
@@ -103,7 +109,8 @@ class Profiles:
                 value, slope = logarithm(point.theta)
                 if not np.isfinite([value, *slope]).all():
                     return dataclasses.replace(point, value=np.inf)
-                plain[point.theta.tobytes()], pull = (point, value), stiffness * (value - target)
+                plain[point.theta.tobytes()] = (point, value)
+                pull = stiffness * (value - target)
                 curvature = point.information + stiffness * np.outer(slope, slope)
                 return Evaluation(
                     point.theta,
@@ -138,17 +145,19 @@ class Profiles:
         self, pin: Pin, centre: float, deviation: float, edge: float, others: np.ndarray
     ) -> tuple[float, str]:
         """Distances are from the centre, toward the edge."""
-        side, furthest = np.sign(deviation), abs(edge - centre)
-        inside, outside, near, last = 0.0, np.inf, self.best, (0.0, 0.0)
+        side = np.sign(deviation)
+        furthest = abs(edge - centre)
+        inside = 0.0
+        outside = np.inf
+        near = self.best
+        last = (0.0, 0.0)
         target = min(_ROOT * abs(deviation), furthest)
         for _ in range(_MOST_POINTS if furthest > 1e-9 else 0):
             point, reached = pin(near, centre + side * target)
             if point.value < self.least - _BETTER:
                 raise BetterOptimumError(point)
-            distance, root = (
-                side * (reached - centre),
-                np.sqrt(2 * max(point.value - self.least, 0)),
-            )
+            distance = side * (reached - centre)
+            root = np.sqrt(2 * max(point.value - self.least, 0))
             slope = (root - last[1]) / (distance - last[0]) if distance != last[0] else 0.0
             if abs(root - _ROOT) < _CLOSE and slope > 0:
                 return reached + side * (_ROOT - root) / slope, "other" * self._pressed(
@@ -161,7 +170,8 @@ class Profiles:
             elif target - distance > max(0.5 * (target - inside), 0.1 * target):
                 return reached, "other"
             else:
-                inside, near = target, point
+                inside = target
+                near = point
             if outside - inside < 1e-6 * target:  # a cliff: a jump, or where the model breaks down
                 return centre + side * inside, "" if np.isfinite(root) and abs(
                     root - _ROOT

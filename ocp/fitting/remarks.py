@@ -17,7 +17,8 @@ _CORRELATED = 0.5
 
 
 def on_the_noise(likelihood: Likelihood, means: list[Array]) -> Iterator[str]:
-    data, cumulative = likelihood.data, likelihood.observation.cumulative()
+    data = likelihood.data
+    cumulative = likelihood.observation.cumulative()
     if cumulative:
         yield (
             f"{', '.join(cumulative)}: cumulative counts carry each error on to all later "
@@ -81,7 +82,8 @@ def on_the_intervals(ends: Mapping[str, tuple[End, End]]) -> Iterator[str]:
 
 def unusable_guess(likelihood: Likelihood, error: SimulationError) -> str:
     """Name the parameters of which another value alone would do."""
-    scaling, names = likelihood.scaling, likelihood.observation.names
+    scaling = likelihood.scaling
+    names = likelihood.observation.names
     blamed = [
         index
         for index, own in enumerate(np.eye(len(names)))

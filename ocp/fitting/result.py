@@ -86,11 +86,14 @@ class Fit(Result):
         deviations), and 95% bands of the fit (low, high) and of new data (least, most)."""
         import pandas as pd
 
-        draws, generator, parts = self._draws, np.random.default_rng(self._seed), []
+        draws = self._draws
+        generator = np.random.default_rng(self._seed)
+        parts = []
         assert self._data is not None
         for series, means, drawn in zip(self._data.series, self._means, draws.means, strict=True):
             own = self.noise[series.name]
-            spread, means = own.get("sigma", own.get("k", np.nan)), means[series.rows]
+            spread = own.get("sigma", own.get("k", np.nan))
+            means = means[series.rows]
             drawn = drawn[:, series.rows] if len(drawn) else means[None]
             noisy = with_noise(
                 series.noise, np.resize(drawn, (2000, len(means))), spread, generator

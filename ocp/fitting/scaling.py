@@ -53,25 +53,22 @@ class Scaling:
 
     def starts(self, count: int, seed: int) -> Array:
         """The guess, then points spread evenly about it; a time, over its whole range."""
-        size, centre = (
-            len(self.guess),
-            self.theta(np.where(self.guess == 0, self.sizes / 10, self.guess)),
-        )
+        size = len(self.guess)
+        centre = self.theta(np.where(self.guess == 0, self.sizes / 10, self.guess))
         shares = (spread_points(count - 1, size) + np.random.default_rng(seed).random(size)) % 1
         reach = np.log(np.resize(_SPREADS, count - 1))[:, None] * np.where(
             self.units < self.sizes, 1, 0.4
         )
         reach = np.where(self.timed & np.isfinite(self.upper - self.lower), np.inf, reach)
-        low, high = np.clip(centre - reach, *self.box), np.clip(centre + reach, *self.box)
+        low = np.clip(centre - reach, *self.box)
+        high = np.clip(centre + reach, *self.box)
         return np.vstack([self.theta(self.guess), low + shares * (high - low)])
 
 
 def scaling_of(problem: Problem, timed: np.ndarray, horizon: float) -> Scaling:
     estimate = section_of(problem, "fit")["estimate"]
-    guess, (lower, upper) = (
-        np.array([problem.parameters[name] for name in estimate]),
-        np.empty((2, len(estimate))),
-    )
+    guess = np.array([problem.parameters[name] for name in estimate])
+    lower, upper = np.empty((2, len(estimate)))
     for index, (name, own) in enumerate(estimate.items()):
         place = f"fit.estimate.{name}"
         lower[index], upper[index] = (

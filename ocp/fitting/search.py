@@ -9,7 +9,9 @@ from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.model.compiled import Array
 
 # A start is integrated and descended only this finely.
-_TOLERANCE, _GAIN, _MOST_STEPS = 1e-6, 1e-3, 70
+_TOLERANCE = 1e-6
+_GAIN = 1e-3
+_MOST_STEPS = 70
 # Optima whose likelihoods differ by less are one.
 _SAME = 0.02
 
@@ -22,13 +24,16 @@ class Search:
     """`optima` holds each one found, the best first, with how many descents ended there."""
 
     def __init__(self, likelihood: Likelihood, report: Callable[[str], None]) -> None:
-        self.likelihood, self.report, self.box = likelihood, report, likelihood.scaling.box
+        self.likelihood = likelihood
+        self.report = report
+        self.box = likelihood.scaling.box
         self.optima: list[tuple[Descended, int]] = []
 
     def run(self, count: int, seed: int) -> None:
         noises = self.likelihood.noises
         starts = self.likelihood.scaling.starts(count, seed)
-        rough, settled = ["rough"] * len(noises), list[Evaluation]()
+        rough = ["rough"] * len(noises)
+        settled = list[Evaluation]()
         for number, theta in enumerate(starts):
             self.report(f"start {number + 1} of {count}")
             if number % 3 == 0:

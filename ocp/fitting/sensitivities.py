@@ -39,23 +39,26 @@ class Sensitivities:
     """All is in terms of `given`: the estimates' values, and their slopes by theta."""
 
     def __init__(self, observation: Observation) -> None:
-        self.observation, equations = observation, observation.equations
-        self.equations, self.count = equations, len(observation.names)
-        self._estimates, self._slopes = observation.map.symbols, ca.SX.sym("slope", self.count)
+        self.observation = observation
+        equations = observation.equations
+        self.equations = equations
+        self.count = len(observation.names)
+        self._estimates = observation.map.symbols
+        self._slopes = ca.SX.sym("slope", self.count)
         self._given = ca.vertcat(self._estimates, self._slopes)
         self._S, self._Z = (
             ca.SX.sym("S", own.numel(), self.count) for own in (equations.x, equations.z)
         )
-        self._y, self._inputs = (
-            ca.vertcat(equations.x, ca.vec(self._S)),
-            ca.vertcat(equations.inputs, ca.vec(self._Z)),
-        )
-        rates, both = self._with_derivatives(equations.rates), [self._y, self._inputs, self._given]
+        self._y = ca.vertcat(equations.x, ca.vec(self._S))
+        self._inputs = ca.vertcat(equations.inputs, ca.vec(self._Z))
+        rates = self._with_derivatives(equations.rates)
+        both = [self._y, self._inputs, self._given]
         self.flow = Flow(self._y, self._inputs, self._given, rates)
         self.local = Pointwise(
             both, rates=rates, readings=self._with_derivatives(observation.readings)
         )
-        own, crossings = equations.settings, equations.crossings
+        own = equations.settings
+        crossings = equations.crossings
         self.constants = Pointwise(
             [ca.SX(0, 1), self._given],
             initial=self._with_derivatives(equations.initial),
@@ -80,10 +83,8 @@ class Sensitivities:
         )
 
     def _with_derivatives(self, expression: ca.SX) -> ca.SX:
-        own, moving = (
-            self.observation.in_estimates(expression),
-            ca.vertcat(self.equations.x, self.equations.z),
-        )
+        own = self.observation.in_estimates(expression)
+        moving = ca.vertcat(self.equations.x, self.equations.z)
         through = ca.mtimes(ca.jacobian(own, moving), ca.vertcat(self._S, self._Z))
         return ca.cse(ca.vertcat(own, ca.vec(through + self._by_theta(expression))))
 
@@ -110,18 +111,18 @@ class Sensitivities:
 
 class _Run:
     def __init__(self, model: Sensitivities, system: System, given: Array) -> None:
-        self.model, self.system, self.given, self.policy = (
-            model,
-            system,
-            given,
-            model.observation.policy,
-        )
+        self.model = model
+        self.system = system
+        self.given = given
+        self.policy = model.observation.policy
         constants = vars(model.constants(np.empty(0), given))
         self.initial = constants.pop("initial")
         self.moves = {key: own.reshape(-1, model.count) for key, own in constants.items()}
 
     def integrate(self, tolerance: float, like: Piecewise | None, most_cuts: int) -> Piecewise:
-        system, n, breaks = self.system, self.system.n, self._moving_breaks()
+        system = self.system
+        n = self.system.n
+        breaks = self._moving_breaks()
         edges = with_shifts(merge(feature_edges(system, system.end), breaks), system.state_delays)
         earlier = like.edges if like else edges[[0, -1]]
         count = max(_FIRST_PIECES, int(0.9 * (len(earlier) - len(edges))))
@@ -157,7 +158,9 @@ class _Run:
         return integration.run(merge(edges, tried, spacing=1e-4), self.initial, jumps)
 
     def inputs(self, at: Instants, past: Piecewise) -> Array:
-        system, n, count = self.system, self.system.n, self.model.count
+        system = self.system
+        n = self.system.n
+        count = self.model.count
         shape = at.times.shape
         own = system.layout.join_inputs(
             system.clocks(at),
@@ -166,11 +169,9 @@ class _Run:
         )
         changes = np.zeros((*shape, count, len(system.delays)))
         for delay, lags, sources in system.lag_groups:
-            then, known, rates = (
-                at.shifted(-delay),
-                np.zeros((*shape, count, n + system.m)),
-                np.zeros((*shape, n + system.m)),
-            )
+            then = at.shifted(-delay)
+            known = np.zeros((*shape, count, n + system.m))
+            rates = np.zeros((*shape, n + system.m))
             known[..., :n] = past(*then)[..., n:].reshape(*shape, count, n)
             if self.moves["delays"][lags].any():
                 rates[..., :n] = past.select(slice(n)).derivative()(*then)
@@ -178,10 +179,8 @@ class _Run:
                 local = self.model.in_time(
                     system.clocks(Instants(then.times[early], then.inside[early])), self.given
                 )
-                known[early], rates[early] = (
-                    local.history.reshape(early.sum(), -1, count).transpose(0, 2, 1),
-                    local.history_rate,
-                )
+                known[early] = local.history.reshape(early.sum(), -1, count).transpose(0, 2, 1)
+                rates[early] = local.history_rate
             changes[..., lags] = (
                 known[..., sources] - rates[..., None, sources] * self.moves["delays"][lags].T
             )
@@ -189,7 +188,9 @@ class _Run:
 
     def _moving_breaks(self) -> dict[float, Array]:
         """Each time at which the rates jump and that moves with theta, with its derivative."""
-        system, moves, gap = self.system, self.moves, 1e-9 * (self.system.end - self.system.start)
+        system = self.system
+        moves = self.moves
+        gap = 1e-9 * (self.system.end - self.system.start)
         if not self.model.observation.timed.any() and not system.equations.crossings.numel():
             return {}
         found = list(zip(system.jump_times, moves["jump_times"], strict=True))
@@ -231,7 +232,8 @@ class _Run:
         move: Array | None,
         y: Array,
     ) -> Array:
-        n, nudge = self.system.n, 1e-9 * (self.system.end - self.system.start)
+        n = self.system.n
+        nudge = 1e-9 * (self.system.end - self.system.start)
 
         def inputs(side: int) -> Array:
             return self.inputs(

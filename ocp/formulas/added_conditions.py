@@ -27,7 +27,8 @@ class _Event(NamedTuple):
 
 
 def _events(system: Optimality) -> Iterator[_Event]:
-    equations, convert = system.equations, Formulas(system.equations).convert
+    equations = system.equations
+    convert = Formulas(system.equations).convert
     for jump in equations.jumps:
         values = dict(zip(equations.state_names, map(convert, jump.after.elements()), strict=True))
         worth = convert(jump.cost) + sum(
@@ -55,11 +56,13 @@ def event_costs(system: Optimality) -> list[sp.Expr]:
 
 
 def events(system: Optimality) -> Section:
-    relations, note = [], "Other states and costates are continuous."
+    relations = []
+    note = "Other states and costates are continuous."
     for event in _events(system):
         times = event.times
         if len(times) > _WRITTEN_OUT:
-            times, note = [symbol("t_k")], f"{note} t_k is each of an event's {len(times)} times."
+            note = f"{note} t_k is each of an event's {len(times)} times."
+            times = [symbol("t_k")]
         for time in times:
             relations += [
                 Relation(value_at(name, after(time)), _at(system, value, time))
@@ -93,7 +96,8 @@ def decisions(system: Optimality) -> Section:
 
 
 def _slope(system: Optimality, decision: sp.Symbol) -> list[sp.Expr]:
-    equations, convert = system.equations, Formulas(system.equations).convert
+    equations = system.equations
+    convert = Formulas(system.equations).convert
 
     def smooth_part(formula: sp.Expr) -> sp.Expr:
         formula = system.formulas.expanded(sp.sympify(formula), decision)

@@ -26,7 +26,8 @@ _AGREEMENT = 1e-9
 class FormulaJudge:
     def __init__(self, problem: Problem) -> None:
         self.derived = Optimality(problem)
-        self.formulas, self.system = self.derived.formulas, self.derived.system
+        self.formulas = self.derived.formulas
+        self.system = self.derived.system
         self.translator = claims_translator(core_of(problem))
         self.write = Typesetter(self.formulas, Text()).line
         self._generator = np.random.default_rng(0)
@@ -50,8 +51,10 @@ class FormulaJudge:
         )
 
     def control(self, name: str, source: str | float) -> tuple[bool, str]:
-        printed, law = self._read(source, f"claims.controls.{name}"), self.derived.law(name)
-        u, index = symbol(name), self.system.equations.control_names.index(name)
+        printed = self._read(source, f"claims.controls.{name}")
+        law = self.derived.law(name)
+        u = symbol(name)
+        index = self.system.equations.control_names.index(name)
         if law.kind == "linear":
             switching = self.write(ordered(*law.slope))
             return (
@@ -100,7 +103,8 @@ class FormulaJudge:
         ours = [part for term in derived for part in multiplied_out(term)]
         constrained = any(self.formulas.names_in(term) & self._multipliers for term in ours)
         ours = [term for term in ours if not self.formulas.names_in(term) & self._multipliers]
-        theirs, written = multiplied_out(printed), f"{left} = {self.write(ordered(*derived))}"
+        theirs = multiplied_out(printed)
+        written = f"{left} = {self.write(ordered(*derived))}"
         if _vanishes(
             np.array([self._values(term) for term in [*theirs, *(-term for term in ours)]])
         ):
@@ -183,7 +187,8 @@ class FormulaJudge:
     def _sample(self, name: str, shift: sp.Expr) -> Array:
         offset = round(float(shift.xreplace(self._constants)), 10)
         if (name, offset) not in self._samples:
-            equations, generator = self.system.equations, self._generator
+            equations = self.system.equations
+            generator = self._generator
             # Sizes vary widely, so that no term hides in the rounding of the others.
             values = 10 ** (generator.uniform(-1, 1, _POINTS) * np.resize([0.5, 3], _POINTS))
             if name in self.formulas.costates:

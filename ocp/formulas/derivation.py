@@ -155,7 +155,8 @@ def derive(problem: Problem) -> Derivation:
 
 
 def _model(system: Optimality) -> Section:
-    equations, convert = system.equations, system.formulas.convert
+    equations = system.equations
+    convert = system.formulas.convert
     parts = [
         system.at_end(system.terminal),
         integral(system.start, system.final_time, system.running),
@@ -176,11 +177,13 @@ def _model(system: Optimality) -> Section:
     ]
     for kind, constraints in system.constraints.items():
         for constraint in constraints:
-            left, right = convert(constraint.left), convert(constraint.right)
+            left = convert(constraint.left)
+            right = convert(constraint.right)
             if kind == "integral":
                 left = integral(system.start, system.final_time, left)
             elif kind == "final":
-                left, right = system.at_end(left), system.at_end(right)
+                left = system.at_end(left)
+                right = system.at_end(right)
             relations.append(Relation(left, right, constraint.relation.replace("==", "=")))
     defined = system.formulas.definitions
     relations += [
@@ -235,7 +238,10 @@ def _transversality(system: Optimality) -> Section:
 
 
 def _laws(system: Optimality) -> Section:
-    equations, numbers, relations, notes = system.equations, system.system, [], []
+    equations = system.equations
+    numbers = system.system
+    relations = []
+    notes = []
     for index, name in enumerate(equations.control_names):
         law = system.law(name)
         if law.formula is not None and not _points_the_wrong_way(system, name, law.slope):

@@ -48,7 +48,8 @@ def split_name(name: str) -> tuple[str, str]:
         return name, ""
     greek = "|".join(sorted(_LETTERS, key=len, reverse=True))
     if found := re.fullmatch(rf"({greek})(.{{1,2}})|(\D+)(\d+)", stem):
-        stem, tail = found[1] or found[3], found[2] or found[4]
+        stem = found[1] or found[3]
+        tail = found[2] or found[4]
         subscript = f"{tail}_{subscript}" if subscript else tail
     return stem, subscript
 

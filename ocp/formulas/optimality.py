@@ -21,7 +21,8 @@ from ocp.model.constraint import Kind
 from ocp.model.problem import Problem, system_of
 from ocp.model.references import costate_name, final_time_name
 
-_MOST_STATES, _MOST_OPERATIONS_IN_ALL = 120, 12_000
+_MOST_STATES = 120
+_MOST_OPERATIONS_IN_ALL = 12_000
 _MULTIPLIER_STEMS = ("mu", "nu", "kappa", "eta", "xi", "zeta", "omega", "rho", "psi", "phi")
 
 
@@ -37,7 +38,8 @@ class Optimality:
     """Raises TooLargeError where the model is too large to write out."""
 
     def __init__(self, problem: Problem, *, keep: bool = False) -> None:
-        self.problem, self.system = problem, system_of(problem)
+        self.problem = problem
+        self.system = system_of(problem)
         self.equations = equations = self.system.equations
         if self.system.n > _MOST_STATES:
             raise TooLargeError
@@ -49,10 +51,8 @@ class Optimality:
         self.final_time = symbol(final_time_name(equations.translator.declared))
         self.start = self.formulas.convert(equations.start)
         self.rates = [self._convert(rate) for rate in equations.rates.elements()]
-        self.running, self.terminal = (
-            self._convert(equations.running),
-            self._convert(equations.terminal),
-        )
+        self.running = self._convert(equations.running)
+        self.terminal = self._convert(equations.terminal)
         self.constraints = dict(equations.constraints)
         self.constraints["path"] = [*self.constraints["path"], *equations.extremes]
         self.excess = {
@@ -143,7 +143,8 @@ class Optimality:
         pull = self.formulas.collect(-term.xreplace({u: 0}) for term in slope)
         signs = [term.as_coeff_Mul()[0].is_negative for term in multiplied_out(curvature)]
         if all(signs):
-            pull, curvature = [product(-1, term) for term in pull], -curvature
+            pull = [product(-1, term) for term in pull]
+            curvature = -curvature
         top = _leading_with_plus(pull[0]) if len(pull) == 1 else sp.Add(*pull)
         return Law(
             "quadratic", written, restored(product(top, 1 / sp.factor_terms(curvature)), back)

@@ -90,11 +90,14 @@ class Formulas:
 
     def convert(self, expression: ca.SX, translator: Translator | None = None) -> sp.Expr:
         """Walks the graph without recursion, as a long sum is deep."""
-        translator, root = translator or self.equations.translator, ca.densify(expression)
-        done, pending = dict[int, tuple[sp.Expr, int]](), [root]
+        translator = translator or self.equations.translator
+        root = ca.densify(expression)
+        done = dict[int, tuple[sp.Expr, int]]()
+        pending = [root]
         while pending:
             node = pending[-1]
-            key, parts = node.element_hash(), [node.dep(k) for k in range(node.n_dep())]
+            key = node.element_hash()
+            parts = [node.dep(k) for k in range(node.n_dep())]
             name = self._kept.get(key)
             if name and symbol(name) in self.definitions:
                 done[key] = symbol(name), 1
@@ -112,7 +115,8 @@ class Formulas:
                     raise TooLargeError
                 done[key] = _OPERATIONS[node.op()](*operands), 1 + sum(sizes)
                 if name:
-                    self.definitions[symbol(name)], done[key] = done[key][0], (symbol(name), 1)
+                    self.definitions[symbol(name)] = done[key][0]
+                    done[key] = (symbol(name), 1)
             pending.pop()
         return done[root.element_hash()][0]
 
@@ -161,7 +165,8 @@ class Formulas:
     def shielded(self, formulas: Iterable[sp.Expr]) -> tuple[list[sp.Expr], dict[sp.Expr, sp.Expr]]:
         """With a stand-in for each factor like 1 - u, so that no algebra takes it apart; and the
         way back. The factor is taken to be positive."""
-        formulas, moving = list(formulas), {*self.equations.state_names, *self.costates}
+        formulas = list(formulas)
+        moving = {*self.equations.state_names, *self.costates}
         factors = {
             factor
             for formula in formulas
@@ -199,7 +204,8 @@ class Formulas:
         if sum(sp.count_ops(term) for term in terms) > _MOST_TO_EXPAND:
             return terms
         terms, back = self.shielded(terms)
-        costates, by_factor = set(self.costates), dict[sp.Expr, sp.Expr]()
+        costates = set(self.costates)
+        by_factor = dict[sp.Expr, sp.Expr]()
         parts = [part for term in terms for part in multiplied_out(term)]
         free = sp.Add(*(part for part in parts if not self.names_in(part) & costates))
         if (factored := sp.factor_terms(free)).as_coeff_Mul()[1].is_Mul:
@@ -237,10 +243,8 @@ def _within_size(formula: sp.Expr) -> sp.Expr:
 def product(*factors: sp.Expr) -> sp.Expr:
     """Multiply without letting SymPy spread a number over a bracket."""
     parts = [part for factor in factors for part in sp.Mul.make_args(sp.sympify(factor))]
-    size, rest = (
-        sp.Mul(*(p for p in parts if p.is_Number)),
-        sp.Mul(*(p for p in parts if not p.is_Number)),
-    )
+    size = sp.Mul(*(p for p in parts if p.is_Number))
+    rest = sp.Mul(*(p for p in parts if not p.is_Number))
     return sp.Mul(size, rest, evaluate=False) if rest.is_Add and size not in (0, 1) else size * rest
 
 

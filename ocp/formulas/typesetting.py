@@ -14,11 +14,15 @@ indicator = sp.Function("@indicator", real=True)
 derivative = sp.Function("@derivative")
 optimal = sp.Function("@optimal")
 integral = sp.Function("@integral")
-before, after = sp.Function("@before", real=True), sp.Function("@after", real=True)
-least, greatest = sp.Function("@min"), sp.Function("@max")
+before = sp.Function("@before", real=True)
+after = sp.Function("@after", real=True)
+least = sp.Function("@min")
+greatest = sp.Function("@max")
 
 # Ranks within a product; a bracket takes the even rank after that of its contents.
-_CONTROL, _STATE, _LAST = 3, 5, 9
+_CONTROL = 3
+_STATE = 5
+_LAST = 9
 _RENAMED = {"Abs": "abs", "Min": "min", "Max": "max", "Heaviside": "step"}
 
 
@@ -40,7 +44,8 @@ class Typesetter:
     """Writes numbers first, then parameters, controls, states and costates, each as declared."""
 
     def __init__(self, formulas: Formulas, notation: Text) -> None:
-        self.formulas, self.notation = formulas, notation
+        self.formulas = formulas
+        self.notation = notation
         equations = formulas.equations
         roles = [
             equations.parameter_names,
@@ -107,7 +112,8 @@ class Typesetter:
         )
 
     def _product(self, formula: sp.Expr) -> str:
-        top, bottom = [], []
+        top = []
+        bottom = []
         for factor in sorted(sp.Mul.make_args(formula), key=self._factor_order):
             if factor.is_Rational:
                 top += [sp.Integer(factor.p)] * (factor.p != 1)
@@ -137,7 +143,9 @@ class Typesetter:
         return self.notation.power(written, self.write(exponent), compound)
 
     def _function(self, formula: sp.Expr) -> str:
-        notation, name, arguments = self.notation, formula.func.__name__, formula.args
+        notation = self.notation
+        name = formula.func.__name__
+        arguments = formula.args
         if formula.func in (derivative, optimal):
             return getattr(notation, name.removeprefix("@"))(arguments[0].name)
         if formula.func in (before, after):

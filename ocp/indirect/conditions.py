@@ -57,28 +57,27 @@ class Conditions:
     """
 
     def __init__(self, system: System, mesh: Mesh, scales: Scales) -> None:
-        self.system, self.mesh, self.scales, self.by = (
-            system,
-            mesh,
-            scales,
-            derivatives(system.equations),
-        )
-        self.edges, n = mesh.states(system), system.n
+        self.system = system
+        self.mesh = mesh
+        self.scales = scales
+        self.by = derivatives(system.equations)
+        self.edges = mesh.states(system)
+        n = system.n
         self.at = instants(self.edges, RULE.support)
-        self.horizon, self._last_break = (
-            self.edges[-1] - self.edges[0],
-            model_edges(system, self.edges[-1])[-2],
-        )
+        self.horizon = self.edges[-1] - self.edges[0]
+        self._last_break = model_edges(system, self.edges[-1])[-2]
         self.weights = np.diff(self.edges)[:, None] * np.append(_NO_WEIGHT, RULE.weights)
         self._stretching = system.equations.free_end * (self.at.inside > self._last_break)
         self.index = np.arange((len(self.edges) - 1) * RULE.degree * n).reshape(-1, RULE.degree, n)
-        self.states, self.choices = slice(self.index.size), slice(self.index.size, None)
+        self.states = slice(self.index.size)
+        self.choices = slice(self.index.size, None)
         self._lay_out_choices()
         self._gather, self._offset = self._interpolation()
         self._gather_slots = self._gather[self._slot_rows(self.by.slots)]
         self._last_slots = self._gather_slots[-len(self.by.slots) :]
         self._lay_out_constraints()
-        slopes, scaled = Triplets(), RULE.differentiation * RULE.weights[:, None]
+        slopes = Triplets()
+        scaled = RULE.differentiation * RULE.weights[:, None]
         slopes.add(self.index[:, :, None], self.index[:, None], scaled[:, 1:, None])
         slopes.add(self.index[1:], self.index[:-1, -1:], scaled[:, :1])
         self._slopes = slopes.matrix(self.index.size, self.size).tocsr()
@@ -88,8 +87,11 @@ class Conditions:
         self._stages = samples[:, 1:].ravel()
 
     def _lay_out_choices(self) -> None:
-        system, first, self.controls = self.system, self.index.size, []
-        sizes, shares = [], []
+        system = self.system
+        first = self.index.size
+        self.controls = []
+        sizes = []
+        shares = []
         for control in range(system.m):
             held = np.isfinite(system.hold[control])
             edges = hold_edges(system, control, self.edges[-1]) if held else self.mesh.controls
@@ -101,31 +103,31 @@ class Conditions:
             sizes.append(np.full(len(shares[-1]), control))
             first += len(shares[-1])
         owner = np.concatenate([np.empty(0, int), *sizes])
-        self.units, self.shares = self.scales.controls[owner], np.concatenate([[], *shares])
-        self.lower, self.upper = system.lower[owner] / self.units, system.upper[owner] / self.units
+        self.units = self.scales.controls[owner]
+        self.shares = np.concatenate([[], *shares])
+        self.lower = system.lower[owner] / self.units
+        self.upper = system.upper[owner] / self.units
         if system.equations.free_end:
             ends = (np.array(system.end_range) - self.edges[-1]) / (
                 self.edges[-1] - self._last_break
             )
-            self.units, self.shares = np.append(self.units, 1), np.append(self.shares, 1)
-            self.lower, self.upper = (
-                np.append(self.lower, max(ends[0], -0.99)),
-                np.append(self.upper, ends[1]),
-            )
+            self.units = np.append(self.units, 1)
+            self.shares = np.append(self.shares, 1)
+            self.lower = np.append(self.lower, max(ends[0], -0.99))
+            self.upper = np.append(self.upper, ends[1])
         self.size = self.index.size + len(self.units)
 
     def _lay_out_constraints(self) -> None:
         """Those on the path, at the nodes where they are imposed; the integral ones; the final."""
-        system, scales = self.system, self.scales.constraints
+        system = self.system
+        scales = self.scales.constraints
         equal = equalities(system, "path")
         imposed = np.ones((*self.weights.shape, len(equal)), dtype=bool)
         imposed[:, 0] = mixed_paths(system.equations) & ~equal
         imposed[:, 2, equal] = False  # a parabola can meet three conditions
-        self.imposed, number, hull = (
-            imposed,
-            np.cumsum(imposed).reshape(imposed.shape) - 1,
-            Triplets(),
-        )
+        self.imposed = imposed
+        number = np.cumsum(imposed).reshape(imposed.shape) - 1
+        hull = Triplets()
         # Between nodes, a control would cut the corner where it leaves a mixed constraint.
         for index, whole in enumerate(imposed[0].all(axis=0)):
             rows = number[:, imposed[0, :, index], index]
@@ -146,20 +148,24 @@ class Conditions:
 
     def _interpolation(self) -> tuple[sparse.csr_matrix, Array]:
         """The points are `matrix @ unknowns + offset`."""
-        system, layout, gather = self.system, self.system.layout, Triplets()
+        system = self.system
+        layout = self.system.layout
+        gather = Triplets()
         rows = self._slot_rows(np.arange(layout.size)).reshape(*self.weights.shape, -1)
         offset = np.zeros(rows.shape)
         offset[..., layout.clocks] = system.clocks(self.at)
         support = np.concatenate([np.roll(self.index[:, -1:], 1, axis=0), self.index], axis=1)
         delays = np.append(np.zeros(system.n + system.m), system.delays)
         for slot, delay in enumerate(delays, layout.moving.start):
-            source, then = layout.sources[slot], self.at.shifted(-delay)
+            source = layout.sources[slot]
+            then = self.at.shifted(-delay)
             edges, unknowns = (
                 (self.edges, support[..., source])
                 if source < system.n
                 else self.controls[source - system.n]
             )
-            piece, started = locate(edges, then.inside), (then.inside > system.start)[..., None]
+            piece = locate(edges, then.inside)
+            started = (then.inside > system.start)[..., None]
             position = np.clip((then.times - edges[piece]) / np.diff(edges)[piece], 0, 1)
             if source < system.n:
                 weights = lagrange_basis(RULE.support, position) * started
@@ -189,9 +195,11 @@ class Conditions:
         return self.weights * (1 + self._stretching * unknowns[-1])
 
     def evaluate(self, unknowns: Array) -> Values:
-        system, spans = self.system, self._spans(unknowns)
+        system = self.system
+        spans = self._spans(unknowns)
         point = self._offset + (self._gather @ unknowns).reshape(self._offset.shape)
-        sides, last = right_sides(system, point), point[-1, -1]
+        sides = right_sides(system, point)
+        last = point[-1, -1]
         end = end_values(
             system,
             last[system.layout.TIME],
@@ -231,11 +239,9 @@ class Conditions:
         return self._by_unknowns(rates, values.sides.rates)[self._stages] - self._slopes
 
     def excess_jacobian(self, unknowns: Array, values: Values) -> sparse.csr_matrix:
-        given, p, integrands = (
-            self._arguments(unknowns, values),
-            self.system.p,
-            values.sides.integrands,
-        )
+        given = self._arguments(unknowns, values)
+        p = self.system.p
+        integrands = values.sides.integrands
         rows = [sparse.csr_matrix((0, self.size))]
         if self.imposed.size:
             rows.append(
@@ -254,7 +260,8 @@ class Conditions:
 
     def _multipliers(self, prices: Array) -> tuple[Array, Array, Array]:
         """The scaled `prices` in the user's units: masses on the path, nu and kappa."""
-        own, masses = prices * self.scales.stakes / self.excess_units, np.zeros(self.imposed.shape)
+        own = prices * self.scales.stakes / self.excess_units
+        masses = np.zeros(self.imposed.shape)
         counts = np.cumsum([self.imposed.sum(), len(self.system.equations.constraints["integral"])])
         on_path, nu, kappa = np.split(own, counts)
         masses[self.imposed] = self._hull.T @ on_path
@@ -277,7 +284,8 @@ class Conditions:
         )
 
     def cost_gradient(self, unknowns: Array, values: Values) -> Array:
-        given, p = self._arguments(unknowns, values), self.system.p
+        given = self._arguments(unknowns, values)
+        p = self.system.p
         slopes = np.nan_to_num(self.by.gradient(given, p).value) * self._spans(unknowns)[..., None]
         slopes[-1, -1] += self.by.end_gradient(values.point[-1, -1], self._end_weights(), p).value
         gradient = self._gather_slots.T @ slopes.ravel()
@@ -291,26 +299,20 @@ class Conditions:
     def hessian(
         self, unknowns: Array, values: Values, costates: Array, prices: Array
     ) -> sparse.csr_matrix:
-        given, p, gather = (
-            self._arguments(unknowns, values, costates, prices),
-            self.system.p,
-            self._gather_slots,
-        )
+        given = self._arguments(unknowns, values, costates, prices)
+        p = self.system.p
+        gather = self._gather_slots
         *_, kappa = self._multipliers(prices)
-        last, end = (
-            gather[-len(self.by.slots) :],
-            self.by.end_hessian(values.point[-1, -1], self._end_weights(kappa), p),
-        )
+        last = gather[-len(self.by.slots) :]
+        end = self.by.end_hessian(values.point[-1, -1], self._end_weights(kappa), p)
         total = gather.T @ (
             self.by.hessian(given, p, weights=self._spans(unknowns)) @ gather
         ) + last.T @ (end @ last)
         if self.system.equations.free_end:
             prices = np.where(np.arange(len(prices)) < self.imposed.sum(), 0, prices)
             slopes = self.by.gradient(self._arguments(unknowns, values, costates, prices), p).value
-            cross, stretch = (
-                gather.T @ (slopes * (self.weights * self._stretching)[..., None]).ravel(),
-                Triplets(),
-            )
+            cross = gather.T @ (slopes * (self.weights * self._stretching)[..., None]).ravel()
+            stretch = Triplets()
             stretch.add(np.arange(self.size), self.size - 1, cross)
             stretch.add(self.size - 1, np.arange(self.size), cross)
             total = total + stretch.matrix(self.size, self.size)
@@ -318,7 +320,8 @@ class Conditions:
 
     def unknowns_of(self, extremal: Extremal) -> tuple[Array, Array]:
         """The unknowns and the prices that come closest to an answer."""
-        unknowns, multipliers = np.zeros(self.size), extremal.multipliers
+        unknowns = np.zeros(self.size)
+        multipliers = extremal.multipliers
         unknowns[self.index] = extremal.states(*self.at)[:, 1:]
         for control, (edges, own) in enumerate(self.controls):
             nodes = gauss_rule(own.shape[1]).nodes
@@ -341,13 +344,12 @@ class Conditions:
         )
 
     def extremal(self, unknowns: Array, costates: Array, prices: Array) -> Extremal:
-        system, values, edges = (
-            self.system,
-            self.evaluate(unknowns),
-            self.moved(unknowns, self.edges),
-        )
+        system = self.system
+        values = self.evaluate(unknowns)
+        edges = self.moved(unknowns, self.edges)
         nodes = lobatto_nodes(RULE.control_degree + 1)
-        at, columns = instants(self.mesh.controls, nodes), []
+        at = instants(self.mesh.controls, nodes)
+        columns = []
         for (own_edges, own), size in zip(self.controls, self.scales.controls, strict=True):
             basis = bernstein_basis(own.shape[1] - 1, np.array(nodes))
             columns.append(size * unknowns[own][locate(own_edges, at.inside[:, 1])] @ basis.T)

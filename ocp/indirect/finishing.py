@@ -34,11 +34,9 @@ _EXTINCT = 1e-20
 @keeps_best
 def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator[Attempt]:
     """Start from the sweep's own iterate, which `verdict` has judged."""
-    extremal, scales, error = (
-        verdict.integrated,
-        solver_scales(system, verdict, sizes),
-        verdict.error_estimate,
-    )
+    extremal = verdict.integrated
+    scales = solver_scales(system, verdict, sizes)
+    error = verdict.error_estimate
     jumps = (
         jump_times(extremal.policy, 10 * verdict.scales.controls)
         if verdict.shortfall("minimum") > 0
@@ -47,9 +45,11 @@ def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator
     mesh = dataclasses.replace(
         first_mesh(system, verdict.trajectory, 2).with_jumps(system, jumps), jumps=np.empty(0)
     )
-    system, stopping = smooth(system, extremal, scales), Stopping(_MOST_ROUNDS)
+    system = smooth(system, extremal, scales)
+    stopping = Stopping(_MOST_ROUNDS)
     for done in itertools.count():
-        conditions, tol = Conditions(system, mesh, scales), working_tolerance(system, run.tol)
+        conditions = Conditions(system, mesh, scales)
+        tol = working_tolerance(system, run.tol)
         newton = Newton(conditions, _positive(conditions, extremal))
         if (found := newton.solve(*conditions.unknowns_of(extremal), error, tol)) is None:
             if done > 2:
@@ -59,11 +59,13 @@ def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator
                 mesh.controls, subdivide(conditions.edges, np.full(len(conditions.edges) - 1, 3))
             )
             continue
-        extremal, count = found, len(conditions.edges) - 1
+        extremal = found
+        count = len(conditions.edges) - 1
         objective = objective_of(system, extremal.cost, extremal.end)
         run.history.append(Iteration(count, newton.iterations, objective, newton.change))
         run.report(f"Newton's method on {count} steps: J = {objective:.9g}")
-        scales, judged = measure_scales(system, extremal, sizes), judge(system, extremal, tol)
+        scales = measure_scales(system, extremal, sizes)
+        judged = judge(system, extremal, tol)
         errors = interval_errors(system, extremal, scales)
         if tol == run.tol:
             yield judged
@@ -80,7 +82,8 @@ def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator
             np.interp(mesh.extra, conditions.edges, extremal.grid),
         )
         if judged.best:
-            scales, error = solver_scales(system, judged.best, sizes), judged.best.error_estimate
+            scales = solver_scales(system, judged.best, sizes)
+            error = judged.best.error_estimate
             mesh = refine_judged(system, mesh, judged.best, errors, tol)
         else:
             mesh = refine_unresolved(system, mesh, extremal.grid, errors, tol)

@@ -32,10 +32,8 @@ def _stalled(trail: list[tuple[float, float]], tol: float) -> bool:
     """Whether neither the merit nor the change has fallen lately, as on too coarse a grid."""
     if len(trail) <= _PATIENCE:
         return False
-    (merit, change), (new_merit, new_change) = (
-        np.min(trail[:-_PATIENCE], axis=0),
-        np.min(trail, axis=0),
-    )
+    merit, change = np.min(trail[:-_PATIENCE], axis=0)
+    new_merit, new_change = np.min(trail, axis=0)
     return bool(new_merit > merit - tol / 100 and new_change > change / 2)
 
 
@@ -43,10 +41,15 @@ class Sweep:
     """Holds the current forward pass and its extremal, and improves them."""
 
     def __init__(self, passes: Passes, lagrangian: Lagrangian, forward: Forward, run: Run) -> None:
-        self.passes, self.lagrangian, self.run = passes, lagrangian, run
-        self.system, self.scales = passes.system, lagrangian.scales
+        self.passes = passes
+        self.lagrangian = lagrangian
+        self.run = run
+        self.system = passes.system
+        self.scales = lagrangian.scales
         self.forward = forward
-        self.stride, self.settled, self.cut_short = 1.0, False, False
+        self.stride = 1.0
+        self.settled = False
+        self.cut_short = False
         self._norm = np.sqrt(passes.weights / passes.widths.sum())[..., None] / self.scales.controls
 
     def converge(self, tol: float, most: int) -> Extremal:
@@ -74,7 +77,8 @@ class Sweep:
             if improved is None:
                 break
             self.forward, merit = improved
-        self.settled, self.cut_short = settled, not (settled or remaining)
+        self.settled = settled
+        self.cut_short = not (settled or remaining)
         return extremal
 
     def _metric(self, slope: Array, curvature: Array) -> Array:
@@ -84,7 +88,9 @@ class Sweep:
 
     def _promise(self, slope: Array, curvature: Array) -> tuple[float, float]:
         """How far the law would move the control (RMS, in ranges), and the share of J gained."""
-        system, controls, spans = self.system, self.forward.controls, self.scales.controls
+        system = self.system
+        controls = self.forward.controls
+        spans = self.scales.controls
         convex = np.maximum(curvature, 0)
         down = np.where(np.isfinite(system.lower), system.lower, controls - spans)
         up = np.where(np.isfinite(system.upper), system.upper, controls + spans)
@@ -126,10 +132,8 @@ class Sweep:
         return None
 
     def _record(self, change: float) -> None:
-        history, objective = (
-            self.run.history,
-            objective_of(self.system, self.forward.cost, self.passes.edges[-1]),
-        )
+        history = self.run.history
+        objective = objective_of(self.system, self.forward.cost, self.passes.edges[-1])
         history.append(Iteration(len(self.passes.widths), 1, objective, change))
         if len(history) % 20 == 0:
             self.run.report(

@@ -41,8 +41,11 @@ class Lagrangian:
         known: Multipliers | None = None,
         penalty: dict[Kind, Array] | None = None,
     ) -> None:
-        self.passes, self.system, self.scales = passes, passes.system, scales
-        constraints, horizon = self.system.equations.constraints, passes.widths.sum()
+        self.passes = passes
+        self.system = passes.system
+        self.scales = scales
+        constraints = self.system.equations.constraints
+        horizon = passes.widths.sum()
         self.kinds = [kind for kind, items in constraints.items() if items]
         self._least = {
             kind: np.where(equalities(self.system, kind), -np.inf, 0) for kind in constraints

@@ -22,21 +22,25 @@ from ocp.model.compiled import Array
 
 _MOST_ITERATIONS = 80
 # Constraints still missed by this share after this many iterations cannot be met from here.
-_FEASIBLE, _PATIENCE = 1e-3, 50
+_FEASIBLE = 1e-3
+_PATIENCE = 50
 # A step goes this share of the way to a bound at most.
 _TO_BOUNDARY = 0.995
 # The barrier falls to this share after a full step, and ends at this share of the tolerance.
-_FALL, _LEAST_BARRIER = 0.01, 1e-7
+_FALL = 0.01
+_LEAST_BARRIER = 1e-7
 _FIRST_BARRIERS = (1e-9, 1e-4)
 # What a squared residual of a constraint weighs in the line search.
 _PENALTY = 10.0
 _SHORTENINGS = 12
 # Added curvature starts here when a step is not downhill, and changes by this factor.
-_FIRST_DAMPING, _DAMPING_FACTOR = 1e-4, 8.0
+_FIRST_DAMPING = 1e-4
+_DAMPING_FACTOR = 8.0
 # Keeps the matrix regular where constraints repeat one another, or a control has no effect.
 _REGULAR = 1e-11
 # The state equations are solved to this share of each value, in at most this many steps.
-_ON_THE_EQUATIONS, _FORWARD_STEPS = 1e-11, 12
+_ON_THE_EQUATIONS = 1e-11
+_FORWARD_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +75,15 @@ class Newton:
         ).ravel()
         self.free = np.flatnonzero(c.lower < c.upper)
         finite = [self.free[np.isfinite(side[self.free])] for side in (c.lower, c.upper)]
-        self.bounded, self.side = (
-            np.concatenate(finite),
-            np.repeat([1.0, -1.0], list(map(len, finite))),
-        )
+        self.bounded = np.concatenate(finite)
+        self.side = np.repeat([1.0, -1.0], list(map(len, finite)))
         self.limits = np.append(c.lower[finite[0]], c.upper[finite[1]])
-        self.bound_shares, self.slack_shares = c.shares[self.bounded], c.excess_shares * ~c.equal
-        self.damping, self.iterations, self.change, self.residual = 0.0, 0, np.inf, np.inf
+        self.bound_shares = c.shares[self.bounded]
+        self.slack_shares = c.excess_shares * ~c.equal
+        self.damping = 0.0
+        self.iterations = 0
+        self.change = np.inf
+        self.residual = np.inf
 
     @property
     def feasible(self) -> bool:
@@ -88,7 +94,9 @@ class Newton:
 
     def forward(self, unknowns: Array, factors: Any = None) -> tuple[Array, Values] | None:
         """Solve the state equations for these choices, reusing `factors` while they serve."""
-        c, unknowns, last = self.conditions, unknowns.copy(), np.inf
+        c = self.conditions
+        unknowns = unknowns.copy()
+        last = np.inf
         for _ in range(_FORWARD_STEPS):
             values = c.evaluate(unknowns)
             if not np.isfinite(values.defects).all():
@@ -102,7 +110,8 @@ class Newton:
             move = -factors.solve(values.defects)
             size = np.abs(move / self.sizes(unknowns)).max()
             unknowns[c.states] = self._advanced(unknowns[c.states], move)
-            factors, last = factors if size < min(last / 20, 0.05) else None, size
+            factors = factors if size < min(last / 20, 0.05) else None
+            last = size
         return (unknowns, c.evaluate(unknowns)) if last < 1e3 * _ON_THE_EQUATIONS else None
 
     def sizes(self, unknowns: Array) -> Array:
@@ -115,7 +124,8 @@ class Newton:
 
     def solve(self, unknowns: Array, prices: Array, error: float, tol: float) -> Extremal | None:
         """`error` is how far off the start is, which the end need improve on only so much."""
-        c, least = self.conditions, _LEAST_BARRIER * max(tol, min(error, 1e-3))
+        c = self.conditions
+        least = _LEAST_BARRIER * max(tol, min(error, 1e-3))
         barrier = float(np.clip(error / 10, *_FIRST_BARRIERS))
         if (point := self._first_point(unknowns, prices, barrier)) is None:
             return None
@@ -136,7 +146,8 @@ class Newton:
 
     def _first_point(self, unknowns: Array, prices: Array, barrier: float) -> _Point | None:
         """Move off the bounds by about as far as the barrier would hold each choice."""
-        c, margin = self.conditions, np.sqrt(barrier)
+        c = self.conditions
+        margin = np.sqrt(barrier)
         unknowns[c.choices] = np.clip(unknowns[c.choices], c.lower, c.upper)
         used = min(np.abs(unknowns[c.choices]).max(initial=0), 1) or 1
         room = np.minimum(margin / 10 * used, (c.upper - c.lower) / 4)
@@ -175,7 +186,8 @@ class Newton:
     def _line_search(
         self, point: _Point, local: "_Linearised", step: _Step, barrier: float
     ) -> tuple[_Point, float] | None:
-        c, unequal = self.conditions, ~self.conditions.equal
+        c = self.conditions
+        unequal = ~self.conditions.equal
         aimed = point.prices + step.prices
 
         def merit(unknowns: Array, values: Values, slacks: Array) -> float:
@@ -203,7 +215,8 @@ class Newton:
             trial[c.states] = self._advanced(
                 point.unknowns[c.states], length * step.unknowns[c.states]
             )
-            slacks, solved = point.slacks + length * step.slacks, self.forward(trial, local.factors)
+            slacks = point.slacks + length * step.slacks
+            solved = self.forward(trial, local.factors)
             if solved and merit(*solved, slacks) <= before - length * step.curvature / 100 + 1e-11:
                 self.damping *= _DAMPING_FACTOR ** (-1 if cut == 0 else cut - 1)
                 self.change = float(np.sqrt(c.shares @ (length * step.unknowns[c.choices]) ** 2))
@@ -219,11 +232,11 @@ class _Linearised:
     on each choice."""
 
     def __init__(self, newton: Newton, point: _Point) -> None:
-        self.newton, self.point, c = newton, point, newton.conditions
-        self.defects, self.excess = (
-            c.defect_jacobian(point.unknowns, point.values),
-            c.excess_jacobian(point.unknowns, point.values),
-        )
+        self.newton = newton
+        self.point = point
+        c = newton.conditions
+        self.defects = c.defect_jacobian(point.unknowns, point.values)
+        self.excess = c.excess_jacobian(point.unknowns, point.values)
         self.factors = _factorised(self.defects[:, c.states])
         gradient = c.cost_gradient(point.unknowns, point.values) + self.excess.T @ point.prices
         self.costates = -self.factors.solve(gradient[c.states], "T")
@@ -240,7 +253,9 @@ class _Linearised:
     @functools.cached_property
     def _scaled(self) -> tuple[Any, Any, Any, Any]:
         """The unknowns that move and their sizes; the Hessian and the Jacobians in those."""
-        newton, point, c = self.newton, self.point, self.newton.conditions
+        newton = self.newton
+        point = self.point
+        c = self.newton.conditions
         sizes = newton.sizes(point.unknowns)
         moving = np.append(np.arange(len(sizes)), len(sizes) + newton.free)
         columns = sparse.csr_matrix(
@@ -256,17 +271,23 @@ class _Linearised:
         )
 
     def step(self, barrier: float, damping: float) -> _Step | None:
-        newton, point, c = self.newton, self.point, self.newton.conditions
+        newton = self.newton
+        point = self.point
+        c = self.newton.conditions
         columns, hessian, defects, excess = self._scaled
-        gaps, count = newton.gaps(point.unknowns), c.index.size
+        gaps = newton.gaps(point.unknowns)
+        count = c.index.size
         stiffness = self._on_choices(point.on_bounds / gaps) + (damping + _REGULAR) * c.shares
         hessian = hessian + sparse.diags(np.append(np.zeros(count), stiffness[newton.free]))
         prices = np.where(c.equal, 1, point.prices)
         give = point.slacks / prices
         pull = self.slopes - self._on_choices(newton.side * barrier * newton.bound_shares / gaps)
         missed = point.values.excess + barrier * newton.slack_shares / prices
-        size, jacobian = hessian.shape[0], sparse.vstack([defects, excess], "csr").tocoo()
-        hessian, entries, tail = hessian.tocoo(), Triplets(), size + count + np.arange(len(give))
+        size = hessian.shape[0]
+        jacobian = sparse.vstack([defects, excess], "csr").tocoo()
+        hessian = hessian.tocoo()
+        entries = Triplets()
+        tail = size + count + np.arange(len(give))
         entries.add(hessian.row, hessian.col, hessian.data)
         entries.add(size + jacobian.row, jacobian.col, jacobian.data)
         entries.add(jacobian.col, size + jacobian.row, jacobian.data)

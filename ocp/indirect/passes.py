@@ -21,13 +21,12 @@ from ocp.model.system import System
 
 class _Steppers:
     def __init__(self, equations: Equations) -> None:
-        self.equations, self.hamiltonian = equations, hamiltonian(equations)
+        self.equations = equations
+        self.hamiltonian = hamiltonian(equations)
         n = equations.x.numel()
         self.state_lags = [lag for lag, source in enumerate(equations.lag_sources) if source < n]
-        self.forward, self.backward = (
-            functools.cache(self._forward),
-            functools.cache(self._backward),
-        )
+        self.forward = functools.cache(self._forward)
+        self.backward = functools.cache(self._backward)
 
     def _forward(self, implicit: bool) -> Stepper:
         equations = self.equations
@@ -39,20 +38,21 @@ class _Steppers:
 
     def _backward(self, implicit: bool) -> Stepper:
         """In reversed time, with one input for each advanced term."""
-        equations, h = self.equations, self.hamiltonian
-        advanced, rates = ca.SX.sym("advanced", len(self.state_lags)), h.by(equations.x)
+        equations = self.equations
+        h = self.hamiltonian
+        advanced = ca.SX.sym("advanced", len(self.state_lags))
+        rates = h.by(equations.x)
         for slot, lag in enumerate(self.state_lags):
             rates[equations.lag_sources[lag]] += advanced[slot]
-        inputs, p = (
-            ca.vertcat(equations.point, h.mu, h.theta, advanced),
-            ca.vertcat(equations.p, h.nu),
-        )
+        inputs = ca.vertcat(equations.point, h.mu, h.theta, advanced)
+        p = ca.vertcat(equations.p, h.nu)
         return Stepper(h.costates, inputs, p, rates, implicit=implicit)
 
     @functools.cached_property
     def advanced_parts(self) -> Pointwise:
         """dH/dz is affine in the costates: its constant, and their coefficients."""
-        h, z = self.hamiltonian, self.equations.z
+        h = self.hamiltonian
+        z = self.equations.z
         constant = ca.substitute(h.by(z), h.costates, ca.SX.zeros(h.costates.shape))
         return Pointwise(
             [h.arguments, self.equations.p],
@@ -88,8 +88,12 @@ class Passes:
         implicit: bool = False,
         by_halves: bool = False,
     ) -> None:
-        self.system, self.edges, self.implicit, self.by_halves = system, edges, implicit, by_halves
-        self.at, self.widths = instants(edges, STAGES), np.diff(edges)
+        self.system = system
+        self.edges = edges
+        self.implicit = implicit
+        self.by_halves = by_halves
+        self.at = instants(edges, STAGES)
+        self.widths = np.diff(edges)
         self.weights = self.widths[:, None] * SIMPSON
         self._steppers = _steppers(system.equations)
         self._sizes = sizes
@@ -123,7 +127,8 @@ class Passes:
         return 3 * step[..., None] + np.arange(3), weights * within[..., None]
 
     def forward(self, controls: Array) -> Forward:
-        system, n = self.system, self.system.n
+        system = self.system
+        n = self.system.n
         delayed = np.empty((*controls.shape[:-1], 0))
         if len(system.delays):
             delayed = delayed_values(system, self.function(controls), self._no_states, self.at)
@@ -151,7 +156,8 @@ class Passes:
         states = self.function(forward.point[..., system.layout.states])
         partial = Extremal(policy, states, self._no_states, multipliers, forward.cost)
         slopes = kink_slopes(system, multipliers, forward.point, self.at)
-        known, feedback = [forward.point, multipliers.path.at(STAGES), slopes], None
+        known = [forward.point, multipliers.path.at(STAGES), slopes]
+        feedback = None
         if self._lags:
             constants, feedback = self._advanced(partial, sum(part.shape[-1] for part in known))
             known.append(constants)
@@ -169,15 +175,16 @@ class Passes:
 
     def _advanced(self, partial: Extremal, first_slot: int) -> tuple[Array, Feedback]:
         """The advanced terms, as a known part and as feedback from later costates."""
-        system, n, (index, weights) = self.system, self.system.n, self._ahead
-        constants, factors = np.empty(index.shape[:-1]), np.empty((*index.shape[:-1], n))
+        system = self.system
+        n = self.system.n
+        index, weights = self._ahead
+        constants = np.empty(index.shape[:-1])
+        factors = np.empty((*index.shape[:-1], n))
         for slot, lag in enumerate(self._lags):
             later = arguments(system, partial, self.at.shifted(system.delays[lag]))
             parts = self._steppers.advanced_parts(later, system.p)
-            constants[..., slot], factors[..., slot, :] = (
-                parts.constant[..., lag],
-                parts.factors[..., lag * n : (lag + 1) * n],
-            )
+            constants[..., slot] = parts.constant[..., lag]
+            factors[..., slot, :] = parts.factors[..., lag * n : (lag + 1) * n]
         shape = (*index.shape[:-1], 3 * n)
         mirrored = (self.weights.size - 1 - index)[..., None] * n + np.arange(n)
         feedback = Feedback(

@@ -38,7 +38,8 @@ from ocp.verification.verdict import Verdict
 EXPLICIT = "forward-backward sweep with RK4 steps"
 IMPLICIT = "forward-backward sweep; the model is stiff, so implicit Lobatto IIIC steps replace RK4"
 # The first grid has this many steps or more, and parabolas on it follow the start this closely.
-_FIRST_STEPS, _FIRST_ERROR = 48, 3e-5
+_FIRST_STEPS = 48
+_FIRST_ERROR = 3e-5
 # The sweep stalls long before this many refinements.
 _MOST_ROUNDS = 10
 # A control that moves by this share of its range within a step is taken to jump.
@@ -49,7 +50,8 @@ _MOST_FOR_STABILITY = 1000
 _RUNAWAY = 1e9
 # Sweeps between updates of the multipliers, and updates on one grid; and sweeps without any.
 # What is not settled by then, Newton's method settles sooner.
-_SWEEPS_PER_UPDATE, _MOST_UPDATES = 20, 6
+_SWEEPS_PER_UPDATE = 20
+_MOST_UPDATES = 6
 _MOST_SWEEPS = 100
 # Where H is convex a slow sweep still gets there, and stopping it would have the grid blamed.
 _FURTHER_SWEEPS = 400
@@ -77,7 +79,8 @@ def _sweep(
     scales = measure_scales(system, start, sizes)
     guide: Trajectory | Extremal = start
     multipliers: Multipliers | None = None
-    penalty, shortfalls = None, []
+    penalty = None
+    shortfalls = []
     for _ in range(_MOST_ROUNDS):
         if len(edges) > limits.SWEEP_STEPS:
             yield stopped(Reason.GRID_CAP, cap=limits.SWEEP_STEPS)
@@ -95,7 +98,9 @@ def _sweep(
             yield _runaway(system, extremal, sizes)
             return
         else:
-            guide, multipliers, penalty = extremal, extremal.multipliers, lagrangian.penalty
+            guide = extremal
+            multipliers = extremal.multipliers
+            penalty = lagrangian.penalty
             yield stopped(Reason.SWEEP_STALLED, count=len(run.history))
             yield (judged := judge(system, extremal, run.tol))
             if judged.best is None or judged.verified or judged.refuted:
@@ -127,7 +132,8 @@ def sweep_again(system: System, run: Run, sizes: Array, restart: Restart) -> Att
 def _runaway(system: System, extremal: Extremal, sizes: Array) -> Attempt:
     values = extremal.policy.at((0.5,))[:, 0]
     step, control = np.unravel_index(np.argmax(np.abs(values) / sizes), values.shape)
-    name, time = system.equations.control_names[control], extremal.policy.edges[step]
+    name = system.equations.control_names[control]
+    time = extremal.policy.edges[step]
     return stopped(Reason.UNBOUNDED, name=name, value=values[step, control], time=time)
 
 

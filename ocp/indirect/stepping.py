@@ -32,7 +32,9 @@ def spans(needed: np.ndarray) -> list[tuple[slice, bool]]:
 
     `needed` is the latest step that each step looks back on. One that needs itself is flagged.
     """
-    needed, runs, first = np.maximum.accumulate(needed), [], 0
+    needed = np.maximum.accumulate(needed)
+    runs = []
+    first = 0
     while first < len(needed):
         last = int(needed.searchsorted(first))
         runs.append((slice(first, max(last, first + 1)), last <= first))
@@ -70,7 +72,8 @@ class Stepper:
                 given[..., feedback.slots] += terms.sum(axis=-1)
             ends, middles = self._run(len(given))(start, given, widths[span], shared[span])
             values[span, 0] = np.concatenate([start[None], ends[:-1]])
-            values[span, 1], values[span, 2] = middles, ends
+            values[span, 1] = middles
+            values[span, 2] = ends
 
         for span, looks_at_itself in (
             feedback.spans if feedback else [(slice(0, len(widths)), False)]
@@ -103,7 +106,8 @@ def _symbols(kind: type, flow: ca.Function) -> list[ca.SX]:
 
 def _rk4_step(flow: ca.Function) -> ca.Function:
     y, inputs, h, shared = arguments = _symbols(ca.SX, flow)
-    p, (start, middle, end) = shared[: flow.numel_in(2), 0], ca.horzsplit(inputs)
+    p = shared[: flow.numel_in(2), 0]
+    start, middle, end = ca.horzsplit(inputs)
     k1 = flow(y, start, p)
     k2 = flow(y + h / 2 * k1, middle, p)
     k3 = flow(y + h / 2 * k2, middle, p)
@@ -115,9 +119,11 @@ def _rk4_step(flow: ca.Function) -> ca.Function:
 
 def _lobatto_step(flow: ca.Function) -> ca.Function:
     """Lobatto IIIC: order 4, L-stable, with its stages where RK4 has them."""
-    size, count = flow.numel_in(0), flow.numel_in(2)
+    size = flow.numel_in(0)
+    count = flow.numel_in(2)
     y, inputs, h, shared = arguments = _symbols(ca.SX, flow)
-    unknown, sizes = ca.SX.sym("stages", size, 3), ca.diag(shared[count:])
+    unknown = ca.SX.sym("stages", size, 3)
+    sizes = ca.diag(shared[count:])
     stages = ca.mtimes(sizes, unknown)
     slopes = ca.horzcat(*(flow(stages[:, j], inputs[:, j], shared[:count, 0]) for j in range(3)))
     residual = (stages - y - h * ca.mtimes(slopes, _LOBATTO_IIIC.T)) / shared[count:]

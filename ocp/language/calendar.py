@@ -95,7 +95,8 @@ def read_dates(cells: Sequence[tuple[int, str]]) -> list[datetime.datetime]:
         lambda text: datetime.datetime.fromisoformat(text).replace(tzinfo=None)
     ]
     readers += [functools.partial(_in_format, form) for form in _FORMATS]
-    whole, furthest = [], 0
+    whole = []
+    furthest = 0
     for reader in readers:
         dates = []
         with contextlib.suppress(ValueError):

@@ -22,7 +22,8 @@ def to_core(
         check_declarations(core)
 
         def is_start(text: str, place: str) -> bool:
-            start, parameters = core["time"].get("start", 0), core.get("parameters", {})
+            start = core["time"].get("start", 0)
+            parameters = core.get("parameters", {})
             if set(NAME.findall(text)) & set(core.get("decisions", ())):
                 return False
             return evaluate(parameters, text, place) == evaluate(parameters, start, "time.start")
@@ -49,7 +50,8 @@ def as_written(origins: Mapping[str, str]) -> Iterator[None]:
 
 def _with_steps_limited(core: Document) -> Document:
     """Levels become bounds, and the `max_change` of a held control two constraints."""
-    controls, paths = {name: dict(entry) for name, entry in core.get("controls", {}).items()}, []
+    controls = {name: dict(entry) for name, entry in core.get("controls", {}).items()}
+    paths = []
     for name, entry in controls.items():
         if levels := entry.get("levels"):
             if "hold" not in entry:
@@ -64,7 +66,8 @@ def _with_steps_limited(core: Document) -> Document:
             listed = ", ".join(map(str, [*levels, levels[0]]))
             entry |= {"min": f"min({listed})", "max": f"max({listed})"}
         if "hold" in entry and "max_change" in entry:
-            hold, change = entry["hold"], entry["max_change"]
+            hold = entry["hold"]
+            change = entry["max_change"]
             plain = not isinstance(hold, str) or NAME.fullmatch(hold)
             before = f"{name}(t - {hold})" if plain else f"{name}(t - ({hold}))"
             paths += [f"{name} - {before} <= {change}", f"{before} - {name} <= {change}"]

@@ -53,28 +53,26 @@ class Expanded:
 
 def expand_groups(document: Document) -> Expanded:
     expander = _Expander(document)
-    whole, families = (
-        expander.whole(),
-        {stem: expander.groups.names(stem) for stem in expander.groups.shapes},
-    )
+    whole = expander.whole()
+    families = {stem: expander.groups.names(stem) for stem in expander.groups.shapes}
     return Expanded(whole, expander.origins, families, expander.keys)
 
 
 class _Expander:
     def __init__(self, document: Document) -> None:
-        self.document, self.groups = document, Groups(document)
+        self.document = document
+        self.groups = Groups(document)
         self.origins: dict[str, str] = {}
         self.keys: dict[str, str] = {}
         self.inlined: dict[str, float] = {}
         self._parsed = functools.cache(lambda text: parse(text, self._place))
-        self._place, self._terms = "", 0
+        self._place = ""
+        self._terms = 0
         self._plain = {key for section in DECLARING_SECTIONS for key in document.get(section, {})}
 
     def whole(self) -> Document:
-        source, result = (
-            self.document,
-            {key: item for key, item in self.document.items() if key != "groups"},
-        )
+        source = self.document
+        result = {key: item for key, item in self.document.items() if key != "groups"}
         for section in DECLARING_SECTIONS:
             if section in source:
                 result[section] = self.entries(source[section], section)
@@ -175,11 +173,13 @@ class _Expander:
                         "smaller groups."
                     )
         stems = list(dict.fromkeys(key.name for key in keys.values()))
-        counts, result = collections.Counter(text for text, _ in chosen.values()), {}
+        counts = collections.Counter(text for text, _ in chosen.values())
+        result = {}
         for name, (text, positions) in sorted(
             chosen.items(), key=lambda item: (stems.index(keys[item[1][0]].name), item[1][1])
         ):
-            key, own = keys[text], f"{place}.{text}"
+            key = keys[text]
+            own = f"{place}.{text}"
             labels = ", ".join(
                 self.groups.labels[g][p] for g, p in zip(key.groups, positions, strict=True)
             )
@@ -327,10 +327,8 @@ class _Expander:
         return float(label)
 
     def _scalar(self, written: str, indices: tuple[Node, ...], bindings: Bindings) -> str:
-        stem, place = (
-            resolve(written, self.groups.shapes) if written not in self._plain else None,
-            self._place,
-        )
+        stem = resolve(written, self.groups.shapes) if written not in self._plain else None
+        place = self._place
         if stem is None and indices:
             raise InputError(
                 f"{place}: '{written}' has no members. For a product write {written}*[...]."

@@ -153,7 +153,8 @@ def split_relation(text: str, place: str) -> tuple[str, str, str]:
 
 class _Parser:
     def __init__(self, text: str, place: str) -> None:
-        self.text, self.place = plain_signs(text), place
+        self.text = plain_signs(text)
+        self.place = place
         self.matches = list(_TOKEN.finditer(self.text))
         self.tokens = [_SAME_OPERATOR.get(match[0], match[0]) for match in self.matches] + [""]
         self.position = 0
@@ -168,13 +169,15 @@ class _Parser:
         return self.tokens[self.position - 1]
 
     def sum(self) -> Node:
-        first, rest = self.product(), []
+        first = self.product()
+        rest = []
         while self.token in ("+", "-"):
             rest.append((self.take(), self.product()))
         return Chain(first, tuple(rest)) if rest else first
 
     def product(self) -> Node:
-        first, rest = self.factor(), []
+        first = self.factor()
+        rest = []
         while self.token in ("*", "/"):
             rest.append((self.take(), self.factor()))
         return Chain(first, tuple(rest)) if rest else first
@@ -240,7 +243,8 @@ class _Parser:
         return tuple(loops)
 
     def arguments(self, first: Node) -> tuple[Node, ...]:
-        arguments, suspect = [first], False
+        arguments = [first]
+        suspect = False
         while self.token == ",":
             suspect |= self.comma_in_number()
             self.take()

@@ -71,7 +71,8 @@ class Groups:
             raise InputError(
                 f"{place}: {name} has the indices [{', '.join(shape)}] elsewhere. Give the same."
             )
-        groups, places = [], list[int | None]()
+        groups = []
+        places = list[int | None]()
         for position, word in enumerate(words):
             holders = [
                 g

@@ -27,10 +27,8 @@ _SIGNS = {
     "geq": ">=",
     "geqslant": ">=",
 }
-_FRACTIONS, _STYLES = (
-    "frac dfrac tfrac",
-    "mathrm text textit textrm mathit mathbf operatorname boldsymbol bm",
-)
+_FRACTIONS = "frac dfrac tfrac"
+_STYLES = "mathrm text textit textrm mathit mathbf operatorname boldsymbol bm"
 _LAYOUT = "left right big Big bigl bigr Bigl Bigr bigg Bigg biggl biggr quad qquad displaystyle"
 # Also those that are refused, so that TOML does not take their first letter for an escape.
 COMMANDS = {
@@ -116,7 +114,9 @@ class _Reader:
 
     def until(self, closing: str) -> str:
         """Factors side by side are a product."""
-        result, after_value, dividing = "", False, False
+        result = ""
+        after_value = False
+        dividing = False
         while self.next != closing:
             if not self.pieces:
                 self.fail(f"lacks a '{closing}'. Add it")
@@ -126,11 +126,9 @@ class _Reader:
                 result += f"^{self._argument()}"
             elif not (piece[0] in "\\." or piece[0].isalnum() or piece in _CLOSING):
                 self.pieces.pop()
-                result, after_value, dividing = (
-                    result + (piece if piece in "*/" else f" {piece} "),
-                    False,
-                    piece == "/",
-                )
+                result = result + (piece if piece in "*/" else f" {piece} ")
+                after_value = False
+                dividing = piece == "/"
             else:
                 factors = self._factors()
                 if dividing and (after_value or len(factors) > 1):
@@ -140,7 +138,8 @@ class _Reader:
                     )
                 if after_value and factors[0][0].isdigit() and result[-1].isdigit():
                     self.fail("has two numbers side by side. Put a sign between them")
-                result, after_value = result + "*" * after_value + "*".join(factors), True
+                result = result + "*" * after_value + "*".join(factors)
+                after_value = True
         del self.pieces[len(self.pieces) - bool(closing) :]
         return " ".join(result.split())
 

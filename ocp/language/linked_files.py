@@ -22,7 +22,9 @@ def with_files(
     document: Document, folder: Path, start: Callable[[], float]
 ) -> tuple[Document, list[Path]]:
     """The document, whole in itself, and the files that were read. `start` gives the start time."""
-    result, groups, read = copy.deepcopy(document), Groups(document), list[Path]()
+    result = copy.deepcopy(document)
+    groups = Groups(document)
+    read = list[Path]()
 
     def filled(
         entry: Document, key: str, place: str, reader: Callable[[Path, Document, Key], Any]
@@ -58,7 +60,8 @@ def _free(groups: Groups, key: Key) -> list[str]:
 def _series(groups: Groups, dates: Calendar, path: Path, entry: Document, key: Key) -> Document:
     if "times" in entry or "values" in entry:
         raise InputError("it has both a file and values of its own. Remove one.")
-    table, free = read_table(path), _free(groups, key)
+    table = read_table(path)
+    free = _free(groups, key)
     if len(free) > 1:
         raise InputError(
             "a series from a file may have one group. Give each member of the other its own entry."
@@ -110,15 +113,18 @@ def _array(groups: Groups, path: Path, entry: Document, key: Key) -> Any:
 
 def _matrix(groups: Groups, path: Path, down: str, across: str) -> Any:
     """With or without a row of names above it, and a column of names beside it."""
-    height, width = len(groups.labels[down]), len(groups.labels[across])
+    height = len(groups.labels[down])
+    width = len(groups.labels[across])
 
     def starts(cells: list[str], _: str) -> bool:
         return len([cell for cell in cells if cell]) >= max(width, 2)
 
     found = read_table(path, starts, f"a matrix has {width} columns")
-    rows, header = [(found.line, found.header), *found.rows], []
+    rows = [(found.line, found.header), *found.rows]
+    header = []
     if len(rows) > height or not NUMBER.search(found.header[-1] or found.header[width - 1]):
-        header, rows = found.header, found.rows
+        header = found.header
+        rows = found.rows
     rows = [
         (line, list(itertools.dropwhile(operator.not_, cells[::-1]))[::-1]) for line, cells in rows
     ]

@@ -88,7 +88,9 @@ def rewrite_moments(document: Document, is_start: Callable[[str, str], bool]) ->
 
 class _Rewriter:
     def __init__(self, document: Document, is_start: Callable[[str, str], bool]) -> None:
-        self.document, self.is_start, self.declared = document, is_start, declared_names(document)
+        self.document = document
+        self.is_start = is_start
+        self.declared = declared_names(document)
         self.constants = {*document.get("parameters", {}), *document.get("decisions", {})}
         self.samples: dict[tuple[str, str], tuple[str, str]] = {}
         self.extremes: dict[tuple[str, str], tuple[str, str]] = {}
@@ -111,7 +113,8 @@ class _Rewriter:
         node = mapped(node, lambda part: self._node(part, place))
         if not isinstance(node, Call) or len(node.arguments) != 1:
             return node
-        name, (argument,) = resolve(node.name, self.declared), node.arguments
+        name = resolve(node.name, self.declared)
+        (argument,) = node.arguments
         at_end = place.startswith(("objective.terminal", "constraints.final", "definitions"))
         if name is None and node.name in ("max", "min") and at_end:
             return self._hidden(self.extremes, (node.name, unparse(argument)), node.name, place)
@@ -130,7 +133,8 @@ class _Rewriter:
         return self._hidden(self.samples, (name, unparse(argument)), _SAMPLE, place)
 
     def _initial(self, name: str, place: str) -> Node:
-        source, self._depth = self.document["states"][name]["initial"], self._depth + 1
+        source = self.document["states"][name]["initial"]
+        self._depth = self._depth + 1
         if self._depth > limits.NESTING:
             raise InputError(
                 f"{place}: the initial value of {name} is defined by itself. Give it a number."

@@ -106,7 +106,8 @@ def _table(fields: Mapping[str, Reader], required: tuple[str, ...] = ()) -> Read
             example = ", ".join(f"{key} = ..." for key in required or list(fields)[:2])
             raise _wrong(place or "the model", f"a table such as {{ {example} }}", value)
         prefix = f"{place}." if place else ""
-        given, spelled = {}, {key.lower(): key for key in fields}
+        given = {}
+        spelled = {key.lower(): key for key in fields}
         for written, item in value.items():
             if (key := spelled.get(str(written).lower())) is None:
                 raise InputError(

@@ -117,7 +117,8 @@ class Table:
                     )
 
     def has_dates(self, index: int) -> bool:
-        first, label = self.cells(index)[0][1], bare_label(self.header[index]).lower()
+        first = self.cells(index)[0][1]
+        label = bare_label(self.header[index]).lower()
         # 20200315, or a spreadsheet's serial number, which must not pass for a time.
         return looks_like_a_date(first) or bool(label[:4] == "date" and re.match(r"\d{5}", first))
 
@@ -156,10 +157,8 @@ class Table:
         """The model's time of each row, and these columns."""
         self.check_headers()
         if self.has_dates(time):
-            times, values = (
-                calendar.from_dates(read_dates(self.cells(time))),
-                self.numbers(columns, gaps=gaps),
-            )
+            times = calendar.from_dates(read_dates(self.cells(time)))
+            values = self.numbers(columns, gaps=gaps)
         else:
             self._numbers(time, self._decimal_mark(self.cells(time)), gaps=False)
             times, *values = self.numbers([time, *columns], gaps=gaps)
@@ -189,7 +188,8 @@ class Table:
         return "," if commas else "."
 
     def _numbers(self, index: int, decimal: str, gaps: bool) -> Numbers:
-        title, values = self.header[index] if index < len(self.header) else "", []
+        title = self.header[index] if index < len(self.header) else ""
+        values = []
         in_percent = bool(
             re.search(r"%|per ?cent", title.removeprefix(bare_label(title)), re.IGNORECASE)
         )

@@ -41,7 +41,8 @@ def paper_names() -> list[str]:
 
 def model_path(problem: StrPath) -> Path:
     """Find a model file: the path if there is such a file, or else the catalogue's entry."""
-    path, files = Path(problem), _files()
+    path = Path(problem)
+    files = _files()
     try:
         exists = path.exists() and not path.is_dir()
     except OSError:

@@ -103,15 +103,18 @@ class BlockDiagonal:
     """A sparse matrix of expressions, evaluated at many points and set along a diagonal."""
 
     def __init__(self, inputs: Sequence[ca.SX], matrix: ca.SX) -> None:
-        self.shape, pattern = matrix.shape, matrix.sparsity()
-        self._rows, self._starts = np.array(pattern.row(), int), np.array(pattern.colind(), int)
+        self.shape = matrix.shape
+        pattern = matrix.sparsity()
+        self._rows = np.array(pattern.row(), int)
+        self._starts = np.array(pattern.colind(), int)
         self._entries = Pointwise(inputs, values=ca.vec(matrix.nz[:]))
 
     def __call__(self, *arguments: Array, weights: Array | None = None) -> Any:
         """Each block is multiplied by its point's weight. Undefined entries count as 0."""
         from scipy import sparse  # which only solving needs, and which is slow to import
 
-        count, (height, width) = math.prod(arguments[0].shape[:-1]), self.shape
+        count = math.prod(arguments[0].shape[:-1])
+        height, width = self.shape
         values = self._entries(*arguments).values.reshape(count, len(self._rows))
         values = np.where(np.isfinite(values), values, 0)
         values = values if weights is None else values * weights.reshape(-1, 1)

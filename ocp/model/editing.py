@@ -20,7 +20,8 @@ from ocp.model.problem import Problem, data_file_of, model_file_of
 def edited_text(problem: Problem, folder: Path) -> str:
     """The text for a file in this folder. It keeps its comments, and finds its tables from
     there."""
-    source, document = model_file_of(problem), problem.to_dict()
+    source = model_file_of(problem)
+    document = problem.to_dict()
     if (data := data_file_of(problem)) is not None:
         document["fit"]["data"] = _from(folder, data)
     # The file may be gone or changed; then the problem itself is written.
@@ -29,7 +30,8 @@ def edited_text(problem: Problem, folder: Path) -> str:
         warnings.catch_warnings(action="ignore"),
     ):
         if source is not None:
-            text, before = tomlkit.parse(mended(model_text(source))), load(source).to_dict()
+            text = tomlkit.parse(mended(model_text(source)))
+            before = load(source).to_dict()
             for section in ("parameters", "decisions"):
                 table: Any = next((text[key] for key in text if key.lower() == section), {})
                 for key, value in document.get(section, {}).items():

@@ -38,9 +38,13 @@ class Equations:
     ) -> None:
         self._read = read = Reader(document, vanishing, choosing)
         self.translator = translator = read.translator
-        self.state_names, self.control_names = list(read.states), read.controls
-        self.parameter_names, self.decision_count = list(read.parameters), len(read.chosen)
-        self.t, self.inside, self.x = translator.t, translator.inside, read.x
+        self.state_names = list(read.states)
+        self.control_names = read.controls
+        self.parameter_names = list(read.parameters)
+        self.decision_count = len(read.chosen)
+        self.t = translator.t
+        self.inside = translator.inside
+        self.x = read.x
         self.p = column(list(read.parameters.values()))
         self.u = column([read.variables[name] for name in read.controls])
         self.settled = [] if choosing else [read.parameters[name] for name in read.constants]
@@ -85,15 +89,11 @@ class Equations:
             "series_delays": column([known.delay for known in translator.known.values()]),
             "jump_times": column([jump.times for jump in self.jumps]),
         }
-        self.crossings, self.state_switches = (
-            column(translator.crossings),
-            list(translator.state_switches),
-        )
-        self.kinked, self.used, self.clocks = (
-            translator.kinked,
-            set(translator.used),
-            translator.clocks,
-        )
+        self.crossings = column(translator.crossings)
+        self.state_switches = list(translator.state_switches)
+        self.kinked = translator.kinked
+        self.used = set(translator.used)
+        self.clocks = translator.clocks
         self.layout = PointLayout(
             self.x.numel(), self.u.numel(), self.lag_sources, 2 * len(self.series)
         )
@@ -108,8 +108,10 @@ class Equations:
             self.terminal, ca.vertcat(chosen, self.extreme_symbols)
         )
         if self.free_end:
-            running, self.fixed_running = self.running, ca.SX(0)
-        self.cost_rate, self.cost_at_end = self.sign * running, self.sign * terminal
+            running = self.running
+            self.fixed_running = ca.SX(0)
+        self.cost_rate = self.sign * running
+        self.cost_at_end = self.sign * terminal
 
     @property
     def extreme_symbols(self) -> ca.SX:
@@ -140,7 +142,8 @@ class Equations:
             return ca.substitute(expressions, [self.t], [warp.real_time])
 
         real = self.rewritten(in_real_time, at_end=False)
-        self.rates, self.cost_rate = warp.stretch * real.rates, warp.stretch * real.cost_rate
+        self.rates = warp.stretch * real.rates
+        self.cost_rate = warp.stretch * real.cost_rate
         forward = [
             Constraint("time runs forward", 1 - room, "<=", ca.SX(1), hidden=True)
             for room in warp.room
@@ -166,7 +169,8 @@ class Equations:
         self, change: Callable[[list[ca.SX]], list[ca.SX]], *, at_end: bool
     ) -> "Equations":
         """A copy, with `change` made to what is evaluated along the path, or at the end."""
-        other, kinds = copy.copy(self), ("final",) if at_end else ("path", "integral")
+        other = copy.copy(self)
+        kinds = ("final",) if at_end else ("path", "integral")
         names = ["cost_at_end"] if at_end else ["cost_rate", "rates"]
         constraints = [
             c for kind, items in self.constraints.items() if kind in kinds for c in items
@@ -175,18 +179,16 @@ class Equations:
         changed = iter(change([*(getattr(self, name) for name in names), *sides]))
         for name in names:
             setattr(other, name, next(changed))
-        other.constraints, other.compiled = (
-            {
-                kind: [
-                    dataclasses.replace(c, left=next(changed), right=next(changed))
-                    if kind in kinds
-                    else c
-                    for c in items
-                ]
-                for kind, items in self.constraints.items()
-            },
-            {},
-        )
+        other.constraints = {
+            kind: [
+                dataclasses.replace(c, left=next(changed), right=next(changed))
+                if kind in kinds
+                else c
+                for c in items
+            ]
+            for kind, items in self.constraints.items()
+        }
+        other.compiled = {}
         return other
 
     def excess(self, kind: Kind) -> ca.SX:
@@ -211,7 +213,9 @@ class Equations:
         return self._read.constant(source, place)
 
     def _read_settings(self, document: Document) -> None:
-        read, time, nominal = self._read, document["time"], self.translator.at_nominal
+        read = self._read
+        time = document["time"]
+        nominal = self.translator.at_nominal
         self.free_end = isinstance(time["end"], dict)
         if self.free_end:
             keys = ("min", "max", "guess")
@@ -221,7 +225,8 @@ class Equations:
         self.start = self.constant(time.get("start", 0), "time.start")
         _, self.latest, _ = ends
         self.initial = read.each("states", "initial", 0, read.decided)
-        chosen, lasting = self.translator.nominal, 2 * (self.latest - self.start)
+        chosen = self.translator.nominal
+        lasting = 2 * (self.latest - self.start)
 
         def limits(key: str, none: float) -> ca.SX:
             """Those that a decision moves are constraints like any other."""

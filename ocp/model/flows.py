@@ -48,7 +48,8 @@ class _Splitter:
         self._products: dict[int, list[Term]] = {}
 
     def terms(self, expression: ca.SX) -> list[Term]:
-        found, pending = [], [(expression, 1.0, 0)]
+        found = []
+        pending = [(expression, 1.0, 0)]
         while pending:
             node, factor, minuses = pending.pop()
             if (code := node.op()) in _SUMS and self._moves(node) and not self._is_chance(node):
@@ -71,7 +72,8 @@ class _Splitter:
         )
 
     def _product(self, node: ca.SX) -> list[Term]:
-        key, code = node.element_hash(), node.op()
+        key = node.element_hash()
+        code = node.op()
         if key not in self._moving or code not in (ca.OP_MUL, ca.OP_DIV):
             return [Term(node, 0)]
         if key not in self._products:
@@ -93,7 +95,8 @@ class RateTerms:
         split = [splitter.terms(rate) for rate in equations.rates.elements()]
         self.owners = np.repeat(np.arange(len(split)), list(map(len, split)))
         self.terms = [term for own in split for term in own]
-        values, inputs = column([term.value for term in self.terms]), [equations.point, equations.p]
+        values = column([term.value for term in self.terms])
+        inputs = [equations.point, equations.p]
         self.values = Pointwise(inputs, values=values)
         self.slopes = BlockDiagonal(inputs, ca.jacobian(values, equations.point))
 
@@ -121,24 +124,26 @@ def probe_states(system: System) -> Array:
 
 def read_flows(system: System, controlled: bool) -> tuple[list[Stream], list[Stream]]:
     """The gains and the losses."""
-    terms, sources, states = (
-        rate_terms(system.equations),
-        system.layout.sources,
-        probe_states(system),
-    )
+    terms = rate_terms(system.equations)
+    sources = system.layout.sources
+    states = probe_states(system)
     probes = probe_points(system, states, controlled)
     values = np.nan_to_num(terms.values(probes, system.p).values, posinf=0, neginf=0)
-    when, drivers = np.abs(values).argmax(axis=0), [set[int]() for _ in terms.terms]
-    sizes, slopes = values[when, np.arange(len(when))], terms.slopes(probes, system.p).tocoo()
+    when = np.abs(values).argmax(axis=0)
+    drivers = [set[int]() for _ in terms.terms]
+    sizes = values[when, np.arange(len(when))]
+    slopes = terms.slopes(probes, system.p).tocoo()
     for row, slot, slope in zip(slopes.row, slopes.col, slopes.data, strict=True):
-        (time, term), state = divmod(row, len(when)), int(sources[slot % len(sources)])
+        time, term = divmod(row, len(when))
+        state = int(sources[slot % len(sources)])
         if (
             time == when[term]
             and 0 <= state < system.n
             and slope * states[state] * sizes[term] > _RISING * sizes[term] ** 2
         ):
             drivers[term].add(state)
-    gains, losses = list[Stream](), list[Stream]()
+    gains = list[Stream]()
+    losses = list[Stream]()
     for owner, size, own, term in zip(
         terms.owners.tolist(), sizes, drivers, terms.terms, strict=True
     ):

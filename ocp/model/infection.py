@@ -33,7 +33,8 @@ class Infection:
 
 def listed(problem: Problem, states: list[int]) -> str:
     """Their names; a whole group by its own."""
-    names, families = [problem.states[index] for index in states], families_of(problem)
+    names = [problem.states[index] for index in states]
+    families = families_of(problem)
     return ", ".join(
         name
         for stem, own in by_family(problem, names).items()
@@ -43,7 +44,8 @@ def listed(problem: Problem, states: list[int]) -> str:
 
 def infected_states(problem: Problem) -> tuple[list[int], list[int]]:
     """The infected, and those of them that are counted."""
-    epidemic, index = section_of(problem, "epidemic"), problem.states.index
+    epidemic = section_of(problem, "epidemic")
+    index = problem.states.index
     found = functools.cache(lambda: Transmission(system_of(problem)))
     counted = list(map(index, epidemic.get("counted", ())))
     infected = list(map(index, epidemic.get("infected", ()))) or sorted(
@@ -55,8 +57,11 @@ def infected_states(problem: Problem) -> tuple[list[int], list[int]]:
 
 
 def find_infection(problem: Problem) -> Infection:
-    system, epidemic = system_of(problem), section_of(problem, "epidemic")
-    given, notes, (infected, counted) = epidemic.get("new_infections"), [], infected_states(problem)
+    system = system_of(problem)
+    epidemic = section_of(problem, "epidemic")
+    given = epidemic.get("new_infections")
+    notes = []
+    infected, counted = infected_states(problem)
     if "infected" not in epidemic:
         notes.append(
             f"From the equations, the infected compartments are {listed(problem, infected)}; "
@@ -89,8 +94,11 @@ class _Inflows:
     """The inflows to an infected state that involve an uninfected one."""
 
     def __init__(self, system: System, infected: list[int]) -> None:
-        equations, sources = system.equations, system.layout.sources.tolist()
-        self.system, self.equations, self.infected = system, equations, set(infected)
+        equations = system.equations
+        sources = system.layout.sources.tolist()
+        self.system = system
+        self.equations = equations
+        self.infected = set(infected)
         slots = zip(equations.point.elements(), sources, strict=True)
         self._states = {
             symbol.element_hash(): source for symbol, source in slots if 0 <= source < system.n
@@ -145,7 +153,8 @@ class _Inflows:
         neither (1 - u)*S*I nor (N - I - R)*I."""
         if depth > 200 or expression.is_symbolic() or not self._reads(expression):
             return [expression]
-        code, parts = expression.op(), [expression.dep(k) for k in range(expression.n_dep())]
+        code = expression.op()
+        parts = [expression.dep(k) for k in range(expression.n_dep())]
         split = functools.partial(self._split, state, depth=depth + 1)
         if code in (ca.OP_ADD, ca.OP_SUB):
             return split(parts[0]) + [

@@ -123,7 +123,8 @@ class Enclosure:
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: ca.SX) -> None:
         function = ca.Function("enclosed", list(inputs), [ca.densify(outputs)])
-        self._size, self._steps = outputs.numel(), []
+        self._size = outputs.numel()
+        self._steps = []
         for k in range(function.n_instructions()):
             code = function.instruction_id(k)
             constant = np.array(function.instruction_constant(k)) if code == ca.OP_CONST else None
@@ -135,10 +136,12 @@ class Enclosure:
         """Take a box, or exact values, of shape (..., size) for each input."""
         given = [box if isinstance(box, Interval) else Interval(box, box) for box in boxes]
         shape = (*given[0].low.shape[:-1], self._size)
-        result, work = Interval(np.empty(shape), np.empty(shape)), dict[int, Interval]()
+        result = Interval(np.empty(shape), np.empty(shape))
+        work = dict[int, Interval]()
         for code, sources, targets, constant in self._steps:
             if code == ca.OP_OUTPUT:
-                (source,), (_, entry) = sources, targets
+                (source,) = sources
+                _, entry = targets
                 result.low[..., entry], result.high[..., entry] = work[source]
                 continue
             (target,) = targets

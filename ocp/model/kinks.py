@@ -29,7 +29,8 @@ def with_ramps(equations: Equations, expressions: list[ca.SX], ramp: Ramp) -> li
     new: dict[int, ca.SX] = {}
     for node in function.instructions_sx().nonzeros():
         old = [node.dep(k) for k in range(node.n_dep())]
-        keys, code = [part.element_hash() for part in old], node.op()
+        keys = [part.element_hash() for part in old]
+        code = node.op()
         if not moving.intersection(keys) or node.element_hash() in moving:
             continue
         moving.add(node.element_hash())
@@ -52,20 +53,23 @@ class Form:
     are the kinks' a; the first `along` are on the path, and the rest at the end."""
 
     def __init__(self, equations: Equations, ramp: Callable[[ca.SX, ca.SX], ca.SX]) -> None:
-        symbols, arguments = list[ca.SX](), list[ca.SX]()
+        symbols = list[ca.SX]()
+        arguments = list[ca.SX]()
 
         def numbered(argument: ca.SX) -> ca.SX:
             symbols.append(ca.SX.sym(f"kink_{len(symbols)}"))
             arguments.append(argument)
             return ramp(argument, symbols[-1])
 
-        self.equations, self.along = equations, 0
+        self.equations = equations
+        self.along = 0
         if equations.kinked:
             change = functools.partial(with_ramps, equations, ramp=numbered)
             self.equations = equations.rewritten(change, at_end=False)
             self.along = len(symbols)
             self.equations = self.equations.rewritten(change, at_end=True)
-        self.symbols, self.arguments = column(symbols), column(arguments)
+        self.symbols = column(symbols)
+        self.arguments = column(arguments)
 
 
 @per_model
@@ -82,7 +86,8 @@ def smoothed(equations: Equations) -> Form:
     """Its equations take the widths as further parameters."""
     form = Form(equations, smooth_ramp)
     if equations.kinked:
-        form.equations.p, form.equations.kinked = ca.vertcat(equations.p, form.symbols), False
+        form.equations.p = ca.vertcat(equations.p, form.symbols)
+        form.equations.kinked = False
     return form
 
 

@@ -22,7 +22,8 @@ def load(problem: StrPath) -> Problem:
     """Read a problem from a model file, or from the catalogue by name."""
     text = model_text(problem)
     try:
-        sections, path = parse_toml(text), model_path(problem)
+        sections = parse_toml(text)
+        path = model_path(problem)
         return from_file(
             sections if "title" in map(str.lower, sections) else {"title": path.stem} | sections,
             path,

@@ -8,7 +8,9 @@ _DEEPEST = 30
 
 def split_offset(cost: ca.SX, variables: ca.SX, depth: int = 0) -> tuple[ca.SX, ca.SX]:
     """Return the part that depends on the variables, and the rest."""
-    moving, fixed, pending = ca.SX(0), ca.SX(0), [(1, cost)]
+    moving = ca.SX(0)
+    fixed = ca.SX(0)
+    pending = [(1, cost)]
     known = {symbol.element_hash() for symbol in variables.elements()}
 
     def moves(node: ca.SX) -> bool:

@@ -20,19 +20,22 @@ def divide(top: ca.SX, bottom: ca.SX) -> ca.SX:
     growing = [side for side in sides if _holds_exponential(side)]
     if len(growing) != 1:
         return top / bottom
-    (factor, powers), (scale, above) = _exponentials(growing[0]), _exponentials(top)
+    factor, powers = _exponentials(growing[0])
+    scale, above = _exponentials(top)
     same = len(above) == 1 and ca.is_equal(above[0], powers[0], 20)
     # Over another growing exponential, the quotient need not vanish.
     if len(powers) != 1 or (_holds_exponential(top, anywhere=True) and not same):
         return top / bottom
-    capped, rest = ca.exp(ca.fmin(powers[0], CAP)), sides[sides[0] is growing[0]]
+    capped = ca.exp(ca.fmin(powers[0], CAP))
+    rest = sides[sides[0] is growing[0]]
     return (scale * capped if same else top) / (rest + factor * capped)
 
 
 def _holds_exponential(node: ca.SX, anywhere: bool = False) -> bool:
     """Whether an exponential is a factor, or stands `anywhere` in a sum of products."""
     operations = (ca.OP_MUL, ca.OP_ADD, ca.OP_SUB, ca.OP_NEG) if anywhere else (ca.OP_MUL,)
-    pending, seen = [node], set()
+    pending = [node]
+    seen = set()
     while pending:
         part = pending.pop()
         if part.op() == ca.OP_EXP:
@@ -45,7 +48,9 @@ def _holds_exponential(node: ca.SX, anywhere: bool = False) -> bool:
 
 def _exponentials(node: ca.SX) -> tuple[ca.SX, list[ca.SX]]:
     """A product as its other factors and the exponents of its exponentials."""
-    factor, powers, pending = ca.SX(1), [], [node]
+    factor = ca.SX(1)
+    powers = []
+    pending = [node]
     while pending:
         part = pending.pop()
         if part.op() == ca.OP_MUL:

@@ -16,8 +16,10 @@ class ParameterMap:
     """`expressions` is `Equations.p` in terms of the `symbols` of the named parameters."""
 
     def __init__(self, problem: Problem, names: Sequence[str]) -> None:
-        self.system, self.names = system_of(problem), list(names)
-        equations, sources = self.system.equations, section_of(problem, "parameters")
+        self.system = system_of(problem)
+        self.names = list(names)
+        equations = self.system.equations
+        sources = section_of(problem, "parameters")
         own = {name: ca.SX.sym(name) for name in names}
         others = {name: source for name, source in sources.items() if name not in own}
         translator = Translator(own, {}, others, section="parameters")

@@ -29,10 +29,12 @@ class PointLayout:
     delayed value repeats. The `inputs` are all but the states: what an integrator is given.
     """
 
-    TIME, INSIDE = 0, 1
+    TIME = 0
+    INSIDE = 1
 
     def __init__(self, states: int, controls: int, lag_sources: Sequence[int], known: int) -> None:
-        self.clocks, self.both_times = slice(0, 2 + known), slice(0, 2)
+        self.clocks = slice(0, 2 + known)
+        self.both_times = slice(0, 2)
         self.states = slice(self.clocks.stop, self.clocks.stop + states)
         self.controls = slice(self.states.stop, self.states.stop + controls)
         self.delayed = slice(self.controls.stop, self.controls.stop + len(lag_sources))

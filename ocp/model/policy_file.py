@@ -36,7 +36,8 @@ def read_policy(source: Any, problem: Problem) -> tuple[Array, dict[str, Array]]
 def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
     """Time's column, and each control's. A saved trajectory's others are passed over."""
     others = [*problem.states, *map(costate_name, problem.states)]
-    known, core = [*problem.controls, *others], core_of(problem)
+    known = [*problem.controls, *others]
+    core = core_of(problem)
     variables = core["states"] | core.get("controls", {})
     spellings = [
         (name, text.lower())
@@ -45,7 +46,8 @@ def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
         if text
     ]
     columns: dict[str, int] = {}
-    unknown, taken = [], list[int]()
+    unknown = []
+    taken = list[int]()
     for index, cell in enumerate(table.header):
         label = bare_label(cell)
         folded = {name for name, text in spellings if text in (label.lower(), cell.lower())}

@@ -102,12 +102,10 @@ class Problem(Shown):
     def _settle(
         self, document: Document, expanded: Expanded, forms: Forms, files: Sources = _NONE
     ) -> None:
-        self._document, self._expanded, self._forms, self._files = (
-            document,
-            expanded,
-            forms,
-            files,
-        )
+        self._document = document
+        self._expanded = expanded
+        self._forms = forms
+        self._files = files
         with as_written(expanded.origins):
             p = np.array(list(_constants(expanded.document).values()))
             self._system = evaluate_system(self._equations(frozenset(), False), p)
@@ -155,8 +153,10 @@ class Problem(Shown):
 
         A decision is fixed at its value. A group's name sets all its members.
         """
-        document, expanded = dict(self._document), self._expanded
-        own, simple = dict(expanded.document.get("parameters", {})), True
+        document = dict(self._document)
+        expanded = self._expanded
+        own = dict(expanded.document.get("parameters", {}))
+        simple = True
         for written, given in values.items():
             for name in expanded.families.get(written) or [parameter_name(self, written)]:
                 section = (
@@ -186,7 +186,8 @@ class Problem(Shown):
         if name not in self.scenarios:
             raise InputError(f"unknown scenario '{name}'. {suggest(str(name), self.scenarios)}")
         changed = self.with_parameters(**self._expanded.document["scenarios"][name])
-        document, core = changed.to_dict(), core_of(changed)
+        document = changed.to_dict()
+        core = core_of(changed)
         for own in (document, core):
             own["title"] = f"{self.title} ({name})"
             if claims := own.get("claims"):
@@ -309,7 +310,8 @@ def model_file_of(problem: Problem) -> Path | None:
 
 
 def data_file_of(problem: Problem) -> Path | None:
-    name, model = section_of(problem, "fit").get("data"), problem._files.model
+    name = section_of(problem, "fit").get("data")
+    model = problem._files.model
     return None if name is None else (model.parent if model else Path()) / name
 
 
@@ -344,7 +346,8 @@ def system_of(problem: Problem) -> System:
 
 def parameter_name(problem: Problem, written: str) -> str:
     """Return the parameter or decision that a user's spelling means."""
-    core, keys = problem._expanded.document, problem._expanded.keys
+    core = problem._expanded.document
+    keys = problem._expanded.keys
     written = next(
         (
             name
@@ -395,7 +398,8 @@ def levels_of(problem: Problem) -> dict[int, Array]:
 def decision_ranges(problem: Problem) -> dict[str, tuple[float, float]]:
     ranges = {}
     for name, own in section_of(problem, "decisions").items():
-        place, sources = f"decisions.{name}", section_of(problem, "parameters")
+        place = f"decisions.{name}"
+        sources = section_of(problem, "parameters")
         low, high = (
             constant_value_of(sources, own.get(key, none), f"{place}.{key}")
             for key, none in (("min", -np.inf), ("max", np.inf))

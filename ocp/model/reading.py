@@ -31,7 +31,8 @@ class Reader:
     """While `choosing`, the decisions and extremes are variables, after the controls."""
 
     def __init__(self, document: Document, vanishing: frozenset[str], choosing: bool) -> None:
-        self.document, self.states = document, document["states"]
+        self.document = document
+        self.states = document["states"]
         self.constants = [*document.get("decisions", {}), *document.get("extremes", {})]
         self.chosen = self.constants if choosing else []
         self.parameters = {
@@ -96,9 +97,11 @@ class Reader:
             for number, text in enumerate(self.document.get("constraints", {}).get(kind, []), 1):
                 place = f"constraints.{kind}[{number}]"
                 written, relation, limit = split_relation(text, place)
-                left, right = read_left(written, place), read_right(limit, f"{place}, right side")
+                left = read_left(written, place)
+                right = read_right(limit, f"{place}, right side")
                 if kind == "integral" and self.translator.varying(right):
-                    left, right = left - right / horizon, ca.SX(0)
+                    left = left - right / horizon
+                    right = ca.SX(0)
                 if not (
                     self.translator.varying(left - right)
                     or ca.depends_on(left - right, column(fixed))
@@ -154,7 +157,8 @@ class Reader:
 
     def jumps(self, start: ca.SX, initial: ca.SX) -> list[Jump]:
         """The events, after one that sets the initial values which hang on a decision."""
-        found, names = [], list(self.states)
+        found = []
+        names = list(self.states)
         if decided := tuple(
             k for k, value in enumerate(initial.elements()) if self.translator.varying(value)
         ):
@@ -163,7 +167,8 @@ class Reader:
                 Jump(start, after, ca.SX(0), decided, f"states.{names[decided[0]]}.initial")
             )
         for event in self.document.get("events", []):
-            place, values = event["place"], {}
+            place = event["place"]
+            values = {}
             for written, source in event["set"].items():
                 if (name := resolve(written, names)) is None:
                     raise InputError(

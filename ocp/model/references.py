@@ -18,15 +18,18 @@ def costate_name(state: str) -> str:
 
 def check_references(document: Document) -> None:
     """Check every name and expression in the optional sections, and respell the names in place."""
-    parameters, states = document.get("parameters", {}), document["states"]
-    controls, scenarios = document.get("controls", {}), document.get("scenarios", {})
+    parameters = document.get("parameters", {})
+    states = document["states"]
+    controls = document.get("controls", {})
+    scenarios = document.get("scenarios", {})
     for name in scenarios:
         _respell(scenarios, name, [*parameters, *document.get("decisions", {})], "scenarios")
         try:
             parameter_values(parameters | scenarios[name])
         except InputError as error:
             raise InputError(f"scenarios.{name}: {error}") from None
-    epidemic, claims = document.get("epidemic", {}), document.get("claims", {})
+    epidemic = document.get("epidemic", {})
+    claims = document.get("claims", {})
     for key in ("infected", "counted"):
         if key in epidemic:
             known = epidemic.get("infected", states) if key == "counted" else states
@@ -99,7 +102,8 @@ def claims_translator(document: Document) -> Translator:
 
 
 def _check_expressions(document: Document) -> None:
-    epidemic, claims = document.get("epidemic", {}), document.get("claims", {})
+    epidemic = document.get("epidemic", {})
+    claims = document.get("claims", {})
     model = _translator(document)
     with_costates = claims_translator(document) if claims else model
     for place, entries, reader in (

@@ -13,13 +13,12 @@ class Series:
     time sees the first value."""
 
     def __init__(self, entry: Document, place: str) -> None:
-        self.place, self.period = place, entry.get("repeat", np.inf)
+        self.place = place
+        self.period = entry.get("repeat", np.inf)
         if "times" not in entry or "values" not in entry:
             raise InputError(f"{place}: needs a file and a column, or times and values. Add them.")
-        times, values = (
-            np.array(entry["times"]),
-            np.atleast_1d(np.array(entry["values"], dtype=float)),
-        )
+        times = np.array(entry["times"])
+        values = np.atleast_1d(np.array(entry["values"], dtype=float))
         if times.shape != values.shape:
             raise InputError(
                 f"{place}: has {len(times)} times and {len(values)} values. Give one value "
@@ -43,7 +42,8 @@ class Series:
             else entry.get("until", np.inf if held else times[-1])
         )
         if np.isfinite(self.period):
-            times, values = np.append(times, times[0] + self.period), np.append(values, values[0])
+            times = np.append(times, times[0] + self.period)
+            values = np.append(values, values[0])
         widths = np.diff(times)
         slopes = np.divide(
             np.diff(values), widths, out=np.zeros(len(widths)), where=(widths > 0) & (not held)
@@ -53,7 +53,8 @@ class Series:
         self._intercepts = np.append(values[0], values - self._slopes[1:] * times)
 
     def check_cover(self, start: float, end: float) -> None:
-        slack, first = 1e-9 * (end - start), -np.inf if np.isfinite(self.period) else self.times[0]
+        slack = 1e-9 * (end - start)
+        first = -np.inf if np.isfinite(self.period) else self.times[0]
         if first > start + slack or self.last < end - slack:
             raise InputError(
                 f"{self.place}: covers t = {first:g} to "

@@ -75,7 +75,8 @@ class System:
     def jumps(self) -> list[tuple[float, tuple[int, ...]]]:
         """Each time at which states jump, with the jumps of the equations that happen then."""
         counts = [jump.times.numel() for jump in self.equations.jumps]
-        horizon, found = self.end - self.start, dict[float, tuple[int, ...]]()
+        horizon = self.end - self.start
+        found = dict[float, tuple[int, ...]]()
         # An event at the final time needs a sliver of time after it.
         times = np.where(
             np.abs(self.jump_times - self.end) < _SLIVER * horizon,
@@ -167,7 +168,8 @@ def _require(holds: bool | np.bool_, place: str, reason: str) -> None:
 
 
 def _check_times(system: System) -> None:
-    start, (earliest, latest) = system.start, system.end_range
+    start = system.start
+    earliest, latest = system.end_range
     finite = np.isfinite([start, earliest, latest]).all()
     _require(finite, "time", "does not evaluate to finite numbers. Check its expressions")
     _require(latest > start, "time.end", f"{latest:g} is not after the start, {start:g}. Raise it")
@@ -192,7 +194,8 @@ def check_range(place: str, lower: float, upper: float) -> None:
 
 def _check_states(system: System) -> None:
     for index, name in enumerate(system.equations.state_names):
-        lower, upper = system.state_min[index], system.state_max[index]
+        lower = system.state_min[index]
+        upper = system.state_max[index]
         check_range(f"states.{name}", lower, upper)
         initial = system.initial[index]
         _require(np.isfinite(initial), f"states.{name}.initial", f"is {initial}. Give a number")
@@ -208,7 +211,8 @@ def _check_controls(system: System) -> None:
     horizon = system.end_range[1] - system.start
     for index, name in enumerate(system.equations.control_names):
         section = "controls" if index < system.decisions.start else "decisions"
-        place, hold = f"{section}.{name}", system.hold[index]
+        place = f"{section}.{name}"
+        hold = system.hold[index]
         _require(system.max_change[index] > 0, f"{place}.max_change", "must be positive. Raise it")
         check_range(place, system.lower[index], system.upper[index])
         _require(np.isfinite(system.baseline[index]), f"{place}.baseline", "must be a number")

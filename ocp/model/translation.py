@@ -71,14 +71,19 @@ class Translator:
         # Switches read this twin of t, which lies just inside the interval at hand, so that
         # the two sides of a jump can be told apart at the instant itself.
         self.inside = ca.SX.sym("inside")
-        self.parameters, self.variables, self.definitions = parameters, variables, definitions
+        self.parameters = parameters
+        self.variables = variables
+        self.definitions = definitions
         self.declared = dict.fromkeys([*parameters, *variables, *definitions, *series])
-        self.series, self.known = series, dict[tuple[str, str], Known]()
+        self.series = series
+        self.known = dict[tuple[str, str], Known]()
         self.chosen, self.nominal = (
             column([own[name] for name in decisions]) for own in (variables, parameters)
         )
-        self.decisions, self.timings = decisions, list[ca.SX]()
-        self.vanishing, self.section = vanishing, section
+        self.decisions = decisions
+        self.timings = list[ca.SX]()
+        self.vanishing = vanishing
+        self.section = section
         self.lags: dict[tuple[str, str], Lag] = {}
         self.crossings: list[ca.SX] = []
         self.state_switches: list[str] = []
@@ -191,7 +196,8 @@ class Translator:
         raise InputError(f"{place}: unknown name '{written}'. {hint}")
 
     def _definition(self, name: str, delay: ca.SX | None) -> ca.SX:
-        key, place = (name, identity(delay)), f"{self.section}.{name}"
+        key = (name, identity(delay))
+        place = f"{self.section}.{name}"
         if key not in self._expanded:
             if name in self._open:
                 circle = " -> ".join([*self._open[self._open.index(name) :], name])

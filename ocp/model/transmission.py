@@ -35,15 +35,14 @@ class Transmission:
     individuals."""
 
     def __init__(self, system: System, controlled: bool = True) -> None:
-        self.system, (self._gains, self._losses) = system, read_flows(system, controlled)
+        self.system = system
+        self._gains, self._losses = read_flows(system, controlled)
         lost = collections.defaultdict[tuple[int, frozenset[int]], list[Stream]](list)
         for loss in self._losses:
             lost[loss.state, loss.drivers].append(loss)
-        self.contacts, self.feeds, self.transfers = (
-            list[Contact](),
-            Edges(),
-            list[tuple[int, Stream]](),
-        )
+        self.contacts = list[Contact]()
+        self.feeds = Edges()
+        self.transfers = list[tuple[int, Stream]]()
         for gain in self._gains:
             losses = {
                 state: lost[state, gain.drivers] for state in sorted(gain.drivers - {gain.state})
@@ -128,7 +127,8 @@ class Transmission:
 
     def _spilled_over(self, infected: set[int]) -> set[int]:
         """Those of a population that catches the disease and does not pass it on."""
-        population, onward = self.populations, collections.defaultdict[int, set[int]](set)
+        population = self.populations
+        onward = collections.defaultdict[int, set[int]](set)
         for source, gain in self.transfers:
             onward[source] |= {gain.state} - self.victims
         affected = {population[state] for state in infected}

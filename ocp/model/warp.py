@@ -18,15 +18,14 @@ class Warp:
 
     def __init__(self, translator: Translator) -> None:
         self.times = _distinct(translator.timings)
-        self.nominal, count = translator.at_nominal(self.times), self.times.numel()
+        self.nominal = translator.at_nominal(self.times)
+        count = self.times.numel()
         moves, left, place, right = (
             ca.SX.sym(name, count) for name in ("moves", "left", "place", "right")
         )
-        self.anchors, t, inside = (
-            ca.vertcat(moves, left, place, right),
-            translator.t,
-            translator.inside,
-        )
+        self.anchors = ca.vertcat(moves, left, place, right)
+        t = translator.t
+        inside = translator.inside
         height = moves * (self.times - place)
         rising = height * (inside > left) * (inside < place) / (place - left)
         falling = height * (inside >= place) * (inside < right) / (right - place)

@@ -26,10 +26,8 @@ def plot_analysis(analysis: Analysis, choices: Choices) -> Figure:
         )
     wanted = style.chosen(choices, list(analysis.sensitivity), "parameter")
     names = wanted or sorted(indices, key=lambda name: -abs(indices[name]))[:_MOST_BARS]
-    count, height = (
-        bool(names) + bool(analysis.bifurcation),
-        max(0.27 * len(names) + 0.5, 2.8 * bool(analysis.bifurcation)),
-    )
+    count = bool(names) + bool(analysis.bifurcation)
+    height = max(0.27 * len(names) + 0.5, 2.8 * bool(analysis.bifurcation))
     figure, axes = style.panels(count, analysis.problem.title, choices, height)
     style.say_omitted(figure, len(names), len(wanted or indices), "parameters")
     if names:

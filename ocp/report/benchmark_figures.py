@@ -85,10 +85,8 @@ def plot_sizes(benchmark: Benchmark, choices: Choices) -> Figure:
         1, "Time against the size of the model (open: not verified)", choices
     )
     for method in ("direct", "sweep"):
-        runs, colour = (
-            [run for run in benchmark.sizes if run.method == method],
-            _METHOD_COLOURS[method],
-        )
+        runs = [run for run in benchmark.sizes if run.method == method]
+        colour = _METHOD_COLOURS[method]
         panel.loglog(
             [run.states for run in runs], [run.seconds for run in runs], color=colour, label=method
         )

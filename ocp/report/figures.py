@@ -29,11 +29,13 @@ def plot_trajectories(result: Solution | Simulation | Comparison, choices: Choic
     lines = _lines(result)
     problem = lines[-1][0].problem
     figure, axes, shown = variable_panels(problem, choices)
-    frames, curves = [line.to_frame().to_numpy() for line, _ in lines], {}
+    frames = [line.to_frame().to_numpy() for line, _ in lines]
+    curves = {}
     leading = int(len(lines) > 1 and isinstance(lines[0][0], Simulation))
     for panel, (name, members) in zip(axes, shown.items(), strict=True):
         for number, (frame, (_, look)) in enumerate(zip(frames, lines, strict=True)):
-            times, values = frame[:, 0], frame[:, 1:][:, members]
+            times = frame[:, 0]
+            values = frame[:, 1:][:, members]
             if len(members) == 1:
                 panel.plot(times, values, **look)
             elif number == leading:
@@ -81,7 +83,8 @@ def _draw_members(panel: Axes, problem: Problem, stem: str, times: Array, values
 
 
 def draw_limits(panel: Axes, problem: Problem, members: list[int]) -> None:
-    system, (low, high) = system_of(problem), panel.get_ylim()
+    system = system_of(problem)
+    low, high = panel.get_ylim()
     states = [index for index in members if index < len(problem.states)]
     for limit in {*system.state_min[states], *system.state_max[states]}:
         if limit != 0 and low <= limit <= high:

@@ -53,8 +53,10 @@ def plot_fan(result: Robust, choices: Choices) -> Figure:
     policies."""
     if not result._trials:
         raise InputError(f"this result was not tested on draws: {result.message}")
-    problem, count = result.problem, len(result.problem.states)
-    (figure, axes, shown), curves = variable_panels(problem, choices), dict[Axes, list[Array]]()
+    problem = result.problem
+    count = len(result.problem.states)
+    figure, axes, shown = variable_panels(problem, choices)
+    curves = dict[Axes, list[Array]]()
     looks = [(style.BLUE, "-", "robust policy"), (style.ORANGE, "--", "ordinary optimum")]
     for panel, members in zip(axes, shown.values(), strict=True):
         for trials, policy, (colour, dash, label) in zip(

@@ -49,7 +49,8 @@ def problem_of(result: Any) -> Any:
 
 def describe(result: Any, *, typeset: bool = False) -> tuple[str, list[Block]]:
     """Its title and summary; `typeset`, for where formulas can be set."""
-    kind, problem = type(result).__name__, problem_of(result)
+    kind = type(result).__name__
+    problem = problem_of(result)
     choices = {"typeset": typeset} if kind == "Analysis" else {}
     return problem.title if problem else "", _function(_SUMMARIES[kind])(result, **choices)
 

@@ -9,7 +9,8 @@ from ocp.formulas.pagination import aligned, latex_document
 from ocp.report.blocks import Block, Equation, Subheading, Symbol, Table
 
 # Characters that a line of small type holds, and those from which a cell is prose and wraps.
-_LINE, _PROSE = 100, 28
+_LINE = 100
+_PROSE = 28
 _NUMBER = re.compile(r"[-+]?\d[\d.]*(e[-+]?\d+)?")
 
 

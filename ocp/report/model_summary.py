@@ -29,7 +29,8 @@ def of_problem(problem: Problem) -> list[Block]:
 
 
 def of_derivation(derivation: Derivation) -> list[Block]:
-    written, blocks = dict[str, Any](), list[Block]()
+    written = dict[str, Any]()
+    blocks = list[Block]()
 
     def write(section: int, relation: int, notation: Text) -> tuple[str, str]:
         if (kind := type(notation).__name__) not in written:
@@ -46,7 +47,8 @@ def of_derivation(derivation: Derivation) -> list[Block]:
 
 def of_values(problem: Problem) -> list[Block]:
     """The parameters, the initial state, and what may be chosen. A group is one row."""
-    system, sources = system_of(problem), section_of(problem, "parameters")
+    system = system_of(problem)
+    sources = section_of(problem, "parameters")
     entries = {
         **section_of(problem, "states"),
         **section_of(problem, "controls"),
@@ -105,7 +107,8 @@ def _table(
         ]
         for stem, own in by_family(problem, names).items()
     ]
-    width, left = len(header) - (not any(row[-1] for row in rows)), len(rows) - _MOST_ROWS
+    width = len(header) - (not any(row[-1] for row in rows))
+    left = len(rows) - _MOST_ROWS
     return [
         Table(header[:width], [row[:width] for row in rows[:_MOST_ROWS]]),
         *[f"And {left} more, which the model file gives."] * (left > 0),

@@ -67,7 +67,8 @@ def write_results(result: Any, folder: StrPath, **choices: Any) -> list[Path]:
         raise InputError(
             f"a {type(result).__name__} has no files. Pass the result of a solve or a study."
         )
-    problem, written = problem_of(result), list[Path]()
+    problem = problem_of(result)
+    written = list[Path]()
     with protecting([*(files_of(problem) if problem else ()), *getattr(result, "_inputs", ())]):
         out = check_folder(folder, kind)
         figure = functools.cache(lambda: display().plot(result, **choices))

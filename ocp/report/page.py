@@ -70,7 +70,8 @@ def write_report(
     start_run(tol, time_limit)
     reports = [_ProblemReport(problem, draws, tol, time_limit) for problem in named.values()]
     chapters = [report.chapter(progress or (lambda _: None)) for report in reports]
-    title, opening = chapters[0].title, list[Block]()
+    title = chapters[0].title
+    opening = list[Block]()
     if len(chapters) > 1:
         title = f"Optimal control of {len(chapters)} problems"
         header = ["problem", "status", "J with control", "J without", "the two methods", "policy"]
@@ -86,7 +87,10 @@ def write_report(
 
 class _ProblemReport:
     def __init__(self, problem: Problem, draws: Any, tol: float, time_limit: float | None) -> None:
-        self.problem, self.draws, self.tol, self.time_limit = problem, draws, tol, time_limit
+        self.problem = problem
+        self.draws = draws
+        self.tol = tol
+        self.time_limit = time_limit
 
     @property
     def solvable(self) -> bool:
@@ -166,13 +170,12 @@ class _ProblemReport:
         return Chapter(self.problem.title, parts)
 
     def _answer(self) -> list[Block]:
-        direct, effects = self.comparison.direct, []
+        direct = self.comparison.direct
+        effects = []
         if direct.objective is not None and direct.baseline._trajectory:
             measure = Measure(self.problem)
-            (_, averted, peak), before = (
-                measure.of(direct, direct.baseline),
-                peak_of(direct.baseline._trajectory, measure.counted),
-            )
+            _, averted, peak = measure.of(direct, direct.baseline)
+            before = peak_of(direct.baseline._trajectory, measure.counted)
             names = listed(self.problem, measure.counted)
             label, what = (
                 ("Averted", given)
@@ -194,7 +197,8 @@ class _ProblemReport:
         return [*[about] * bool(about.rows), *of_values(self.problem)]
 
     def _fit(self) -> list[Block]:
-        found, values = fit(self.problem, time_limit=self.time_limit), self.problem.parameters
+        found = fit(self.problem, time_limit=self.time_limit)
+        values = self.problem.parameters
         used = all(
             math.isclose(values[name], value, rel_tol=1e-3)
             for name, value in found.estimates.items()
@@ -218,7 +222,8 @@ class _ProblemReport:
         )
 
     def _strategies(self) -> list[Block]:
-        names, known = list(levers(self.problem)), self.comparison.direct
+        names = list(levers(self.problem))
+        known = self.comparison.direct
         many = len(names) > _MOST_CONTROLS_FOR_STRATEGIES
         study = rank_strategies(
             self.problem,

@@ -87,7 +87,8 @@ def _curve(
     *,
     joined: bool | np.bool_,
 ) -> None:
-    order, failed = np.argsort(values), np.isnan(outcome)
+    order = np.argsort(values)
+    failed = np.isnan(outcome)
     panel.plot(
         values[order],
         outcome[order],
@@ -145,7 +146,8 @@ def _heat_map(
     panel: Axes, names: list[str], values: Array, outcome: Array, label: str, choices: Choices
 ) -> None:
     (across, column), (up, row) = (np.unique(axis, return_inverse=True) for axis in values.T)
-    table, failed = np.full((len(up), len(across)), np.nan), np.isnan(outcome)
+    table = np.full((len(up), len(across)), np.nan)
+    failed = np.isnan(outcome)
     table[row, column] = outcome
     panel.grid(visible=False)
     mesh = panel.pcolormesh(

@@ -24,7 +24,8 @@ _DASHES = ("-", "--", ":", (0, (5, 1, 1, 1)))
 def plot_strategies(study: Strategies, choices: Choices) -> Figure:
     """The infected, each control, and the cost-effectiveness plane. Of many strategies, only those
     on the efficient frontier have curves; the plane numbers them all, in the order of the table."""
-    problem, counted = study.problem, infected_states(study.problem)[1] or [0]
+    problem = study.problem
+    counted = infected_states(study.problem)[1] or [0]
     controls = by_family(problem, problem.controls)
     wanted = (
         style.chosen(choices, list(controls), "control") or list(controls)[:_MOST_CONTROL_PANELS]
@@ -35,18 +36,18 @@ def plot_strategies(study: Strategies, choices: Choices) -> Figure:
         (number, row) for number, row in enumerate(study.strategies, 1) if row.objective is not None
     ]
     drawn = [number for number, row in rows if len(rows) <= _MOST_CURVES or not row.dominated]
-    looks, curves = zip(itertools.cycle(style.PALETTE), itertools.cycle(_DASHES), strict=False), []
+    looks = zip(itertools.cycle(style.PALETTE), itertools.cycle(_DASHES), strict=False)
+    curves = []
     for number, row in rows:
         colour, dash = next(looks) if row.controls and number in drawn else (style.GREY, "-.")
         if row._result and (number in drawn or not row.controls):
-            frame, label = (
-                row._result.to_frame().to_numpy(),
-                " + ".join(map(style.typeset, row.controls)) or row.name,
-            )
+            frame = row._result.to_frame().to_numpy()
+            label = " + ".join(map(style.typeset, row.controls)) or row.name
             label = f"{number}: {label}" + " (not verified)" * (
                 row.status not in ("optimal", "baseline")
             )
-            times, infected = frame[:, 0], frame[:, 1:][:, counted].sum(axis=1)
+            times = frame[:, 0]
+            infected = frame[:, 1:][:, counted].sum(axis=1)
             curves.append(style.evenly(times, infected))
             epidemic.plot(times, infected, color=colour, linestyle=dash, label=label)
             for name, panel in zip(wanted, axes, strict=True):

@@ -25,14 +25,12 @@ from ocp.language.names import spelled_out
 from ocp.model.problem import Problem, declared_name, families_of, section_of
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#E69F00",
-)
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+YELLOW = "#E69F00"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, YELLOW, "#000000")
 GREY = "#777777"
 _DECADES_FOR_LOG = 3

@@ -19,7 +19,8 @@ _MOST_POLICIES = 8
 
 
 def _answer(solution: Solution) -> list[tuple[str, str]]:
-    baseline, free = solution.baseline, isinstance(solution.problem.to_dict()["time"]["end"], dict)
+    baseline = solution.baseline
+    free = isinstance(solution.problem.to_dict()["time"]["end"], dict)
     without = (
         number(baseline.objective, 10)
         if baseline.objective is not None
@@ -53,7 +54,8 @@ def of_groups(result: Solution | Simulation) -> list[Block]:
 
 
 def _compartments(result: Solution | Simulation) -> Table:
-    frame, rows = result.to_frame().to_numpy(), []
+    frame = result.to_frame().to_numpy()
+    rows = []
     for name, members in by_family(result.problem, result.problem.states).items():
         x = frame[:, 1:][:, members].sum(axis=1)
         label = f"{name} (sum of {len(members)})" if len(members) > 1 else Symbol(name)
@@ -164,7 +166,8 @@ def of_simulation(simulation: Simulation) -> list[Block]:
 
 
 def of_sensitivity(solution: Solution, derivatives: dict[str, float]) -> list[Block]:
-    values, objective = solution.problem.parameters, solution.objective
+    values = solution.problem.parameters
+    objective = solution.objective
     rows = [
         [
             Symbol(name),

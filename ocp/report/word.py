@@ -22,7 +22,9 @@ from ocp.report.terminal import printable
 Tree = dict[str, Any]
 _PLAIN: list[Any] = ["", [], []]
 # Inches between the margins, and the characters from which a cell is prose and wraps.
-_WIDTH, _HEIGHT, _PROSE = 6.4, 8.2, 40
+_WIDTH = 6.4
+_HEIGHT = 8.2
+_PROSE = 40
 
 
 def pandoc() -> Any:
@@ -38,7 +40,9 @@ def pandoc() -> Any:
 
 
 def as_word(title: str, opening: list[Block], chapters: list[Chapter]) -> bytes:
-    converter, several, body = pandoc(), len(chapters) > 1, _blocks(opening, 1)
+    converter = pandoc()
+    several = len(chapters) > 1
+    body = _blocks(opening, 1)
     for chapter in chapters:
         body += [_heading(1, chapter.title)] * several
         for heading, blocks in chapter.parts.items():

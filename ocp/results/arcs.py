@@ -36,19 +36,25 @@ def linear_controls(system: System, verdict: Verdict) -> np.ndarray:
 
 def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
     """The arcs of each control, in order of time."""
-    policy, names = verdict.extremal.policy, system.equations.control_names
-    cells, (nodes, weights) = policy.edges, gauss_rule(2)
+    policy = verdict.extremal.policy
+    names = system.equations.control_names
+    cells = policy.edges
+    nodes, weights = gauss_rule(2)
     horizon = cells[-1] - cells[0]
     slices = subdivide(cells, np.ceil(np.diff(cells) / horizon * 2000).astype(int).clip(1))
     at = instants(slices, nodes)
-    means, middles = weights @ policy(*at), at.times.mean(axis=1)
+    means = weights @ policy(*at)
+    middles = at.times.mean(axis=1)
     spans = list(
         zip(system.equations.constraints["path"], path_spans(system, verdict), strict=True)
     )
-    arcs, margins = [], np.transpose(_margins(system, verdict))
+    arcs = []
+    margins = np.transpose(_margins(system, verdict))
     for control, linear in enumerate(linear_controls(system, verdict)):
         held = np.isfinite(system.hold[control])
-        values, lower, upper = means[:, control], system.lower[control], system.upper[control]
+        values = means[:, control]
+        lower = system.lower[control]
+        upper = system.upper[control]
         margin, unnoticed = margins[control]
         constrained = np.zeros(len(values), dtype=bool)
         for constraint, own in spans:
@@ -81,7 +87,8 @@ def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
 def _margins(system: System, verdict: Verdict) -> tuple[Array, Array]:
     """How close to a bound counts as on it: a small share of the control's size; and how
     little J cannot tell from nothing."""
-    policy, spans = verdict.extremal.policy, verdict.scales.controls
+    policy = verdict.extremal.policy
+    spans = verdict.scales.controls
     curvature = np.abs(
         control_derivatives(system, verdict.extremal, instants(policy.edges, (0.5,))).curvature
     )
@@ -118,7 +125,8 @@ def _without_blur(
         switch = before.end if before.kind in _BOUNDS else after.start
         if before.kind in levels and after.kind in levels:
             near = [s for s in stretches if s.end >= before.end and s.start <= after.start]
-            old, new = levels[before.kind], levels[after.kind]
+            old = levels[before.kind]
+            new = levels[after.kind]
             surplus = sum(s.area - new * (s.end - s.start) for s in near)
             switch = float(np.clip(near[0].start + surplus / (old - new), before.start, after.end))
         kept += [before._replace(end=switch), after._replace(start=switch)]
@@ -128,13 +136,18 @@ def _without_blur(
 def arcs_by_value(system: System, policy: Piecewise, control: int) -> list[Arc]:
     """The arcs of a control that no solver chose freely: on a bound, at its `max_change`, or
     between."""
-    horizon, name = policy.edges[-1] - policy.edges[0], system.equations.control_names[control]
+    horizon = policy.edges[-1] - policy.edges[0]
+    name = system.equations.control_names[control]
     slices = subdivide(
         policy.edges, np.ceil(np.diff(policy.edges) / horizon * 2000).astype(int).clip(1)
     )
-    middles, own = (slices[:-1] + slices[1:]) / 2, policy.select([control])
-    values, slopes = own(middles).ravel(), own.derivative()(middles).ravel()
-    lower, upper, margin = system.lower[control], system.upper[control], _ON_BOUND * own.peak.item()
+    middles = (slices[:-1] + slices[1:]) / 2
+    own = policy.select([control])
+    values = own(middles).ravel()
+    slopes = own.derivative()(middles).ravel()
+    lower = system.lower[control]
+    upper = system.upper[control]
+    margin = _ON_BOUND * own.peak.item()
     fastest = np.abs(slopes) > (1 - _BLUR_OF_LINEAR) * system.max_change[control]
     kinds = np.select(
         [fastest, values <= lower + margin, values >= upper - margin],

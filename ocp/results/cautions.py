@@ -14,7 +14,8 @@ from ocp.model.problem import Problem, system_of
 # States that add up to less than this are shares, and not individuals.
 _LEAST_POPULATION = 50
 # Far less than one person: as a count, and as a share of any population on Earth.
-_FRACTION_OF_ONE, _SHARE_OF_ANY = 0.05, 1e-11
+_FRACTION_OF_ONE = 0.05
+_SHARE_OF_ANY = 1e-11
 _REGROWN = 100
 
 
@@ -42,12 +43,14 @@ def negative_states(problem: Problem, path: Trajectory | None, setting: str) -> 
 def regrowth(problem: Problem, path: Trajectory | None) -> Iterator[str]:
     if path is None:
         return
-    (times, values), size = _sampled(path), system_of(problem).initial.sum()
+    times, values = _sampled(path)
+    size = system_of(problem).initial.sum()
     least = _FRACTION_OF_ONE if size >= _LEAST_POPULATION else _SHARE_OF_ANY * size
 
     def troughs(curves: Array) -> np.ndarray:
         """Where a curve has fallen that low, and later comes back."""
-        before, after = np.maximum.accumulate(curves), np.maximum.accumulate(curves[::-1])[::-1]
+        before = np.maximum.accumulate(curves)
+        after = np.maximum.accumulate(curves[::-1])[::-1]
         return (curves < least) & (before > 2 * least) & (after > _REGROWN * least)
 
     if least > 0 and troughs(values).any():

@@ -24,8 +24,10 @@ _EVEN_ROWS = 1001
 
 def output_times(system: System, trajectory: Trajectory) -> Array:
     """An even grid, finer where things move fast, with a row on each side of a jump."""
-    policy, steps = trajectory.policy, trajectory.states.edges
-    start, end = steps[0], steps[-1]
+    policy = trajectory.policy
+    steps = trajectory.states.edges
+    start = steps[0]
+    end = steps[-1]
     ends = policy.at((0.0, 1.0))
     jumps = policy.edges[1:-1][
         (np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-3 * policy.peak).any(axis=1)
@@ -69,7 +71,8 @@ def frame_of(
     slack = 1e-9 * (end - start)
     if not ((t >= start - slack) & (t <= end + slack)).all():
         raise InputError(f"times: must lie within the horizon, from {start:g} to {end:g}.")
-    inside, shown = t + slack / 20, slice(len(problem.states))
+    inside = t + slack / 20
+    shown = slice(len(problem.states))
     states = np.where((t == start)[:, None], system.initial, trajectory.states(t, inside))[:, shown]
     columns = [t, states, np.clip(trajectory.policy(t, inside), system.lower, system.upper)]
     names = ["t", *problem.states, *problem.controls]

@@ -12,7 +12,10 @@ def _course(policy: Piecewise, control: int, arc: Arc) -> str:
     """What a control does between its bounds: "falling from 0.17 to 0"."""
     edges = merge(np.array([arc.start, arc.end]), policy.edges, spacing=1e-7)
     values = policy(*instants(edges, lobatto_nodes(9)))[..., control].ravel()
-    low, high, first, last = values.min(), values.max(), values[0], values[-1]
+    low = values.min()
+    high = values.max()
+    first = values[0]
+    last = values[-1]
 
     def shown(value: float) -> str:
         return f"{value:.3g}" if abs(value) > 1e-3 * np.abs(values).max() else "0"
@@ -32,7 +35,8 @@ def describe_arcs(system: System, policy: Piecewise, arcs: list[list[Arc]]) -> s
     """The policy in words: "u at its maximum until t = 9.602, then 0"."""
     sentences = []
     for control, own in enumerate(arcs[: system.decisions.start]):
-        lower, upper = system.lower[control], system.upper[control]
+        lower = system.lower[control]
+        upper = system.upper[control]
         words = {
             "minimum": "0" if lower == 0 else "at its minimum",
             "maximum": "at its maximum",

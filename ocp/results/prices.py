@@ -13,11 +13,9 @@ Spans = tuple[tuple[float, float], ...]
 
 def report_constraints(system: System, verdict: Verdict) -> tuple[ConstraintReport, ...]:
     """A shadow price is the constraint's whole multiplier, so the mesh does not enter it."""
-    equations, multipliers, end = (
-        system.equations,
-        verdict.extremal.multipliers,
-        verdict.trajectory.end,
-    )
+    equations = system.equations
+    multipliers = verdict.extremal.multipliers
+    end = verdict.trajectory.end
     nodes, weights = gauss_rule(5)
     masses = np.diff(multipliers.path.edges) @ (weights @ multipliers.path.at(nodes))
     totals = {
@@ -25,7 +23,8 @@ def report_constraints(system: System, verdict: Verdict) -> tuple[ConstraintRepo
         "integral": multipliers.integral,
         "final": multipliers.final,
     }
-    excess, on_path = end_excess(system, verdict.trajectory), path_spans(system, verdict)
+    excess = end_excess(system, verdict.trajectory)
+    on_path = path_spans(system, verdict)
     reports = []
     for kind, constraints in equations.constraints.items():
         for index, constraint in enumerate(constraints):
@@ -43,12 +42,15 @@ def report_constraints(system: System, verdict: Verdict) -> tuple[ConstraintRepo
 
 def path_spans(system: System, verdict: Verdict) -> list[Spans]:
     """The stretches on which a path constraint is at its limit and has a multiplier to show."""
-    constraints, trajectory = system.equations.constraints["path"], verdict.trajectory
+    constraints = system.equations.constraints["path"]
+    trajectory = verdict.trajectory
     if not constraints:
         return []
-    cells, horizon = trajectory.policy.edges, trajectory.end - system.start
+    cells = trajectory.policy.edges
+    horizon = trajectory.end - system.start
     probes = probe_paths(system, trajectory, verdict.scales)
-    times, found = probes.times.ravel(), []
+    times = probes.times.ravel()
+    found = []
     for index, constraint in enumerate(constraints):
         scale = verdict.scales.constraints["path"][index]
         tight = probes.shares[..., index].ravel() > -10 * verdict.checks["constraints"].limit

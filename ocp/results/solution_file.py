@@ -42,7 +42,8 @@ def save_solution(solution: Solution, path: StrPath) -> Path:
     if solution._trajectory and solution._extremal:
         curves = plain({"integrated": solution._trajectory, "solver": solution._extremal})
         # The file holds J; the cost follows from it and the model.
-        system, own = system_at(solution.problem, solution.decisions), curves["solver"]
+        system = system_at(solution.problem, solution.decisions)
+        own = curves["solver"]
         own["objective"] = objective_of(system, own.pop("cost"), solution._extremal.end)
         del curves["integrated"]["cost"]
         data["curves"] = curves
@@ -80,13 +81,16 @@ def _solution(data: dict[str, Any]) -> Solution:
         dataclasses.replace(report, active=tuple(map(tuple, report.active)))
         for report in records(ConstraintReport, "constraints")
     ]
-    problem, trajectory, extremal = from_document(data["model"]), None, None
+    problem = from_document(data["model"])
+    trajectory = None
+    extremal = None
     if curves := data.get("curves"):
         system, integrated, own = (
             system_at(problem, data.get("decisions", {})),
             *map(_arrays, (curves["integrated"], curves["solver"])),
         )
-        offset, sign = objective_of(system, 0.0, own["policy"].edges[-1]), system.equations.sign
+        offset = objective_of(system, 0.0, own["policy"].edges[-1])
+        sign = system.equations.sign
         trajectory = Trajectory(**integrated, cost=sign * (integrated["objective"] - offset))
         extremal = Extremal(cost=sign * (own.pop("objective") - offset), **own)
     return Solution(

@@ -29,7 +29,9 @@ class Events:
     the dynamics read, or that never fire."""
 
     def __init__(self, quantities: Quantities, value: Callable[[Node], float]) -> None:
-        self.quantities, self.value, self.left_out = quantities, value, list[str]()
+        self.quantities = quantities
+        self.value = value
+        self.left_out = list[str]()
         read = quantities.math.read
         self._sets = {
             index: {
@@ -134,7 +136,8 @@ class Events:
 
         before = event.getLevel() < 3 or event.getTrigger().getInitialValue()
         for mark, following in zip(marks, [*marks[1:], 2 * marks[-1] + 2], strict=True):
-            on, after = holds(mark), holds((mark + following) / 2)
+            on = holds(mark)
+            after = holds((mark + following) / 2)
             if (on and not before) or (after and not on):
                 if lag := self.value(delay):
                     self._check_delayed(event, name, sets)
@@ -206,18 +209,14 @@ class Events:
                     )
 
     def _as_steps(self, firings: list[Firing], jumping: set[str]) -> None:
-        quantities, stepped = (
-            self.quantities,
-            {target for own in firings for target in own.sets} - jumping,
-        )
+        quantities = self.quantities
+        stepped = {target for own in firings for target in own.sets} - jumping
         current: dict[str, Node] = {
             name: quantities.fresh(f"{name}_0", dataclasses.replace(quantities[name]))
             for name in sorted(stepped)
         }
-        terms, counts = (
-            {name: [first] for name, first in current.items()},
-            collections.Counter[str](),
-        )
+        terms = {name: [first] for name, first in current.items()}
+        counts = collections.Counter[str]()
         for index, firing in enumerate(firings):
             # An event sees the values from before it, and a step has changed by its own time.
             before = dict(current)
@@ -238,5 +237,6 @@ class Events:
                 sets={target: self._written_out(new, before) for target, new in firing.sets.items()}
             )
         for name, own in terms.items():
-            quantities[name].rule, quantities[name].initial = chain("+", own), own[0]
+            quantities[name].rule = chain("+", own)
+            quantities[name].initial = own[0]
             quantities[name].stepped = True

@@ -93,7 +93,8 @@ class MathReader:
             libsbml.AST_FUNCTION_RATE_OF: "rateof",
         }
         self._functions = {own.getId(): own for own in model.getListOfFunctionDefinitions()}
-        self._rename, self._calls = rename, 0
+        self._rename = rename
+        self._calls = 0
 
     def read(self, ast: Any, local: Mapping[str, Node] | None = None) -> Node:
         self._calls += 1
@@ -103,7 +104,8 @@ class MathReader:
             )
         if ast is None:
             return Call(f"{UNKNOWN}an empty formula", ())
-        kind, local = self._kinds.get(ast.getType(), ""), local or {}
+        kind = self._kinds.get(ast.getType(), "")
+        local = local or {}
         if ast.isNumber():
             return number(ast.getValue())
         if kind == "name":
@@ -191,7 +193,8 @@ def with_steps(node: Node, moves: Callable[[Node], bool]) -> Node:
     node = mapped(node, lambda part: with_steps(part, moves))
     if not (isinstance(node, Call) and node.name[1:] in RELATIONS and node.name[0] == "@"):
         return node
-    (left, right), kind = node.arguments, node.name[1:]
+    left, right = node.arguments
+    kind = node.name[1:]
     above, below = (Call("step", (chain("-", pair),)) for pair in ([left, right], [right, left]))
     if kind in ("eq", "neq"):
         return chain("*", [above, below]) if kind == "eq" else _negated(chain("*", [above, below]))

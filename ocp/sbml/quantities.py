@@ -37,7 +37,8 @@ class Quantity:
 
 class Quantities(dict[str, Quantity]):
     def __init__(self, model: Any) -> None:
-        self.model, self.ids = model, {own.getId() for own in model.getListOfAllElements()}
+        self.model = model
+        self.ids = {own.getId() for own in model.getListOfAllElements()}
         self.math = MathReader(model, self.name)
         for own in (*model.getListOfCompartments(), *model.getListOfParameters()):
             compartment = own.getElementName() == "compartment"
@@ -110,7 +111,8 @@ class Quantities(dict[str, Quantity]):
         return _unset(species)
 
     def _add_reaction(self, reaction: Any, flows: dict[str, list[tuple[str, Node]]]) -> None:
-        identifier, law = reaction.getId(), reaction.getKineticLaw()
+        identifier = reaction.getId()
+        law = reaction.getKineticLaw()
         if reaction.isSetFast() and reaction.getFast():
             raise InputError(
                 f"reaction {identifier}: is marked fast, which is not translated. Give it a "
@@ -158,7 +160,8 @@ class Quantities(dict[str, Quantity]):
                 )
 
     def _add_balance(self, species: Any, flows: list[tuple[str, Node]]) -> None:
-        own, size = self.of(species.getId()), self._size(species)
+        own = self.of(species.getId())
+        size = self._size(species)
         if own.rule is not None or own.rate is not None or species.getConstant():
             return
         if flows and not species.getBoundaryCondition():
@@ -185,7 +188,8 @@ class Quantities(dict[str, Quantity]):
     def needs(self, names: Iterable[str], *, rates: bool = True) -> set[str]:
         """These names, and all that their rules read; with `rates`, their rates and initial
         values too."""
-        found, pending = set[str](), list(names)
+        found = set[str]()
+        pending = list(names)
         while pending:
             if (name := pending.pop()) in found:
                 continue

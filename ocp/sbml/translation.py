@@ -61,13 +61,13 @@ def sbml_text(path: StrPath, end: float | None) -> str:
 
 class _Translation:
     def __init__(self, model: Any, stem: str) -> None:
-        self.model, self.stem, self.quantities = model, stem, Quantities(model)
+        self.model = model
+        self.stem = stem
+        self.quantities = Quantities(model)
         events = Events(self.quantities, self._value)
-        self.firings, self.left_out, quantities = (
-            events.translate(),
-            events.left_out,
-            self.quantities,
-        )
+        self.firings = events.translate()
+        self.left_out = events.left_out
+        quantities = self.quantities
         self.left_out += [
             f"{model.getNumConstraints()} SBML constraints, which only assert"
         ] * bool(model.getNumConstraints())
@@ -181,7 +181,9 @@ class _Translation:
 
         def change(name: Name) -> Node:
             nonlocal top
-            own, defining, top = self.quantities.get(name.name), top, False
+            own = self.quantities.get(name.name)
+            defining = top
+            top = False
             if own is None or name == TIME:
                 return 0.0 if name == TIME else name
             if own.rate is not None and not defining:
@@ -222,7 +224,9 @@ class _Translation:
             )
 
     def text(self, end: float) -> str:
-        model, quantities, unit = self.model, self.quantities, unit_of_time(self.model)
+        model = self.model
+        quantities = self.quantities
+        unit = unit_of_time(self.model)
         about = {
             "title": model.getName() or model.getId() or self.stem,
             "source": citation(model),
@@ -244,16 +248,12 @@ class _Translation:
             if name in self.rates:
                 rate = _written(self.rates[name])
                 label = f", label = {_quoted(said)}" * bool(said)
-                section, entry, said = (
-                    "states",
-                    f"{{ initial = {_written(source)}, rate = {rate}{label} }}",
-                    "",
-                )
+                section = "states"
+                entry = f"{{ initial = {_written(source)}, rate = {rate}{label} }}"
+                said = ""
             else:
-                section, entry = (
-                    "definitions" if quantities.moves(Name(name)) else "parameters",
-                    _written(source),
-                )
+                section = "definitions" if quantities.moves(Name(name)) else "parameters"
+                entry = _written(source)
             comment = ", ".join(filter(None, [said, own.unit and f"in {_flat(own.unit)}"]))
             sections[section].append(f"{name} = {entry}" + f"  # {comment}" * bool(comment))
         lines += [

@@ -44,7 +44,8 @@ def find_bangs(system: System, verdict: Verdict) -> list[Bang]:
 
 def sharpen(system: System, verdict: Verdict, tol: float) -> Verdict:
     """Make bang-bang controls jump at their switching times, if the result still verifies."""
-    policy, bangs = verdict.extremal.policy, find_bangs(system, verdict)
+    policy = verdict.extremal.policy
+    bangs = find_bangs(system, verdict)
     edges = merge(policy.edges, [time for bang in bangs for time in bang.ends])
     nodes = lobatto_nodes(max(policy.coefficients.shape[1], 2))
     at = instants(edges, nodes)

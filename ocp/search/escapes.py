@@ -47,7 +47,8 @@ def better_start(system: System, verdict: Verdict, tol: float) -> Restart | None
         cost = priced_cost(system, verdict.extremal.multipliers, path)
         return merit(system, dataclasses.replace(path, cost=cost), scales)
 
-    spans, paths = np.where(np.isnan(system.hold), scales.controls, np.inf), []
+    spans = np.where(np.isnan(system.hold), scales.controls, np.inf)
+    paths = []
     policies = [_replaced(verdict, found, share) for share in _SHARES]
     if not system.periodic:
         policies += _shifted(verdict.extremal.policy, policies[0], spans)
@@ -72,11 +73,9 @@ def _shifted(old: Piecewise, new: Piecewise, spans: Array) -> Iterator[Piecewise
 
 def _replaced(verdict: Verdict, found: Minimisers, share: float) -> Piecewise:
     """The policy with the minimisers in its place, wherever they gain enough."""
-    policy, times, spans = (
-        verdict.extremal.policy,
-        verdict.samples.flat.times,
-        verdict.scales.controls,
-    )
+    policy = verdict.extremal.policy
+    times = verdict.samples.flat.times
+    spans = verdict.scales.controls
     present = verdict.samples.controls.reshape(found.controls.shape)
     far = any_along(np.abs(found.controls - present) > JUMP * spans)
     taken = far & (found.gains >= share * (found.gains * far).max())
@@ -90,9 +89,11 @@ def _replaced(verdict: Verdict, found: Minimisers, share: float) -> Piecewise:
         policy.edges[cell[cuts + 1]],
         (times[cuts] + times[cuts + 1]) / 2,
     )
-    edges, nodes = merge(policy.edges, marks), lobatto_nodes(4)
+    edges = merge(policy.edges, marks)
+    nodes = lobatto_nodes(4)
     at = instants(edges, nodes)
-    result, run = policy(*at), marks.searchsorted(at.inside.mean(axis=1))
+    result = policy(*at)
+    run = marks.searchsorted(at.inside.mean(axis=1))
     for index, members in enumerate(np.split(np.arange(len(times)), cuts + 1)):
         if taken[members[0]]:
             lines = [

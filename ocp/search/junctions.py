@@ -16,8 +16,10 @@ _JUMP = 0.3
 
 @np.errstate(all="ignore")
 def find_junctions(system: System, verdict: Verdict) -> Array:
-    cells, samples = verdict.extremal.policy.edges, verdict.samples
-    at, (slope, curvature, _) = samples.at, samples.derivatives
+    cells = verdict.extremal.policy.edges
+    samples = verdict.samples
+    at = samples.at
+    slope, curvature, _ = samples.derivatives
     averaged = verdict.principle.averaged[locate(cells, at.inside)]
     pointwise = ~averaged[..., None] & np.isnan(system.hold)
     law = np.where(pointwise & (curvature > 0), samples.controls - slope / curvature, np.nan)
@@ -36,27 +38,34 @@ def _switches(times: Array, slope: Array) -> Array:
 
 def _zeros(times: Array, values: Array) -> Array:
     """Sign changes between neighbouring samples of values[interval, node, component]."""
-    times, values = times.ravel(), values.reshape(times.size, -1)
+    values = values.reshape(times.size, -1)
+    times = times.ravel()
     sample, component = np.nonzero(values[:-1] * values[1:] < 0)
-    before, after = values[sample, component], values[sample + 1, component]
+    before = values[sample, component]
+    after = values[sample + 1, component]
     return times[sample] + np.diff(times)[sample] * before / (before - after)
 
 
 def find_pivots(system: System, verdict: Verdict) -> Array:
     """In each interval, where a control jumps or a constraint is at its worst; NaN if neither."""
-    policy, fit = verdict.extremal.policy, verdict.constraints
-    pivots, widths = np.full(len(policy.edges) - 1, np.nan), np.diff(policy.edges)
+    policy = verdict.extremal.policy
+    fit = verdict.constraints
+    pivots = np.full(len(policy.edges) - 1, np.nan)
+    widths = np.diff(policy.edges)
     if fit.active.any():
         probes = probe_paths(system, verdict.trajectory, verdict.scales)
-        times, shares = probes.times[:, 1:-1].ravel(), probes.shares[:, 1:-1].max(axis=-1).ravel()
+        times = probes.times[:, 1:-1].ravel()
+        shares = probes.shares[:, 1:-1].max(axis=-1).ravel()
         order = np.argsort(shares)  # of the instants in one interval, the last is assigned
         pivots[locate(policy.edges, times[order])] = times[order]
         active = any_along(fit.active)
         pivots[~active | (np.roll(active, 1) & np.roll(active, -1))] = np.nan
     # A blurred jump belongs where it leaves the area under the control unchanged.
-    ends, (nodes, weights) = policy.at((0.0, 1.0)), gauss_rule(3)
+    ends = policy.at((0.0, 1.0))
+    nodes, weights = gauss_rule(3)
     rises = np.abs(ends[:, 1] - ends[:, 0]) / verdict.scales.controls * np.isnan(system.hold)
-    cell, control = np.flatnonzero(rises.max(axis=1) > _JUMP), rises.argmax(axis=1)
+    cell = np.flatnonzero(rises.max(axis=1) > _JUMP)
+    control = rises.argmax(axis=1)
     before, after = ends[cell, :, control[cell]].T
     share = ((weights @ policy.at(nodes))[cell, control[cell]] - after) / (before - after)
     pivots[cell] = policy.edges[cell] + np.clip(share, 0, 1) * widths[cell]

@@ -74,7 +74,8 @@ class Mesh:
     def over_the_cap(self, system: System) -> Obstacle | None:
         # The rows of a table need their intervals whatever the policy.
         rows = len(model_edges(system, self.controls[-1])) - 2 if system.equations.series else 0
-        count, cap = len(self.states(system)) - 1, limits.MESH_INTERVALS + rows
+        count = len(self.states(system)) - 1
+        cap = limits.MESH_INTERVALS + rows
         return Reason.MESH_CAP.given(count=count, cap=cap) if count > cap else None
 
     def moved(self, move: Callable[[Array], Array]) -> "Mesh":
@@ -102,7 +103,8 @@ class Mesh:
 
 def tying_delays(system: System) -> Array:
     """The delays at which a path constraint reads a control that is not held."""
-    equations, excess = system.equations, system.equations.excess("path")
+    equations = system.equations
+    excess = system.equations.excess("path")
     tied = [
         delay
         for lag, source, delay in zip(
@@ -117,7 +119,8 @@ def tying_delays(system: System) -> Array:
 
 def first_mesh(system: System, start: Trajectory, density: int = 1) -> Mesh:
     """Intervals between the model's own breaks, narrower where the simulation moves fast."""
-    breaks, horizon = policy_edges(system, start.end), start.end - system.start
+    breaks = policy_edges(system, start.end)
+    horizon = start.end - system.start
     width = horizon / (_FIRST_INTERVALS * density)
     edges = resolving_edges(start.states, breaks, width, DEGREE, _FIRST_ERROR / density**DEGREE)
     if len(tying_delays(system)):

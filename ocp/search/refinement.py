@@ -35,9 +35,12 @@ _LARGEST_CUT = 1 / 300
 # RK4 is stable up to 2.8 in rate times step; the rest is margin for rates that change.
 _STABLE_REACH = 1.5
 # Shares of each limit that refinement aims at, as the errors of several sources add up.
-_AIM_OF_COST, _AIM_OF_VIOLATION, _AIM_OF_SQUARES = 1 / 4, 1 / 2, 1 / 3
+_AIM_OF_COST = 1 / 4
+_AIM_OF_VIOLATION = 1 / 2
+_AIM_OF_SQUARES = 1 / 3
 # Where a control needs refining it usually has a kink or a jump, so its errors fall slowly.
-_ROUGH_ORDER, _SMOOTH_ORDER = 2.5, 5.0
+_ROUGH_ORDER = 2.5
+_SMOOTH_ORDER = 5.0
 # Where one instant is at fault, edges close in on it at these shares of the interval.
 _GRADING = np.array([-0.15, -0.03, 0.03, 0.15])
 # A control whose highest term is this share of its range is not smooth on that interval.
@@ -59,8 +62,10 @@ def state_errors(system: System, extremal: Extremal, scales: Scales) -> Array:
     The miss is integrated over the interval, less what a stiff state forgets. It is measured
     against the state's peak and, through the costate, against J: a state can be tiny and matter.
     """
-    states, (nodes, weights) = extremal.states, gauss_rule(7)
-    widths, at = np.diff(states.edges)[:, None], instants(states.edges, nodes)
+    states = extremal.states
+    nodes, weights = gauss_rule(7)
+    widths = np.diff(states.edges)[:, None]
+    at = instants(states.edges, nodes)
     point = points(system, extremal.policy, states, at)
     local = _rates_and_damping(system.equations)(point, system.p)
     miss = widths * (weights @ np.abs(states.derivative().at(nodes) - local.rates))
@@ -101,7 +106,8 @@ def stable_steps(
     """Cut `edges` so that RK4 is stable at either end of the controls' ranges; None if that
     would add more than `most` steps."""
     point = points(system, policy, states, instants(edges, (0.0, 1.0)))
-    fastest, current = np.zeros(len(edges) - 1), point[..., system.layout.controls].copy()
+    fastest = np.zeros(len(edges) - 1)
+    current = point[..., system.layout.controls].copy()
     for bound in (system.lower, system.upper):
         point[..., system.layout.controls] = np.where(np.isfinite(bound), bound, current)
         damping = _rates_and_damping(system.equations)(point, system.p).damping
@@ -141,7 +147,9 @@ def control_parts(system: System, verdict: Verdict, tol: float) -> tuple[np.ndar
     An error in the costates spills over all earlier times, where no finer control would mend it.
     So an interval is blamed only as far as it misses the principle by the solver's own costates.
     """
-    fit, judged, cells = verdict.constraints, verdict.principle, verdict.extremal.policy.edges
+    fit = verdict.constraints
+    judged = verdict.principle
+    cells = verdict.extremal.policy.edges
     samples = take_samples(system, verdict.extremal, verdict.scales.controls)
     own = fit_principle(system, verdict.extremal, samples, verdict.scales, verdict.constrained)
     gain = np.minimum(judged.gain, own.gain)
@@ -176,7 +184,8 @@ def control_parts(system: System, verdict: Verdict, tol: float) -> tuple[np.ndar
 
 def _rough_cells(system: System, verdict: Verdict, junctions: Array) -> np.ndarray:
     """The intervals in which a control kinks or jumps, or a constraint comes into play."""
-    policy, active = verdict.extremal.policy, verdict.constrained
+    policy = verdict.extremal.policy
+    active = verdict.constrained
     rough = np.isin(np.arange(len(active)), locate(policy.edges, junctions))
     rough |= (active != np.roll(active, 1)) | (active != np.roll(active, -1))
     return rough | any_along(np.abs(policy.coefficients[:, -1]) > _WIGGLE * verdict.scales.controls)

@@ -19,7 +19,8 @@ _LOCAL_SHARE = 0.1
 
 def interval_errors(system: System, extremal: Extremal, scales: Scales) -> Array:
     """The states' local error on each interval of the solver's own grid."""
-    edges, pieces = extremal.grid, extremal.states.edges
+    edges = extremal.grid
+    pieces = extremal.states.edges
     owners = locate(edges, (pieces[:-1] + pieces[1:]) / 2)
     return np.bincount(owners, state_errors(system, extremal, scales), len(edges) - 1)
 

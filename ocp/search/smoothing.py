@@ -25,10 +25,8 @@ _MARGIN = 20
 
 @per_model
 def _swings(equations: Equations) -> Pointwise:
-    variables, sizes = (
-        equations.point[equations.layout.moving],
-        ca.SX.sym("size", equations.layout.size),
-    )
+    variables = equations.point[equations.layout.moving]
+    sizes = ca.SX.sym("size", equations.layout.size)
     slopes = ca.fabs(ca.jacobian(exact(equations).arguments, variables))
     return Pointwise(
         [equations.point, sizes, equations.p],

@@ -28,10 +28,12 @@ from ocp.verification.constraints import violations
 # A start only sets scales and a mesh, so it is integrated loosely.
 START_TOLERANCE = 1e-7
 # Shares of the range. None is a half, which on a symmetric problem can be a stationary point.
-_MIDDLE, _ENDS = 0.45, (0.03, 0.98)
+_MIDDLE = 0.45
+_ENDS = (0.03, 0.98)
 _LATER_LEVELS = (0.2, 1e-4, 0.7, 0.9999)
 # Controls start up to this share apart, spread by the golden ratio so that no two are alike.
-_APART, _GOLDEN = 0.3, 0.6180339887
+_APART = 0.3
+_GOLDEN = 0.6180339887
 # What a broken constraint costs a start, in shares of J for the squared share of its scale.
 _PENALTY = 10.0
 
@@ -89,7 +91,8 @@ class Starts:
     def flat(self) -> Trajectory:
         """States that stay put or head straight for their final values, for when none
         integrates."""
-        system, policy = self.system, self.level(_MIDDLE)
+        system = self.system
+        policy = self.level(_MIDDLE)
         final = np.where(np.isfinite(system.state_final), system.state_final, system.initial)
         states = Piecewise.through(policy.edges, (0.0, 1.0), np.array([[system.initial, final]]))
         return Trajectory(policy, states, 0.0, np.empty(0), 0.0)
@@ -98,7 +101,8 @@ class Starts:
         """Put the user's guess of the states, if any, in place of the simulated ones."""
         if not self._given[: self.system.n].any():
             return start
-        nodes, edges = lobatto_nodes(9), start.states.edges
+        nodes = lobatto_nodes(9)
+        edges = start.states.edges
         edges = merge(edges, np.linspace(edges[0], edges[-1], 11))
         at = instants(edges, nodes)
         values = self.system.guess(at.inside)[..., : self.system.n]
@@ -114,7 +118,8 @@ class Starts:
         """Random step policies, from a few tries; those that cannot be integrated are left out."""
         system = self.system
         for _ in range(4):
-            end, count = system.end, int(generator.integers(1, 7))
+            end = system.end
+            count = int(generator.integers(1, 7))
             if system.equations.free_end:
                 earliest, latest = system.end_range
                 end = earliest + (latest - earliest) * generator.uniform(0.05, 0.95)
@@ -125,7 +130,8 @@ class Starts:
 
     def _values(self, shares: Array) -> Array:
         """Place each control in its range; an open side gets a range of the control's own size."""
-        lower, upper = self.system.lower, self.system.upper
+        lower = self.system.lower
+        upper = self.system.upper
         free = 2 * self.sizes * (shares - 0.5)
         with np.errstate(invalid="ignore"):
             bounded = lower + shares * (upper - lower)
@@ -137,7 +143,8 @@ class Starts:
         return np.where(self._anchored, self.system.baseline, values)
 
     def _guessed(self) -> Piecewise:
-        system, nodes = self.system, lobatto_nodes(2)
+        system = self.system
+        nodes = lobatto_nodes(2)
         edges = np.linspace(system.start, system.end, 21)
         values = system.guess(instants(edges, nodes).inside)[..., system.n :]
         values = np.where(
@@ -185,7 +192,8 @@ class Starts:
 
 @per_model
 def _control_effects(equations: Equations) -> Pointwise:
-    effects, n = ca.jacobian(equations.rates, equations.u), equations.x.numel()
+    effects = ca.jacobian(equations.rates, equations.u)
+    n = equations.x.numel()
     for lag, source in zip(equations.lags, equations.lag_sources, strict=True):
         if source >= n:
             effects[:, source - n] += ca.jacobian(equations.rates, lag.symbol)

@@ -28,7 +28,8 @@ class Stopping:
         large = len(mesh.controls) > _LARGE_MESH
         if done == self.rounds:
             return Reason.ROUNDS_CAP.given(rounds=self.rounds)
-        earlier, recent = self.shortfalls[:-_PATIENCE], self.shortfalls[-_PATIENCE:]
+        earlier = self.shortfalls[:-_PATIENCE]
+        recent = self.shortfalls[-_PATIENCE:]
         if earlier and not min(recent) < _PROGRESS * min(earlier):
             return Reason.STALLED.given()
         if large and (verdict is None or verdict.error_estimate > FAR_OFF):

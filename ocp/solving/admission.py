@@ -113,7 +113,8 @@ def refusal(problem: Problem, method: str) -> str:
 
 
 def _against_free_end(system: System) -> str:
-    equations, (earliest, latest) = system.equations, system.end_range
+    equations = system.equations
+    earliest, latest = system.end_range
     beyond = model_edges(system, latest)[-2] > earliest
     features = {
         "a delay": len(system.delays) > 0,
@@ -137,7 +138,8 @@ def _misused_extreme(system: System) -> str:
     slopes = ca.Function(
         "slopes", [equations.point, equations.p], [ca.jacobian(uses, equations.extreme_symbols)]
     )
-    point, p = system.steady(system.end, system.initial, system.baseline), system.p.copy()
+    point = system.steady(system.end, system.initial, system.baseline)
+    p = system.p.copy()
     p[-len(equations.extremes) :] = extreme_terms(system, point) * [
         e.orientation for e in equations.extremes
     ]

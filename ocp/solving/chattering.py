@@ -51,7 +51,8 @@ def examine_chattering(
     problem: Problem, run: Run, method: Method, attempt: Attempt
 ) -> Iterator[Attempt]:
     """Solve the relaxed problem. Start again from its control, or say that it is a mixture."""
-    system, verdict = system_of(problem), attempt.refuted
+    system = system_of(problem)
+    verdict = attempt.refuted
     if verdict is None:
         return
     run.report("looking whether the control chatters")
@@ -76,7 +77,8 @@ def examine_chattering(
     if mixture.mixed.mean() < _BLUR:
         if method is not DIRECT:  # which never starts from collocation's answer
             return
-        sizes, jumps = Starts(system).sizes, jump_times(path.policy, verdict.scales.controls)
+        sizes = Starts(system).sizes
+        jumps = jump_times(path.policy, verdict.scales.controls)
         yield method.settle(
             system, run, sizes, method.again(system, run, sizes, Restart(path, jumps))
         )
@@ -100,26 +102,29 @@ class _Mixture:
     """A relaxed policy on even periods: the controls, the `split` ones' twins, and the weight."""
 
     def __init__(self, system: System, policy: Piecewise, split: np.ndarray, spans: Array) -> None:
-        self.system, self.policy, self.split = system, policy, split
+        self.system = system
+        self.policy = policy
+        self.split = split
         self.edges = np.linspace(policy.edges[0], policy.edges[-1], _CYCLES + 1)
         nodes, weights = gauss_rule(5)
         values = weights @ policy(*instants(self.edges, nodes))
-        self.first, self.second, self.weight = (
-            values[:, split],
-            values[:, system.m : -1],
-            values[:, -1],
-        )
+        self.first = values[:, split]
+        self.second = values[:, system.m : -1]
+        self.weight = values[:, -1]
         self.apart = np.abs(self.first - self.second) / spans[split]
         self.mixed = (np.abs(self.weight - 0.5) < 0.5 - _MIXED) & (self.apart > JUMP).any(axis=1)
 
     def alternating(self) -> Piecewise:
         """In each period, the twins take their share of the time, in its middle."""
-        middles, widths = (self.edges[:-1] + self.edges[1:]) / 2, np.diff(self.edges)
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        widths = np.diff(self.edges)
         half = widths / 2 * np.where(self.mixed, self.weight, self.weight.round())
-        edges, nodes = merge(self.policy.edges, middles - half, middles + half), lobatto_nodes(4)
+        edges = merge(self.policy.edges, middles - half, middles + half)
+        nodes = lobatto_nodes(4)
         edges = merge(edges, self.edges[1:][np.diff(half, append=0) != 0])
         at = instants(edges, nodes)
-        values, period = self.policy(*at), locate(self.edges, at.inside)
+        values = self.policy(*at)
+        period = locate(self.edges, at.inside)
         twins = np.abs(at.inside - middles[period]) < half[period]
         controls = values[..., : self.system.m].copy()
         controls[..., self.split] = np.where(
@@ -147,7 +152,8 @@ class _Mixture:
 def _relaxed(problem: Problem, split: np.ndarray, lowest: Array, highest: Array) -> Problem:
     """The problem with a twin of each `split` control, and a last control that weighs the twins."""
     document = core_sections(problem)
-    controls, definitions = document["controls"], document.setdefault("definitions", {})
+    controls = document["controls"]
+    definitions = document.setdefault("definitions", {})
     declared = declared_names(document)
     doubled = [*(problem.controls[control] for control in split), *definitions]
     twins = {name: fresh_name(f"{name}_twin", declared) for name in doubled}

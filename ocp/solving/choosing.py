@@ -25,7 +25,8 @@ def choosing_system(problem: Problem, nominal: Mapping[str, float]) -> System:
     equations = equations_of(problem, choosing=True)
     if equations.warp is None:
         return evaluate_system(equations, plain.p)
-    times, breaks = chosen_times(equations, plain.p), _breaks(plain)
+    times = chosen_times(equations, plain.p)
+    breaks = _breaks(plain)
     gap = _TOGETHER * (plain.end - plain.start)
     moves = (times > plain.start + gap) & (times < plain.end - gap)
     left = np.where(moves, breaks[locate(breaks, times - gap)], times - 1)
@@ -74,8 +75,10 @@ def real_times(system: System, decided: Array, times: Array) -> Array:
 
 def crowded(problem: Problem, nominal: Mapping[str, float]) -> bool:
     """Whether a chosen time falls on another break, from which it could then not part."""
-    plain, equations = system_at(problem, nominal), equations_of(problem, choosing=True)
-    times, gap = chosen_times(equations, plain.p), 100 * _TOGETHER * (plain.end - plain.start)
+    plain = system_at(problem, nominal)
+    equations = equations_of(problem, choosing=True)
+    times = chosen_times(equations, plain.p)
+    gap = 100 * _TOGETHER * (plain.end - plain.start)
     # Of the breaks near a chosen time, those that stay when the decisions shift are fixed ones.
     shifted = system_at(
         problem,

@@ -25,7 +25,8 @@ def conclude(
 
     `failure` is why a constant policy could not be integrated, if one could not.
     """
-    verdict, history = attempt.best, tuple(run.history)
+    verdict = attempt.best
+    history = tuple(run.history)
     infeasible = attempt.reason is Reason.INFEASIBLE
     obstacles = [Reason.NO_START.given(error=failure)] if failure and not verdict else []
     obstacle = "; ".join(map(str, filter(None, [*obstacles, attempt.obstacle])))
@@ -45,16 +46,16 @@ def conclude(
         )
     if verdict.passed:
         verdict = sharpen(system, verdict, run.tol)
-        status, message = "optimal", f"verified local optimum ({attempt.scheme})"
+        status = "optimal"
+        message = f"verified local optimum ({attempt.scheme})"
     else:
         failed = [check for check in verdict.checks.values() if not check.passed]
         listed = "; ".join(f"{c.detail}: {c.value:.1e}, allowed {c.limit:.1e}" for c in failed)
-        status, message = "inaccurate", f"{obstacle}. Not verified: {listed}"
+        status = "inaccurate"
+        message = f"{obstacle}. Not verified: {listed}"
     arcs = find_arcs(system, verdict)
-    policy, constraints = (
-        describe_arcs(system, verdict.extremal.policy, arcs),
-        report_constraints(system, verdict),
-    )
+    policy = describe_arcs(system, verdict.extremal.policy, arcs)
+    constraints = report_constraints(system, verdict)
     return Solution(
         problem,
         method,

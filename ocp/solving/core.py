@@ -22,13 +22,12 @@ from ocp.solving.request import Request
 
 
 def solve_core(problem: Problem, system: System, request: Request) -> Solution:
-    run, candidates = request.run, Starts(system)
+    run = request.run
+    candidates = Starts(system)
     with limited_to(run.seconds_left):
         if request.method == "textbook":
-            attempt, optima = (
-                solve_textbook(system, run, request.steps or STEPS),
-                tuple[LocalOptimum, ...](),
-            )
+            attempt = solve_textbook(system, run, request.steps or STEPS)
+            optima = tuple[LocalOptimum, ...]()
         else:
             chosen = DIRECT if request.method == "direct" else SWEEP
             search = functools.partial(_search, run, chosen, request.count - 1, request.seed)

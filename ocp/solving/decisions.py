@@ -36,7 +36,8 @@ from ocp.verification.check import Check
 from ocp.verification.constraints import violations
 
 # Points for each chosen time at which J is surveyed, as it often has several valleys there.
-_SURVEYED, _MOST_SURVEYED = 24, 128
+_SURVEYED = 24
+_MOST_SURVEYED = 128
 # A chosen time passes one break, or a run of them, in each round.
 _MOST_ROUNDS = 12
 # Time that is squeezed to this share of its length has run out.
@@ -54,7 +55,8 @@ def choose_decisions(problem: Problem, request: Request) -> Solution:
         for name in problem.decisions
         if ca.depends_on(equations.warp.times, equations.translator.variables[name])
     ]
-    nominal, best = _surveyed(problem, request, timed), None
+    nominal = _surveyed(problem, request, timed)
+    best = None
     for _ in range(_MOST_ROUNDS):
         nominal = _apart(problem, nominal, timed)
         solution, blocked = _solve_about(problem, request, nominal)
@@ -62,7 +64,8 @@ def choose_decisions(problem: Problem, request: Request) -> Solution:
             return best
         if solution.objective is None or not blocked:
             return solution
-        best, nominal = solution, _beyond(problem, solution, nominal, timed)
+        best = solution
+        nominal = _beyond(problem, solution, nominal, timed)
     assert best is not None
     return with_check(
         best,
@@ -119,7 +122,8 @@ def _in_real_time(core: Solution, moved: Callable[[Array], Array]) -> Solution:
         first, last = moved(np.array([start, end])).tolist()
         return first, last
 
-    path, extremal = trajectory_of(core), extremal_of(core)
+    path = trajectory_of(core)
+    extremal = extremal_of(core)
     arcs = [Arc(arc.control, arc.kind, *span(arc.start, arc.end)) for arc in core.arcs]
     multipliers = dataclasses.replace(
         extremal.multipliers, path=function(extremal.multipliers.path)
@@ -146,7 +150,8 @@ def _in_real_time(core: Solution, moved: Callable[[Array], Array]) -> Solution:
 
 def search_ranges(problem: Problem, names: Sequence[str]) -> tuple[Array, Array]:
     """The decisions' bounds; an open side reaches as far as the horizon."""
-    system, ranges = system_of(problem), decision_ranges(problem)
+    system = system_of(problem)
+    ranges = decision_ranges(problem)
     low, high = np.transpose([ranges[name] for name in names])
     horizon = system.end - system.start
     low = np.where(np.isfinite(low), low, np.minimum(system.start, high - horizon))
@@ -170,7 +175,8 @@ def _merit(
 def _surveyed(problem: Problem, request: Request, timed: list[str]) -> dict[str, float]:
     """The best of evenly spread times, with all else in the middle of its range. A guess is
     kept."""
-    system, entries = system_of(problem), section_of(problem, "decisions")
+    system = system_of(problem)
+    entries = section_of(problem, "decisions")
     known = dict(zip(system.equations.parameter_names, system.p.tolist(), strict=True))
     start = {
         name: constant_value(problem, entries[name]["guess"], f"decisions.{name}.guess")
@@ -201,10 +207,8 @@ def _surveyed(problem: Problem, request: Request, timed: list[str]) -> dict[str,
 
 def _apart(problem: Problem, nominal: dict[str, float], timed: list[str]) -> dict[str, float]:
     low, high = search_ranges(problem, timed)
-    values, apart = (
-        np.array([nominal[name] for name in timed]),
-        1 + spread_points(len(timed), 1).ravel(),
-    )
+    values = np.array([nominal[name] for name in timed])
+    apart = 1 + spread_points(len(timed), 1).ravel()
     for share in _NUDGES:
         moved = np.clip(values + share * apart * (high - low), low, high)
         trial = nominal | dict(zip(timed, moved.tolist(), strict=True))
@@ -218,17 +222,20 @@ def _beyond(
     problem: Problem, solution: Solution, nominal: dict[str, float], timed: list[str]
 ) -> dict[str, float]:
     """Go on the way that the times have come, past the break, and further while that gains."""
-    (low, high), policy = search_ranges(problem, timed), trajectory_of(solution).policy
+    low, high = search_ranges(problem, timed)
+    policy = trajectory_of(solution).policy
     reached, before = (
         np.array([own[name] for name in timed]) for own in (solution.decisions, nominal)
     )
     step = (reached - before) / (np.abs((reached - before) / (high - low)).max() + 1e-300)
-    best, least = solution.decisions, (np.inf, np.inf)
+    best = solution.decisions
+    least = (np.inf, np.inf)
     for share in 1e-3 * 2.0 ** np.arange(10):
         trial = solution.decisions | dict(
             zip(timed, np.clip(reached + share * step, low, high).tolist(), strict=True)
         )
         if (merit := _merit(problem, trial, policy)) >= least:
             break
-        best, least = trial, merit
+        best = trial
+        least = merit
     return best

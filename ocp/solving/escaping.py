@@ -22,7 +22,8 @@ def escape(
     system: System, run: Run, refuted: Verdict, again: Callable[[Restart], Attempt]
 ) -> Iterator[Attempt]:
     """Start again from the better control that the check found, for as long as that helps."""
-    least, idle = refuted.error_estimate, 0
+    least = refuted.error_estimate
+    idle = 0
     jumps = len(jump_times(refuted.extremal.policy, refuted.scales.controls))
     for _ in range(_MOST_RESTARTS):
         run.report("starting again from a better control")

@@ -21,7 +21,8 @@ from ocp.verification.constraints import violations
 # A constraint broken by this many times its allowance is more than a matter of refinement.
 _GROSS = 100
 # The least violation is wanted only roughly, and is believed if its own estimate is this good.
-_TOLERANCE, _BELIEVED = 1e-4, 0.1
+_TOLERANCE = 1e-4
+_BELIEVED = 0.1
 # A violation below this share of its scale may be the rough solve's error.
 _NOTICEABLE = 1e-5
 # A weight that cannot compete with a noticeable violation.
@@ -41,7 +42,8 @@ def examine_feasibility(
 ) -> Iterator[Attempt]:
     """Find the policy of least violation. If that breaks nothing, it is a start for
     collocation; the sweep takes none from there."""
-    system, start = starts.system, next(iter(starts), None)
+    system = starts.system
+    start = next(iter(starts), None)
     if start is None:
         return
     run.report("looking for a policy that meets the constraints")

@@ -20,14 +20,17 @@ from ocp.model.system import System
 
 Controls = Mapping[str, float | str]
 # A function is sampled on this many pieces, which are cut until a polynomial follows it this well.
-_PIECES, _MOST_PIECES, _CLOSE = 128, 20_000, 1e-9
+_PIECES = 128
+_MOST_PIECES = 20_000
+_CLOSE = 1e-9
 _NODES = lobatto_nodes(9)
 
 
 def given_policy(problem: Problem, controls: Any, file: StrPath | None) -> Piecewise:
     system = system_of(problem)
     if hasattr(controls, "columns") and file is None:
-        file, controls = controls, None
+        file = controls
+        controls = None
     elif callable(controls):
         controls = _split(problem, controls)
     if controls is not None and not isinstance(controls, Mapping):
@@ -75,7 +78,8 @@ def constant_controls(problem: Problem, controls: Controls | None) -> Array:
 
 
 def _check_bounds(system: System, control: int, values: Array) -> None:
-    lower, upper = system.lower[control], system.upper[control]
+    lower = system.lower[control]
+    upper = system.upper[control]
     slack = 1e-6 * np.abs(values).max()
     if (outside := values[(values < lower - slack) | (values > upper + slack)]).size:
         raise InputError(
@@ -114,7 +118,8 @@ def _sampled(
     system: System, control: int, function: Callable[[float], Any], end: float
 ) -> Piecewise:
     """A held control takes the function's value at the start of each period."""
-    place, horizon = f"control {system.equations.control_names[control]}", end - system.start
+    place = f"control {system.equations.control_names[control]}"
+    horizon = end - system.start
 
     def values(times: Array) -> Array:
         found = [_called(function, time, place) for time in times.ravel().tolist()]
@@ -134,23 +139,24 @@ def _sampled(
         edges = hold_edges(system, control, end)
         return Piecewise.steps(edges, values(edges[:-1] + 1e-10 * horizon)[:, None])
     edges = np.linspace(system.start, end, _PIECES + 1)
-    left, right, done, size = edges[:-1], edges[1:], list[tuple[Array, Array]](), 0.0
+    left = edges[:-1]
+    right = edges[1:]
+    done = list[tuple[Array, Array]]()
+    size = 0.0
     while len(left):
         if len(left) + sum(len(own) for own, _ in done) > _MOST_PIECES:
             raise InputError(f"{place}: the function is too rough to follow. Give it as a table.")
         samples = values(left[:, None] + (right - left)[:, None] * np.array(_NODES))
-        coefficients, size = (
-            samples @ interpolation_matrix(_NODES).T,
-            max(size, np.abs(samples).max()),
-        )
-        rough, narrow = (
-            np.abs(coefficients[:, -2:]).max(axis=1) > _CLOSE * size,
-            right - left < _CLOSE * horizon,
-        )
-        coefficients[narrow, 1:], cut = 0, rough & ~narrow
+        coefficients = samples @ interpolation_matrix(_NODES).T
+        size = max(size, np.abs(samples).max())
+        rough = np.abs(coefficients[:, -2:]).max(axis=1) > _CLOSE * size
+        narrow = right - left < _CLOSE * horizon
+        coefficients[narrow, 1:] = 0
+        cut = rough & ~narrow
         done.append((left[~cut], coefficients[~cut]))
         middle = (left + right)[cut] / 2
-        left, right = np.append(left[cut], middle), np.append(middle, right[cut])
+        left = np.append(left[cut], middle)
+        right = np.append(middle, right[cut])
     starts, coefficients = (np.concatenate(part) for part in zip(*done, strict=True))
     order = np.argsort(starts)
     return Piecewise(np.append(starts[order], end), coefficients[order][..., None])
@@ -159,7 +165,8 @@ def _sampled(
 def _tabulated(
     system: System, times: Array, columns: dict[str, Array], constants: Array
 ) -> Piecewise:
-    (earliest, latest), names = system.end_range, system.equations.control_names
+    earliest, latest = system.end_range
+    names = system.equations.control_names
     slack = 1e-8 * (latest - system.start)
     given = {names.index(name): values for name, values in columns.items()}
     if set(given) <= set(system.held):
@@ -199,13 +206,12 @@ def _by_periods(
 
 
 def _check_held(system: System, control: int, edges: Array, values: Array) -> None:
-    hold, changes = (
-        system.hold[control],
-        np.flatnonzero(np.abs(np.diff(values)) > 1e-9 * np.abs(values).max()),
-    )
+    hold = system.hold[control]
+    changes = np.flatnonzero(np.abs(np.diff(values)) > 1e-9 * np.abs(values).max())
     periods = (edges[1:-1][changes] - system.start) / hold
     if (within := np.abs(periods - periods.round()) > 1e-4).any():
-        name, time = system.equations.control_names[control], edges[1:-1][changes][within][0]
+        name = system.equations.control_names[control]
+        time = edges[1:-1][changes][within][0]
         raise InputError(
             f"{name} changes at t = {time:g}, in the middle of a period: its hold is "
             f"{hold:g}, counted from t = {system.start:g}. Move the row, or change the hold."

@@ -59,7 +59,8 @@ def _without(system: System, starts: Starts) -> tuple[System, np.ndarray]:
     kept |= [c.equality or c.hidden or ca.depends_on(c.excess, controls) for c in constraints]
     if kept.all():
         return system, kept
-    lower, upper = system.state_min.copy(), system.state_max.copy()
+    lower = system.state_min.copy()
+    upper = system.state_max.copy()
     for constraint in itertools.compress(constraints, ~kept):
         if constraint.bounded_state is not None:
             (upper if constraint.orientation > 0 else lower)[constraint.bounded_state] = (
@@ -73,7 +74,8 @@ def _without(system: System, starts: Starts) -> tuple[System, np.ndarray]:
 def _keeping(equations: Equations, kept: tuple[bool, ...]) -> Equations:
     fewer = copy.copy(equations)
     paths = list(itertools.compress(equations.constraints["path"], kept))
-    fewer.constraints, fewer.compiled = equations.constraints | {"path": paths}, {}
+    fewer.constraints = equations.constraints | {"path": paths}
+    fewer.compiled = {}
     return fewer
 
 
@@ -81,7 +83,8 @@ def _restored(system: System, kept: np.ndarray, attempt: Attempt, tol: float) ->
     """The attempt as an answer to the whole problem; None if the limits were needed after all."""
     if attempt.best is None:
         return attempt if attempt.reason is Reason.TIME_LIMIT else None
-    extremal, widen = attempt.best.extremal, np.eye(len(kept))[kept]
+    extremal = attempt.best.extremal
+    widen = np.eye(len(kept))[kept]
     own = extremal.multipliers
     density = Piecewise(own.path.edges, own.path.coefficients @ widen)
     multipliers = dataclasses.replace(own, path=density, path_end=own.path_end @ widen)

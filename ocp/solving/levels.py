@@ -30,7 +30,9 @@ from ocp.verification.check import Check
 # Schedules times steps times states in one batch: a few seconds' work.
 _BATCH = 12_000_000
 # The screen's steps: at least this many, and short enough for this error in the states.
-_STEPS, _ERROR, _MOST_STEPS = 100, 1e-6, 5000
+_STEPS = 100
+_ERROR = 1e-6
+_MOST_STEPS = 5000
 # The screen is not believed to less than this share of J, or of a constraint's scale.
 _DOUBT = 1e-5
 # With other things to choose, the screen only ranks, and this many schedules are solved in a round.
@@ -72,19 +74,23 @@ class _Search:
     def __init__(
         self, problem: Problem, request: Request, solve: Solver, relaxed: Solution
     ) -> None:
-        self.problem, self.request, self.solve, self.relaxed = problem, request, solve, relaxed
-        system, self.tol = system_at(problem, relaxed.decisions), request.run.tol
-        self.schedules, self.solved = Schedules(problem, system), dict[bytes, Solution]()
+        self.problem = problem
+        self.request = request
+        self.solve = solve
+        self.relaxed = relaxed
+        system = system_at(problem, relaxed.decisions)
+        self.tol = request.run.tol
+        self.schedules = Schedules(problem, system)
+        self.solved = dict[bytes, Solution]()
         free = (system.lower < system.upper).sum() + sum(
             low < high for low, high in decision_ranges(problem).values()
         )
         self.alone = free <= sum(len(own) > 1 for own in self.schedules.levels.values())
-        self.scales, self.sign = (
-            measure_scales(system, trajectory_of(relaxed)),
-            system.equations.sign,
-        )
+        self.scales = measure_scales(system, trajectory_of(relaxed))
+        self.sign = system.equations.sign
         self.most = max(_BATCH // (len(self._steps(system, relaxed)) * (system.n + 1)), 500)
-        self.complete, self.doubt = True, _DOUBT
+        self.complete = True
+        self.doubt = _DOUBT
 
     @property
     def best(self) -> bytes | None:
@@ -168,7 +174,8 @@ class _Search:
         return self.solved[key]
 
     def _steps(self, system: System, guide: Solution) -> Array:
-        path, horizon = trajectory_of(guide), system.end - system.start
+        path = trajectory_of(guide)
+        horizon = system.end - system.start
         breaks = with_shifts(policy_edges(system, system.end), system.control_delays)
         widest = max(
             min(horizon / _STEPS, system.state_delays.min(initial=np.inf)), horizon / _MOST_STEPS
@@ -180,10 +187,8 @@ class _Search:
     def _screened(self, batch: np.ndarray, guide: Solution) -> tuple[Array, Array, Array, Array]:
         """As shares: the cost; the cost with the constraints priced; by how much they are broken;
         and by how much those are that nothing but the levels can mend."""
-        system, multipliers = (
-            system_at(self.problem, guide.decisions),
-            extremal_of(guide).multipliers,
-        )
+        system = system_at(self.problem, guide.decisions)
+        multipliers = extremal_of(guide).multipliers
         controls = functools.partial(self.schedules.controls, batch, trajectory_of(guide).policy)
         found = screen(system, controls, self._steps(system, guide), multipliers.path)
         priced = found.cost + found.priced + found.excess["final"] @ multipliers.final
@@ -210,7 +215,8 @@ class _Search:
 
     def _of_levels(self, system: System) -> np.ndarray:
         """Which constraints read no variable but the controls with levels."""
-        sources, equations = system.layout.sources, system.equations
+        sources = system.layout.sources
+        equations = system.equations
         slots = np.flatnonzero(
             (sources >= 0) & ~np.isin(sources - system.n, list(self.schedules.levels))
         )

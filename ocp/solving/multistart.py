@@ -23,7 +23,8 @@ from ocp.verification.verdict import Verdict
 def control_distance(system: System, one: Piecewise, other: Piecewise) -> float:
     """RMS difference over time, as a share of the control's range, for the worst control."""
     longer, shorter = sorted((one.edges, other.edges), key=lambda edges: -edges[-1])
-    edges, (nodes, weights) = merge(longer, shorter), gauss_rule(4)
+    edges = merge(longer, shorter)
+    nodes, weights = gauss_rule(4)
     at = instants(edges, nodes)
     squares = np.diff(edges) @ (weights @ (one(*at) - other(*at)) ** 2) / (edges[-1] - edges[0])
     spans = np.maximum(control_spans(system, one), control_spans(system, other))

@@ -28,7 +28,8 @@ from ocp.solving.rewriting import with_decisions_given
 from ocp.verification.check import Check
 
 # Trials for each decision that look over its whole range, and that may then refine the best.
-_SURVEYED, _MOST_TRIALS = 9, 150
+_SURVEYED = 9
+_MOST_TRIALS = 150
 # Shares of its range at which the neighbours of the answer are solved, until they bound the gain.
 _PROBES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 
@@ -45,7 +46,8 @@ def searched_decisions(problem: Problem) -> list[str]:
     shaping += [equations.history[equations.lag_sources]] if equations.lags else []
 
     def within(parts: list[ca.SX]) -> list[str]:
-        whole, symbols = column(parts), equations.translator.parameters
+        whole = column(parts)
+        symbols = equations.translator.parameters
         return [name for name in problem.decisions if ca.depends_on(whole, symbols[name])]
 
     timing = [equations.crossings, own["jump_times"]]
@@ -87,12 +89,10 @@ class _Trials:
     """Solves, by the shares of the decisions' ranges."""
 
     def __init__(self, problem: Problem, request: Request, solve: Solver) -> None:
-        self.problem, self.run, self.solve, self.names = (
-            problem,
-            request.run,
-            solve,
-            searched_decisions(problem),
-        )
+        self.problem = problem
+        self.run = request.run
+        self.solve = solve
+        self.names = searched_decisions(problem)
         self.low, self.high = search_ranges(problem, self.names)
         # The trials' own errors must not pass for differences between them.
         self.request = dataclasses.replace(
@@ -157,12 +157,14 @@ class _Trials:
         try:
             gain = sum(self._gain(best, index) for index in range(len(best)))
         except OutOfTimeError:
-            gain, detail = np.inf, "the time limit passed in the search"
+            gain = np.inf
+            detail = "the time limit passed in the search"
         return Check("decisions", gain / (abs(self.cost(best)) or 1), self.run.tol, detail)
 
     def _gain(self, best: Array, index: int) -> float:
         """A convex J can fall toward one neighbour by no more than it rises toward the other."""
-        here, bounds = self.cost(best), decision_ranges(self.problem)[self.names[index]]
+        here = self.cost(best)
+        bounds = decision_ranges(self.problem)[self.names[index]]
         for probe in _PROBES:
             sides = [
                 np.clip(best + side * probe * np.eye(len(best))[index], 0, 1) for side in (-1, 1)

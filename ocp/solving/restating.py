@@ -36,7 +36,8 @@ def restated(
     if inner._trajectory is None or inner._extremal is None:
         return dataclasses.replace(inner, problem=problem, decisions={})
     chosen = {name: float(known[name]) for name in problem.decisions}
-    system, policy = system_at(problem, chosen), _policy(problem, inner, given or {})
+    system = system_at(problem, chosen)
+    policy = _policy(problem, inner, given or {})
     try:
         system, path = run_policy(system, policy, min(inner.tol * 1e-4, 1e-10))
     except SimulationError as error:
@@ -77,7 +78,8 @@ def with_check(solution: Solution, check: Check) -> Solution:
 
 
 def _policy(problem: Problem, inner: Solution, given: Mapping[str, Piecewise]) -> Piecewise:
-    path, equations = trajectory_of(inner), system_of(inner.problem).equations
+    path = trajectory_of(inner)
+    equations = system_of(inner.problem).equations
     parts = [
         given[name]
         if name in given
@@ -106,7 +108,8 @@ def _constraints_kept(system: System, inner: Solution) -> list[int]:
 
 
 def _extremal(system: System, inner: Extremal, path: Trajectory, kept: list[int]) -> Extremal:
-    paths, own = kept[: len(system.equations.constraints["path"])], inner.multipliers
+    paths = kept[: len(system.equations.constraints["path"])]
+    own = inner.multipliers
     multipliers = Multipliers(own.path.select(paths), own.path_end[paths], own.integral, own.final)
     return Extremal(
         path.policy, path.states, inner.costates.select(slice(system.n)), multipliers, path.cost

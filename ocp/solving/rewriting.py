@@ -47,11 +47,13 @@ def rate_limited(system: System) -> list[int]:
 
 def with_rates_as_controls(problem: Problem) -> Problem:
     """A control that may change only so fast is a state, and its rate is the control."""
-    core, system = core_sections(problem), system_of(problem)
+    core = core_sections(problem)
+    system = system_of(problem)
     taken = declared_names(core)
     for index in rate_limited(system):
         name = problem.controls[index]
-        own, rate = core["controls"].pop(name), fresh_name(f"{name}_rate", taken)
+        own = core["controls"].pop(name)
+        rate = fresh_name(f"{name}_rate", taken)
         initial = own.get("history", 0)
         if "t" in NAME.findall(str(initial)):
             initial = system.control_before(index)
@@ -63,7 +65,8 @@ def with_rates_as_controls(problem: Problem) -> Problem:
 
 def with_controls_given(problem: Problem, given: Mapping[str, Piecewise]) -> Problem:
     """These step controls become series."""
-    core, system = core_sections(problem), system_of(problem)
+    core = core_sections(problem)
+    system = system_of(problem)
     # A delay looks back on the history, in steps as long as the control's own.
     for name, steps in given.items():
         index = problem.controls.index(name)

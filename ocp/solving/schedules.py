@@ -17,7 +17,9 @@ class Schedules:
     """A schedule is a row of integers, the controls' periods one after another."""
 
     def __init__(self, problem: Problem, system: System) -> None:
-        self.problem, self.system, self.levels = problem, system, levels_of(problem)
+        self.problem = problem
+        self.system = system
+        self.levels = levels_of(problem)
         self.edges = {control: hold_edges(system, control, system.end) for control in self.levels}
         counts = [len(edges) - 1 for edges in self.edges.values()]
         self.first = dict(zip(self.levels, np.cumsum([0, *counts]).tolist(), strict=False))
@@ -59,7 +61,8 @@ class Schedules:
         for threshold, carry in itertools.product((0.5, 0.02, 0.25, 0.75, 0.98), (1, 0)):
             row = []
             for control, edges in self.edges.items():
-                levels, owed = self.levels[control], 0.0
+                levels = self.levels[control]
+                owed = 0.0
                 for value in relaxed((edges[:-1] + edges[1:]) / 2)[:, control]:
                     row.append(
                         int((levels[:-1] + threshold * np.diff(levels) < value + owed).sum())
@@ -81,8 +84,10 @@ class Schedules:
         reach = size if len(place) ** 2 <= 2 * most else max(1, most * size // len(place) ** 2)
         apart = place - place[:, None]
         one, other = np.nonzero(((apart > 0) & (apart <= reach)) | np.eye(len(place), dtype=bool))
-        pairs, rows = np.tile(schedule, (len(one), 1)), np.arange(len(one))
-        pairs[rows, place[one]], pairs[rows, place[other]] = level[one], level[other]
+        pairs = np.tile(schedule, (len(one), 1))
+        rows = np.arange(len(one))
+        pairs[rows, place[one]] = level[one]
+        pairs[rows, place[other]] = level[other]
         marks = np.flatnonzero(np.diff(schedule, prepend=-1, append=-1))
         marks = (
             np.arange(size + 1)

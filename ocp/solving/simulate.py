@@ -30,7 +30,8 @@ def simulate(
     control_file: a table. Its rows are joined by straight lines, or held for a control with
     `hold`; two rows at one time make a jump.
     """
-    system, policy = system_of(problem), given_policy(problem, controls, control_file)
+    system = system_of(problem)
+    policy = given_policy(problem, controls, control_file)
     try:
         system, trajectory = run_policy(system, policy)
     except SimulationError as error:
@@ -53,7 +54,9 @@ def simulate(
 
 def _off_limits(problem: Problem, system: System, policy: Piecewise) -> Iterator[str]:
     """Where a control leaves its levels, or changes faster than it may."""
-    ends, times, names = policy.at((0.0, 0.5, 1.0)), policy.edges, problem.controls
+    ends = policy.at((0.0, 0.5, 1.0))
+    times = policy.edges
+    names = problem.controls
     for control, levels in levels_of(problem).items():
         off = (
             np.abs(ends[..., control, None] - levels).min(axis=-1).max(axis=1)
@@ -63,10 +66,8 @@ def _off_limits(problem: Problem, system: System, policy: Piecewise) -> Iterator
             yield f"{names[control]} is at none of its levels from t = {times[off.argmax()]:.6g}"
     for control in rate_limited(system):
         before = system.control_before(control)
-        values, when = (
-            np.append(before, ends[..., control]),
-            np.append(times[0], instants(times, (0.0, 0.5, 1.0)).times),
-        )
+        values = np.append(before, ends[..., control])
+        when = np.append(times[0], instants(times, (0.0, 0.5, 1.0)).times)
         excess = np.abs(np.diff(values)) - system.max_change[control] * np.diff(when)
         if excess.max() > 1e-5 * np.abs(values).max():
             yield (

@@ -101,7 +101,8 @@ def benchmark(
     named = load_all(problems or default_names())
     for problem in named.values():
         solvable_system(problem)
-    runs, references = [], dict[str, tuple[float, float] | None]()
+    runs = []
+    references = dict[str, tuple[float, float] | None]()
     for name, problem in named.items():
         report = functools.partial(_report, progress, name)
         report("reference")
@@ -167,7 +168,8 @@ def _runs(
                 solutions.append(attempt(method))
     runs = []
     for method, solutions in timed.items():
-        textbook, first = method == "textbook", solutions[0]
+        textbook = method == "textbook"
+        first = solutions[0]
         runs.append(summary(solutions, "1000 steps" if textbook else f"tol {tol:g}", main=True))
         if first.objective is None or first.seconds > _TOO_SLOW_TO_REPEAT:
             continue

@@ -80,7 +80,8 @@ def compare(
 def differences(reference: Solution, other: Solution) -> tuple[float, float]:
     """The relative difference in J, and the difference in the controls."""
     system = system_at(reference.problem, reference.decisions)
-    one, two = trajectory_of(reference), trajectory_of(other)
+    one = trajectory_of(reference)
+    two = trajectory_of(other)
     size = measure_scales(system, one).objective
     moves = [control_distance(system, one.policy, two.policy)]
     for name, (low, high) in decision_ranges(reference.problem).items():

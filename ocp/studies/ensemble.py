@@ -22,21 +22,17 @@ def ensemble(
 ) -> Problem:
     """Its J is the weighted mean. Given the size of J in `worst`, it is the worst: a decision that
     bounds a further state of each copy, which adds up that copy's J."""
-    core, declared = (
-        core_sections(problem),
-        [*declared_names(core_of(problem)), *section_of(problem, "extremes")],
-    )
+    core = core_sections(problem)
+    declared = [*declared_names(core_of(problem)), *section_of(problem, "extremes")]
     followers = defined_from(problem)
     own = [*names, *(other for name in names for other in followers.get(name, ()))]
     _check_shared(problem, own)
     own += [
         name for section in ("definitions", "states", "extremes") for name in core.get(section, {})
     ]
-    objective, constraints, events = (
-        core.get("objective", {}),
-        core.pop("constraints", {}),
-        core.pop("events", []),
-    )
+    objective = core.get("objective", {})
+    constraints = core.pop("constraints", {})
+    events = core.pop("events", [])
     sections = {
         key: core.get(key, {}) for key in ("parameters", "definitions", "states", "extremes")
     }
@@ -45,17 +41,14 @@ def ensemble(
         | {key: {} for key in sections}
         | {"parameters": dict(sections["parameters"]), "constraints": {}}
     )
-    total, bound = fresh_name("J", declared), fresh_name("worst", declared)
-    terms, merged = (
-        {"running": list[str](), "terminal": list[str]()},
-        dict[tuple[Any, ...], Document](),
-    )
+    total = fresh_name("J", declared)
+    bound = fresh_name("worst", declared)
+    terms = {"running": list[str](), "terminal": list[str]()}
+    merged = dict[tuple[Any, ...], Document]()
     for number, (values, weight) in enumerate(zip(*sample, strict=True), 1):
         new = {name: f"{name}__{number}" for name in own}
-        copy, share = (
-            functools.partial(_copy, new, declared),
-            f"{1 / worst if worst else weight:.17g}",
-        )
+        copy = functools.partial(_copy, new, declared)
+        share = f"{1 / worst if worst else weight:.17g}"
         for key, entries in sections.items():
             whole[key] |= {new[name]: copy(entry) for name, entry in entries.items() if name in new}
         whole["parameters"] |= {
@@ -75,7 +68,8 @@ def ensemble(
                 f"{total}__{number} + {terminal} {relation} {bound}"
             )
         for index, event in enumerate(events):
-            times, cost = list(map(copy, event["at"])), f"{share}*({copy(event['cost'])})"
+            times = list(map(copy, event["at"]))
+            cost = f"{share}*({copy(event['cost'])})"
             joint = merged.setdefault(
                 (index, *times), {"at": times, "set": {}, "cost": 0, "place": event["place"]}
             )

@@ -31,7 +31,8 @@ class Measure:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.system = system = system_of(problem)
-        equations, given = system.equations, section_of(problem, "strategies")
+        equations = system.equations
+        given = section_of(problem, "strategies")
         infection = find_infection(problem)
         self.counted = infection.counted
         notes = []
@@ -70,7 +71,8 @@ class Measure:
                 "So there is no effect to rank by; [strategies] effect can define one.",
             ]
         else:
-            burden, names = infection.incidence, listed(problem, infection.counted)
+            burden = infection.incidence
+            names = listed(problem, infection.counted)
             notes += [
                 f"Effect is the fall in new infections over the horizon; it and the peak "
                 f"count {names}.",
@@ -88,7 +90,8 @@ class Measure:
             if isinstance(result, Solution)
             else self.system
         )
-        edges, (nodes, weights) = path.states.edges, gauss_rule(10)
+        edges = path.states.edges
+        nodes, weights = gauss_rule(10)
         point = points(system, path.policy, path.states, instants(edges, nodes))
         totals = np.diff(edges) @ (weights @ self._integrands(point, system.p).values)
         for time, kinds in system.jumps:

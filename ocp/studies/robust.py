@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 
 _RISKS = ("mean", "worst")
 # Each round adds the draws that break each constraint most: this many, and so often.
-_OFFENDERS, _MOST_ROUNDS = 2, 6
+_OFFENDERS = 2
+_MOST_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -127,8 +128,13 @@ def robust(
 
 class _Study:
     def __init__(self, problem: Problem, uncertainty: Uncertainty, risk: str, run: Run) -> None:
-        self.problem, self.uncertainty, self.risk, self.run = problem, uncertainty, risk, run
-        self.names, self.sample, self.notes = uncertainty.names, uncertainty.scenarios, list[str]()
+        self.problem = problem
+        self.uncertainty = uncertainty
+        self.risk = risk
+        self.run = run
+        self.names = uncertainty.names
+        self.sample = uncertainty.scenarios
+        self.notes = list[str]()
         self.ordinary = self._solve(problem, "the ordinary optimum")
         self.solution: Solution | None = None
         self.used: Trials | None = None
@@ -151,7 +157,8 @@ class _Study:
 
     def search(self) -> None:
         size = abs(self.ordinary.objective or 1.0) if self.risk == "worst" else None
-        sample, pool = self.sample, self.uncertainty.pool
+        sample = self.sample
+        pool = self.uncertainty.pool
         if size:
             # Few scenarios can be the worst, or press on a constraint, so each is added when it
             # does.
@@ -178,7 +185,8 @@ class _Study:
                     f"so they are left out: {in_scenarios(solution.message, self.names, sample)}."
                 )
                 return
-            self.solution, self.sample = solution, sample
+            self.solution = solution
+            self.sample = sample
             if solution.status != "optimal" or not (
                 size or (solution.constraints and not self.uncertainty.complete)
             ):
@@ -227,7 +235,9 @@ class _Study:
                     self.tested.append(self._trials(solution, self.uncertainty.fresh))
 
     def result(self) -> Robust:
-        solution, problem, seconds = self.solution, self.problem, self.run.seconds
+        solution = self.solution
+        problem = self.problem
+        seconds = self.run.seconds
         if solution is None:
             return Robust(
                 problem,
@@ -274,7 +284,8 @@ class _Study:
         )
 
     def _remarks(self) -> Iterator[str]:
-        uncertainty, added = self.uncertainty, int((self.sample.weights == 0).sum())
+        uncertainty = self.uncertainty
+        added = int((self.sample.weights == 0).sum())
         if uncertainty.complete:
             yield (
                 "The scenarios are all the values given, so the test is on these same "

@@ -154,7 +154,8 @@ def anchored_job(
     """Solve at the centre of the scan, for every point to start from."""
     with contextlib.suppress(InputError):
         problem = problem.with_parameters(**centre)
-    system, attempt = system_of(problem), Attempt()
+    system = system_of(problem)
+    attempt = Attempt()
     run = Run(max(tol / _ANCHOR_MARGIN, 1e-10), time_limit)
     if not refusal(problem, "direct") and is_core(problem):
         with limited_to(run.seconds_left):

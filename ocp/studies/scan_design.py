@@ -62,7 +62,8 @@ def partial_rank_correlations(values: Array, outcome: Array) -> list[float | Non
     count, size = values.shape
     if count < size + 3:
         return [None] * size
-    ranks, correlations = rankdata(np.column_stack([values, outcome]), axis=0), list[float | None]()
+    ranks = rankdata(np.column_stack([values, outcome]), axis=0)
+    correlations = list[float | None]()
     for index in range(size):
         others = np.column_stack([np.ones(count), np.delete(ranks[:, :-1], index, axis=1)])
         pair = ranks[:, [index, -1]]

@@ -18,7 +18,8 @@ from ocp.search.run import Run
 from ocp.solving.solve import solve
 from ocp.studies.measures import peak_of
 
-_SAMPLES, _MOST_CONTROLS = 121, 12
+_SAMPLES = 121
+_MOST_CONTROLS = 12
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Job:
 
 class PointSolver:
     def __init__(self, job: Job) -> None:
-        self.job, self.problem = job, from_document(job.document)
+        self.job = job
+        self.problem = from_document(job.document)
         self.continuation = job.anchor and Continuation(
             system_of(self.problem), job.anchor, Run(job.tol, job.time_limit)
         )
@@ -61,7 +63,8 @@ class PointSolver:
 
     @np.errstate(all="ignore")
     def solve(self, parameters: dict[str, float]) -> ScanPoint:
-        run, attempt = Run(self.job.tol, self.job.time_limit), Attempt()
+        run = Run(self.job.tol, self.job.time_limit)
+        attempt = Attempt()
         try:
             problem = self.problem.with_parameters(**parameters)
         except InputError as error:
@@ -70,10 +73,8 @@ class PointSolver:
             with limited_to(run.seconds_left):
                 attempt = self.continuation.solve(system_of(problem), run)
         if attempt.best and attempt.verified:
-            objective, error_estimate = (
-                attempt.best.trajectory.objective,
-                attempt.best.error_estimate,
-            )
+            objective = attempt.best.trajectory.objective
+            error_estimate = attempt.best.error_estimate
             return ScanPoint(
                 parameters,
                 "optimal",

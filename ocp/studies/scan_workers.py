@@ -47,7 +47,8 @@ def in_local_processes(job: Job, tasks: list[Task], jobs: int) -> Results:
     """loky starts fresh interpreters without running the user's script again, on every system."""
     import loky
 
-    waiting, alone = dict(tasks), False
+    waiting = dict(tasks)
+    alone = False
     while waiting:
         batch = list(itertools.islice(waiting.items(), 1 if alone else None))
         pool = loky.ProcessPoolExecutor(
@@ -98,7 +99,8 @@ def on_cluster(job: Job, tasks: list[Task], client: Any) -> Results:
     """The scheduler gives a dead worker's points to the others."""
     import distributed
 
-    version, unstaffed = importlib.import_module("ocp").__version__, list[float]()
+    version = importlib.import_module("ocp").__version__
+    unstaffed = list[float]()
 
     def checked(job: Job, parameters: dict[str, float]) -> ScanPoint:
         """Travels by value, so that a worker of any release runs it."""
@@ -122,7 +124,8 @@ def on_cluster(job: Job, tasks: list[Task], client: Any) -> Results:
                 "scheduler: has no workers. Start some with `dask worker`, and run again."
             )
 
-    parameters, submit = dict(tasks), functools.partial(client.submit, checked, job, pure=False)
+    parameters = dict(tasks)
+    submit = functools.partial(client.submit, checked, job, pure=False)
     for index, future in _as_finished(
         submit, tasks, max(len(client.nthreads()), 2), look_for_workers
     ):
@@ -144,7 +147,9 @@ def _as_finished(
     idle: Callable[[], None] = lambda: None,
 ) -> Iterator[tuple[int, Any]]:
     """Keep only a few points in flight, so that memory stays flat however long the scan."""
-    waiting, running, finished = iter(tasks), dict[int, Any](), SimpleQueue[int]()
+    waiting = iter(tasks)
+    running = dict[int, Any]()
+    finished = SimpleQueue[int]()
     while True:
         room = _QUEUED_PER_WORKER * workers - len(running)
         for index, parameters in itertools.islice(waiting, room):

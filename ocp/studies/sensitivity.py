@@ -42,7 +42,8 @@ def sensitivity(solution: Solution) -> dict[str, float]:
     if not solution.problem.parameters:
         return {}
     core = _in_solver_terms(solution)
-    problem, extremal = core.problem, extremal_of(core)
+    problem = core.problem
+    extremal = extremal_of(core)
     system = choosing_system(problem, core.decisions)
     least = 1e-4 * extremal.costates.peak.max() * np.ones(system.n)
     extremal = dataclasses.replace(
@@ -92,7 +93,9 @@ class _ByParameters:
     """Derivatives by the parameters: along the path, at its ends, and of what is given in time."""
 
     def __init__(self, equations: Equations) -> None:
-        h, p, settings = hamiltonian(equations), equations.p, equations.settings
+        h = hamiltonian(equations)
+        p = equations.p
+        settings = equations.settings
         ends = h.end_value + ca.dot(h.mu, h.equations.excess("path"))
         ends += equations.sign * equations.fixed_terminal - ca.dot(h.nu, equations.allowances)
         whole = h.value + equations.sign * equations.fixed_running
@@ -129,20 +132,22 @@ def _at_ends(system: System, extremal: Extremal) -> Array:
 
 
 def _along_path(system: System, extremal: Extremal) -> Array:
-    edges, (nodes, weights) = (
-        with_shifts(
-            merge(extremal.states.edges, feature_edges(system, extremal.end)), system.delays
-        ),
-        gauss_rule(7),
+    edges = with_shifts(
+        merge(extremal.states.edges, feature_edges(system, extremal.end)), system.delays
     )
-    at, weights = instants(edges, nodes), np.diff(edges)[:, None] * weights
-    derivatives, of_ends = _derivatives(system.equations), _end_derivatives(system, extremal)
+    nodes, weights = gauss_rule(7)
+    at = instants(edges, nodes)
+    weights = np.diff(edges)[:, None] * weights
+    derivatives = _derivatives(system.equations)
+    of_ends = _end_derivatives(system, extremal)
     values = arguments(system, extremal, at)
     total = np.einsum("ik,ikp->p", weights, derivatives.along(values, system.p).hamiltonian)
 
-    slope, u = control_derivatives(system, extremal, at).slope, extremal.policy(*at)
+    slope = control_derivatives(system, extremal, at).slope
+    u = extremal.policy(*at)
     margin = 1e-5 * control_spans(system, extremal.policy)
-    at_lower, at_upper = u <= system.lower + margin, u >= system.upper - margin
+    at_lower = u <= system.lower + margin
+    at_upper = u >= system.upper - margin
     pressed = (at_lower & (~at_upper | (slope > 0)), at_upper & (~at_lower | (slope < 0)))
     for on_bound, moves in zip(pressed, (of_ends["lower"], of_ends["upper"]), strict=True):
         total += np.einsum("ik,ikc->c", weights, slope * on_bound) @ moves
@@ -160,7 +165,8 @@ def _along_path(system: System, extremal: Extremal) -> Array:
 
 def _at_switches(system: System, extremal: Extremal) -> Array:
     """Moving a step by dt trades H on one side of it for H on the other."""
-    total, horizon = np.zeros(len(system.p)), extremal.end - system.start
+    total = np.zeros(len(system.p))
+    horizon = extremal.end - system.start
     if not system.equations.crossings.numel():
         return total
     # A chosen time keeps its place, and acts through the stretch of time about it.
@@ -172,7 +178,8 @@ def _at_switches(system: System, extremal: Extremal) -> Array:
         local = _derivatives(system.equations).in_time(
             system.clocks(Instants(np.array(time), np.array(time))), system.p
         )
-        values, by_time = local.events, local.events_by_time
+        values = local.events
+        by_time = local.events_by_time
         crossing = np.flatnonzero(
             (np.abs(values) <= 1e-9 * horizon * np.abs(by_time)) & (by_time != 0)
         )
@@ -193,7 +200,8 @@ def _at_switches(system: System, extremal: Extremal) -> Array:
 
 def _parameter_chain(problem: Problem) -> Array:
     """[i, j]: how far parameter i moves when parameter j is changed by one."""
-    system, sources = system_of(problem), section_of(problem, "parameters")
+    system = system_of(problem)
+    sources = section_of(problem, "parameters")
     equations = system.equations
     defined = column(
         [equations.constant(source, f"parameters.{name}") for name, source in sources.items()]

@@ -95,7 +95,8 @@ def rank_strategies(
 ) -> Strategies:
     """`whole` is the solution with every control, if it is known."""
     solvable_system(problem)
-    chosen, measure = _subsets(problem, subsets), Measure(problem)
+    chosen = _subsets(problem, subsets)
+    measure = Measure(problem)
     baseline = simulate(problem)
     broken = "; ".join(baseline.violations) or baseline.message
     rows = [Strategy((), "baseline", broken, baseline.objective, _result=baseline)]
@@ -127,7 +128,8 @@ def levers(problem: Problem) -> dict[str, tuple[str, ...]]:
 
 
 def _subsets(problem: Problem, subsets: Sequence[Sequence[str]] | None) -> list[tuple[str, ...]]:
-    whole, members = list(levers(problem)), (*problem.controls, *problem.decisions)
+    whole = list(levers(problem))
+    members = (*problem.controls, *problem.decisions)
     count = 2 ** len(whole) if subsets is None else len(subsets)
     if count > limits.STRATEGIES:
         raise InputError(
@@ -145,7 +147,8 @@ def _subsets(problem: Problem, subsets: Sequence[Sequence[str]] | None) -> list[
 
 
 def _restricted(problem: Problem, subset: tuple[str, ...]) -> Problem:
-    core, system = core_of(problem), system_of(problem)
+    core = core_of(problem)
+    system = system_of(problem)
     subset = tuple(member for name in subset for member in levers(problem).get(name, [name]))
     for name, baseline in zip(problem.controls, system.baseline.tolist(), strict=True):
         if name not in subset:

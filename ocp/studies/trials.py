@@ -52,7 +52,8 @@ class Trials:
 
     @property
     def performance(self) -> Performance:
-        weights, ran = self.sample.weights, np.isfinite(self.objectives)
+        weights = self.sample.weights
+        ran = np.isfinite(self.objectives)
         broken = {text: own > BROKEN for text, own in self.excess.items()}
         broken |= {} if ran.all() else {"cannot be integrated": ~ran}
         known = bool(weights[ran].any())
@@ -72,11 +73,10 @@ def run_trials(
     policy: Piecewise,
     decisions: Mapping[str, float],
 ) -> Trials:
-    count, times = len(sample.weights), np.linspace(policy.edges[0], policy.edges[-1], _FAN_TIMES)
-    objectives, states = (
-        np.full(count, np.nan),
-        np.full((count, len(times), len(problem.states)), np.nan),
-    )
+    count = len(sample.weights)
+    times = np.linspace(policy.edges[0], policy.edges[-1], _FAN_TIMES)
+    objectives = np.full(count, np.nan)
+    states = np.full((count, len(times), len(problem.states)), np.nan)
     excess = collections.defaultdict[str, Array](lambda: np.full(count, np.nan))
     for row, values in enumerate(sample.values.tolist()):
         with contextlib.suppress(SimulationError, InputError):
@@ -84,10 +84,8 @@ def run_trials(
                 problem.with_parameters(**dict(zip(names, values, strict=True))), decisions
             )
             system, path = run_policy(system, policy, _TOLERANCE)
-            objectives[row], states[row] = (
-                path.objective,
-                path.states(times)[:, : len(problem.states)],
-            )
+            objectives[row] = path.objective
+            states[row] = path.states(times)[:, : len(problem.states)]
             if any(system.equations.constraints.values()):
                 for violation in violations(system, path, measure_scales(system, path)):
                     excess[violation.text][row] = violation.share

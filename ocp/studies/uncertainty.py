@@ -20,7 +20,8 @@ from ocp.model.problem import Problem, constant_value, declared_name, section_of
 
 _FORMS = {"uniform": "[low, high]", "normal": "[mean, sd]", "lognormal": "[median, sd of log]"}
 # Scenarios that are taken unasked; a file of no more draws than the second is used whole.
-_USUAL, _FEW_DRAWS = 30, 50
+_USUAL = 30
+_FEW_DRAWS = 50
 # Gauss's rule needs few nodes. More would put a normal's outermost, which must keep the
 # constraints too, beyond three standard deviations.
 _MOST_NODES = {"uniform": 9, "normal": 5, "lognormal": 5}
@@ -47,7 +48,8 @@ class Distribution:
         if self.kind == "uniform":
             legendre = np.polynomial.Legendre.basis(count - 1)
             places = np.concatenate([[-1], legendre.deriv().roots(), [1]])
-            weights, places = 1 / legendre(places) ** 2, (places + 1) / 2
+            weights = 1 / legendre(places) ** 2
+            places = (places + 1) / 2
         else:
             places, weights = np.polynomial.hermite_e.hermegauss(count)
         return Sample(self._at(places), weights / weights.sum())
@@ -67,7 +69,8 @@ class Distribution:
 
 
 def _distribution(problem: Problem, name: str, entry: Document) -> Distribution:
-    place, kinds = f"uncertainty.{name}", [key for key in entry if key != "weights"]
+    place = f"uncertainty.{name}"
+    kinds = [key for key in entry if key != "weights"]
     if len(kinds) != 1 or ("weights" in entry and kinds != ["values"]):
         raise InputError(
             f"{place}: needs one of uniform, normal, lognormal and values; weights go with "
@@ -135,11 +138,9 @@ class Uncertainty:
             for name, own in section_of(problem, "uncertainty").items()
             if name not in names
         }
-        self.names, parts, generator = (
-            [*names, *given],
-            list(given.values()),
-            np.random.default_rng(seed),
-        )
+        self.names = [*names, *given]
+        parts = list(given.values())
+        generator = np.random.default_rng(seed)
         if not self.names:
             raise InputError(
                 "uncertainty: is missing. Add it, as beta = { uniform = [0.2, 0.6] }, or "
@@ -161,10 +162,8 @@ class Uncertainty:
                 part.nodes(each if count else min(each, _MOST_NODES.get(part.kind, 0)))
                 for part in parts
             ]
-            self.scenarios, self.method = (
-                _product(axes),
-                "all there are" if self.complete else "Gauss's nodes",
-            )
+            self.scenarios = _product(axes)
+            self.method = "all there are" if self.complete else "Gauss's nodes"
         if self.complete:
             self.pool = self.fresh = self.scenarios
             return

@@ -19,7 +19,8 @@ from ocp.model.system import System, equalities
 
 _PROBES = lobatto_nodes(33)
 # Each zoom narrows the place of a maximum four-fold, and so its height sixteen-fold.
-_ZOOM, _ZOOMS = tuple(np.linspace(0, 1, 9)), 3
+_ZOOM = tuple(np.linspace(0, 1, 9))
+_ZOOMS = 3
 # Within this share of its scale, a constraint may be active.
 _TOUCHING = 1e-4
 # A polynomial can stay on a constraint to the end of its interval when it should have left just
@@ -84,17 +85,21 @@ def _worst_points(
     system: System, trajectory: Trajectory, scales: Scales, probes: Probes
 ) -> Iterator[Violation]:
     """Close in on each constraint's maximum, in every piece that could hold it."""
-    shares, horizon = probes.shares, trajectory.end - system.start
+    shares = probes.shares
+    horizon = trajectory.end - system.start
     bulge = np.abs(np.diff(shares, 2, axis=1)).max(axis=1)
     piece, own = np.nonzero(shares.max(axis=1) + np.minimum(bulge, 1) >= shares.max(axis=(0, 1)))
-    times, rows = probes.times[piece], np.arange(len(piece))
-    excess, shares = probes.excess[piece, :, own], shares[piece, :, own]
+    times = probes.times[piece]
+    rows = np.arange(len(piece))
+    excess = probes.excess[piece, :, own]
+    shares = shares[piece, :, own]
     for _ in range(_ZOOMS):
         best = shares.argmax(axis=1)
         left, right = (times[rows, np.clip(best + side, 0, times.shape[1] - 1)] for side in (-1, 1))
         at = between(left, right, _ZOOM, horizon)
         found = path_shares(system, trajectory, scales, at)
-        times, (excess, shares) = at.times, (values[rows, :, own] for values in found)
+        times = at.times
+        excess, shares = (values[rows, :, own] for values in found)
     for index, constraint in enumerate(system.equations.constraints["path"]):
         worst = np.argmax(np.where(own[:, None] == index, shares, -np.inf))
         yield Violation(constraint.text, times.flat[worst], excess.flat[worst], shares.flat[worst])
@@ -104,7 +109,8 @@ def violations(
     system: System, trajectory: Trajectory, scales: Scales, probes: Probes | None = None
 ) -> list[Violation]:
     """The worst instant of every constraint, the most broken first."""
-    constraints, found = system.equations.constraints, list[Violation]()
+    constraints = system.equations.constraints
+    found = list[Violation]()
     if constraints["path"]:
         probes = probes or probe_paths(system, trajectory, scales)
         found += _worst_points(system, trajectory, scales, probes)
@@ -144,8 +150,10 @@ def fit_constraints(
     A multiplier times its constraint's distance from the limit is, to first order, the amount
     by which J misses the optimum. A multiplier of the wrong sign counts with the whole scale.
     """
-    multipliers, cells = extremal.multipliers, extremal.policy.edges
-    count, path_count = len(cells) - 1, len(multipliers.path_end)
+    multipliers = extremal.multipliers
+    cells = extremal.policy.edges
+    count = len(cells) - 1
+    path_count = len(multipliers.path_end)
     probes = probe_paths(system, trajectory, scales, extremal.states.edges) if path_count else None
     worst = next(iter(violations(system, trajectory, scales, probes)), None)
 
@@ -157,11 +165,15 @@ def fit_constraints(
     excess = end_excess(system, trajectory)
     end_cost = cost("integral", multipliers.integral, excess["integral"])
     end_cost += cost("final", multipliers.final, excess["final"])
-    violation, path_cost = np.zeros(count), np.zeros(count)
+    violation = np.zeros(count)
+    path_cost = np.zeros(count)
     active = np.zeros((count, path_count), dtype=bool)
     if probes:
-        edges, sampled, shares = probes.edges, probes.excess, probes.shares.max(axis=1)
-        cell, widths = locate(cells, (edges[:-1] + edges[1:]) / 2), np.diff(edges)[:, None]
+        edges = probes.edges
+        sampled = probes.excess
+        shares = probes.shares.max(axis=1)
+        cell = locate(cells, (edges[:-1] + edges[1:]) / 2)
+        widths = np.diff(edges)[:, None]
         np.maximum.at(violation, cell, shares.max(axis=1))
         np.logical_or.at(active, cell, shares > -_TOUCHING)
 
@@ -197,7 +209,8 @@ def priced_cost(
         + multipliers.final @ excess["final"]
     )
     if len(multipliers.path_end):
-        edges, (nodes, weights) = multipliers.path.edges, gauss_rule(7)
+        edges = multipliers.path.edges
+        nodes, weights = gauss_rule(7)
         at = instants(warp(edges), (*nodes, 1.0))
         along = right_sides(system, points(system, trajectory.policy, trajectory.states, at)).excess
         total += np.diff(edges) @ (

@@ -26,7 +26,8 @@ from ocp.verification.variations import Switch, Variations
 
 # Changes that move an active constraint are held back by these penalties, in shares of J for the
 # squared share of the constraint's scale. Steps cannot follow a path constraint exactly.
-_ON_TOTALS, _ON_PATHS = 1e7, 1e4
+_ON_TOTALS = 1e7
+_ON_PATHS = 1e4
 # A multiplier that is worth less than this share of J is a trace, and holds nothing back.
 _TRACE = 1e-7
 # The amounts of the worst change that are simulated.
@@ -103,7 +104,8 @@ def _stiffness(system: System, extremal: Extremal, switch: Switch) -> float:
 def _penalty(
     system: System, extremal: Extremal, response: Response, scales: Scales, active: np.ndarray
 ) -> Array:
-    multipliers, rows = extremal.multipliers, []
+    multipliers = extremal.multipliers
+    rows = []
     totals: dict[Kind, tuple[Array, Array]] = {
         "integral": (multipliers.integral, response.integral),
         "final": (multipliers.final, response.final),

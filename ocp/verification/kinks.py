@@ -41,9 +41,11 @@ def fit_kinks(
     count = len(extremal.policy.edges) - 1
     if not system.equations.kinked:
         return KinkFit(np.zeros(count), np.zeros(count, dtype=bool), 0.0)
-    at, weights = samples.at, samples.weights[..., None]
+    at = samples.at
+    weights = samples.weights[..., None]
     point = points(system, trajectory.policy, trajectory.states, at)
-    a, theta = kink_arguments(system, point), kink_slopes(system, extremal.multipliers, point, at)
+    a = kink_arguments(system, point)
+    theta = kink_slopes(system, extremal.multipliers, point, at)
     prices, end_prices = kink_prices(system, extremal, at)
     gaps = (weights * np.abs(prices * (np.maximum(a, 0) - theta * a))).sum(axis=(1, 2))
     # On the kink, theta is known in the mean. It must be a slope, and the kink must be a valley.

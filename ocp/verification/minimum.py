@@ -52,8 +52,10 @@ def search_controls(
 ) -> Minimisers:
     """With `beyond_slope`, only the gain that H's slope does not promise is counted. That is none
     where H is convex, and all of it at a stationary control."""
-    controls, horizon = samples.controls.reshape(-1, system.m).copy(), extremal.end - system.start
-    gains, least = np.zeros(len(controls)), _UNSOUGHT * tol * scales.stakes / horizon
+    controls = samples.controls.reshape(-1, system.m).copy()
+    horizon = extremal.end - system.start
+    gains = np.zeros(len(controls))
+    least = _UNSOUGHT * tol * scales.stakes / horizon
     for block, doubtful in _nonconvex(system, extremal, samples, scales, least).items():
         rows = np.flatnonzero(doubtful)
         h = Slice(system, extremal, block, Instants(*(clock[rows] for clock in samples.flat)))
@@ -68,7 +70,8 @@ def _nonconvex(
     system: System, extremal: Extremal, samples: Samples, scales: Scales, least: float
 ) -> dict[tuple[int, ...], np.ndarray]:
     """The blocks to search, with the instants at which their form does not show H convex."""
-    forms, found = control_forms(system.equations), dict[tuple[int, ...], np.ndarray]()
+    forms = control_forms(system.equations)
+    found = dict[tuple[int, ...], np.ndarray]()
     curvature = samples.derivatives.curvature.reshape(-1, system.m)
     free = np.isnan(system.hold) & (system.lower < system.upper)
     for whole in forms.blocks:
@@ -96,25 +99,29 @@ class _Search:
     def __init__(
         self, system: System, h: Slice, block: list[int], scales: Scales, tilted: bool
     ) -> None:
-        self.h, self.spans, u = h, scales.controls[block], h.controls
+        self.h = h
+        self.spans = scales.controls[block]
+        u = h.controls
         self.equal = equalities(system, "path")[h.form.constraints]
         self.allowed = _ADMISSIBLE * scales.constraints["path"][h.form.constraints]
         low = np.maximum(system.lower[block], u - _OPEN * self.spans)
         high = np.minimum(system.upper[block], u + _OPEN * self.spans)
-        here, self.tilt = h(u), np.zeros(u.shape)
+        here = h(u)
+        self.tilt = np.zeros(u.shape)
         if tilted:
             slope = np.nan_to_num(here.gradient)
             pressed = np.where(slope > 0, u - low, high - u) < _ON_BOUND * self.spans
             self.tilt = np.where(pressed, 0, slope)
-            low, high = (
-                np.where(pressed & (slope > 0), u, low),
-                np.where(pressed & (slope < 0), u, high),
-            )
-        self.box, self.best, self.gains = Interval(low, high), u.copy(), np.zeros(len(u))
+            low = np.where(pressed & (slope > 0), u, low)
+            high = np.where(pressed & (slope < 0), u, high)
+        self.box = Interval(low, high)
+        self.best = u.copy()
+        self.gains = np.zeros(len(u))
         self.present = here.value.ravel()
 
     def run(self, least: float) -> None:
-        rows, box = np.arange(len(self.best)), self.box
+        rows = np.arange(len(self.best))
+        box = self.box
         for _ in range(_MOST_LEVELS):
             check_clock()
             promise = self._examine(rows, box)
@@ -130,8 +137,11 @@ class _Search:
 
     def _examine(self, rows: np.ndarray, box: Interval) -> Array:
         """Try each box's centre and its downhill corner. Return the most that it could gain."""
-        form, known, tilt = self.h.form, self.h.known[rows], self.tilt[rows]
-        centre, radius = (box.low + box.high) / 2, (box.high - box.low) / 2
+        form = self.h.form
+        known = self.h.known[rows]
+        tilt = self.tilt[rows]
+        centre = (box.low + box.high) / 2
+        radius = (box.high - box.low) / 2
         gain, slope = self._try(rows, centre)
         self._try(rows, np.where(slope > 0, box.low, box.high))
         slopes = form.gradient_bounds(box, known)
@@ -144,7 +154,8 @@ class _Search:
 
     def _try(self, rows: np.ndarray, values: Array) -> tuple[Array, Array]:
         """Keep these values where they are the best yet. Return their gain in H, and its slope."""
-        there, tilt = self.h(values, rows), self.tilt[rows]
+        there = self.h(values, rows)
+        tilt = self.tilt[rows]
         gain = (
             self.present[rows]
             - there.value.ravel()
@@ -157,13 +168,16 @@ class _Search:
         )
         better = np.flatnonzero(admissible & (real > self.gains[rows]))
         better = better[np.argsort(real[better])]  # of repeated rows, the last is assigned
-        self.gains[rows[better]], self.best[rows[better]] = real[better], values[better]
+        self.gains[rows[better]] = real[better]
+        self.best[rows[better]] = values[better]
         return gain, there.gradient - tilt
 
     def _cut(self, box: Interval) -> Interval:
         """Cut each box across its widest side."""
         widths = box.high - box.low
         side = np.arange(len(self.spans)) == (widths / self.spans).argmax(axis=1)[:, None]
-        step, part = (side * widths / _PARTS)[:, None], np.arange(_PARTS)[:, None]
-        low, high = box.low[:, None] + part * step, box.high[:, None] - part[::-1] * step
+        step = (side * widths / _PARTS)[:, None]
+        part = np.arange(_PARTS)[:, None]
+        low = box.low[:, None] + part * step
+        high = box.high[:, None] - part[::-1] * step
         return Interval(low.reshape(-1, len(self.spans)), high.reshape(-1, len(self.spans)))

@@ -30,19 +30,19 @@ def try_periods(
     scales: Scales,
     tol: float,
 ) -> Rival | None:
-    quadratic, offers = control_forms(system.equations).quadratic, []
+    quadratic = control_forms(system.equations).quadratic
+    offers = []
     for control in system.held:
         if quadratic[control] and (samples.derivatives.curvature[..., control] >= 0).all():
             continue
         edges = hold_edges(system, control, extremal.end)
-        h, period = (
-            Slice(system, extremal, (control,), samples.flat),
-            locate(edges, samples.flat.inside),
-        )
+        h = Slice(system, extremal, (control,), samples.flat)
+        period = locate(edges, samples.flat.inside)
         span = scales.controls[control]
         low = max(system.lower[control], h.controls.min() - span)
         values = np.linspace(low, min(system.upper[control], h.controls.max() + span), _VALUES)
-        here, weights = h(h.controls).value.ravel(), samples.weights.ravel()
+        here = h(h.controls).value.ravel()
+        weights = samples.weights.ravel()
         gains = np.nan_to_num(
             [
                 np.bincount(

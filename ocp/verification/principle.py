@@ -51,8 +51,11 @@ def fit_principle(
     are `constrained`, a path multiplier is known only in the mean too, so the mean is checked and
     the polynomial's highest term stands in for what the interval cannot resolve.
     """
-    cells, spans = extremal.policy.edges, scales.controls
-    at, weights, cell = samples.at, samples.weights, samples.cell
+    cells = extremal.policy.edges
+    spans = scales.controls
+    at = samples.at
+    weights = samples.weights
+    cell = samples.cell
     values = np.array([samples.controls, *samples.derivatives])
     averaged = _influenced(system, cells, constrained)
     for control in range(system.m):
@@ -87,7 +90,8 @@ def fit_principle(
         residual = np.abs(residual) + np.abs(unresolved) * (curvature > 0)
     squared = np.minimum(np.abs(residual) / spans, _LARGEST_COUNTED) ** 2
 
-    count, horizon = len(cells) - 1, cells[-1] - cells[0]
+    count = len(cells) - 1
+    horizon = cells[-1] - cells[0]
     per_cell = np.zeros((count, system.m))
     np.add.at(per_cell, cell, (weights[..., None] * squared).sum(axis=1) / horizon)
     gains = np.bincount(cell, (weights * gain.sum(axis=-1)).sum(axis=1), count) / scales.stakes

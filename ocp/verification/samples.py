@@ -44,7 +44,8 @@ def take_samples(system: System, extremal: Extremal, spans: Array) -> Samples:
     """On pieces that resolve the policy, the states and the costates."""
     cells = extremal.policy.edges
     jumps = jump_times(extremal.policy, np.where(np.isnan(system.hold), spans, np.inf))
-    after, widths = cells.searchsorted(jumps), np.diff(cells)
+    after = cells.searchsorted(jumps)
+    widths = np.diff(cells)
     near = [
         jumps - np.outer(_GRADING, widths[after - 1]),
         jumps + np.outer(_GRADING, widths[after]),

@@ -17,7 +17,8 @@ _LEAST = 1e-5
 
 
 def with_stakes(system: System, trajectory: Trajectory, samples: Samples, scales: Scales) -> Scales:
-    spans, (slope, curvature, _) = scales.controls, samples.derivatives
+    spans = scales.controls
+    slope, curvature, _ = samples.derivatives
     moves = np.nan_to_num(np.abs(slope) * spans + np.abs(curvature) * spans**2 / 2).sum(axis=-1)
     stakes = float((samples.weights * moves).sum())
     # On a singular arc H is flat, and only a simulation shows what is at stake.

@@ -17,12 +17,14 @@ from ocp.model.system import System
 
 # Stretches of time for one control, and changes in all. A saddle shows on a coarse basis, as
 # curvature that is negative only for fast changes makes H itself nonconvex.
-_CELLS, _MOST_CHANGES = 16, 240
+_CELLS = 16
+_MOST_CHANGES = 240
 _SLICES = 32
 # A control counts as free where it has this share of its peak as room on both sides.
 _FREE = 1e-3
 # A jump is looked for, and smoothed, over this share of the horizon; and is this share of a range.
-_BLUR, _JUMP = 1 / 400, 0.1
+_BLUR = 1 / 400
+_JUMP = 0.1
 # The share of the horizon by which a jump or the final time is moved at most.
 _SHIFT = 0.05
 
@@ -43,7 +45,8 @@ class Variations:
     """
 
     def __init__(self, system: System, extremal: Extremal, scales: Scales, tol: float) -> None:
-        self.system, self.policy = system, extremal.policy
+        self.system = system
+        self.policy = extremal.policy
         self.horizon = extremal.end - system.start
         self.half_width = _BLUR * self.horizon
         self.switches = find_switches(system, extremal, scales)
@@ -78,10 +81,13 @@ class Variations:
     def _room(self, extremal: Extremal, scales: Scales, tol: float) -> tuple[Array, Array]:
         """On each piece, how far each control can move either way; and, where it rests unpressed
         on a bound, how far inward."""
-        system, spans = self.system, scales.controls
+        system = self.system
+        spans = scales.controls
         at = instants(self.edges, lobatto_nodes(5))
-        u, slope = self.policy(*at), control_derivatives(system, extremal, at).slope
-        down, up = (u - system.lower).min(axis=1), (system.upper - u).min(axis=1)
+        u = self.policy(*at)
+        slope = control_derivatives(system, extremal, at).slope
+        down = (u - system.lower).min(axis=1)
+        up = (system.upper - u).min(axis=1)
         pressure = np.abs(slope).max(axis=1) * spans * self.horizon / scales.stakes
         for control in system.held:
             period = locate(hold_edges(system, control, extremal.end), at.inside[:, 0])
@@ -93,7 +99,8 @@ class Variations:
 
     def _in_cells(self, room: Array, scales: Scales) -> Array:
         """Changes[piece, control, change] by this room, over cells that share out the free time."""
-        system, edges = self.system, self.edges
+        system = self.system
+        edges = self.edges
         free = np.abs(room) > _FREE * np.minimum(self.policy.peak, scales.controls)
         time = free * np.diff(edges)[:, None]
         if not (moving := np.flatnonzero(time.any(axis=0))).size:
@@ -118,10 +125,8 @@ class Variations:
         at = instants(self.edges, nodes)
         values = self.policy(*at)
         for switch in self.switches:
-            near, share = (
-                np.abs(at.inside - switch.time) < self.half_width,
-                (at.times - switch.time) / self.half_width,
-            )
+            near = np.abs(at.inside - switch.time) < self.half_width
+            share = (at.times - switch.time) / self.half_width
             values[near, switch.control] = np.interp(
                 share[near], [-1, 1], [switch.before, switch.after]
             )
@@ -136,7 +141,8 @@ class Variations:
             s.time + s.reach * a
             for s, a in zip(self.switches, amounts[self.switching], strict=True)
         ]
-        edges, nodes = merge(self.edges, moved), lobatto_nodes(4)
+        edges = merge(self.edges, moved)
+        nodes = lobatto_nodes(4)
         at = instants(edges, nodes)
         steps = Piecewise.steps(self.edges, self._moves @ amounts[: self._moves.shape[2]])
         values = self.policy(*at) + steps(*at)
@@ -152,24 +158,27 @@ class Variations:
 
 def find_switches(system: System, extremal: Extremal, scales: Scales) -> list[Switch]:
     """The jumps, sharp or blurred, of the controls in which H is not strictly convex."""
-    policy, horizon = extremal.policy, extremal.end - system.start
+    policy = extremal.policy
+    horizon = extremal.end - system.start
     curvature = control_derivatives(system, extremal, instants(policy.edges, (0.5,))).curvature
     may_jump = ~control_forms(system.equations).quadratic | (curvature <= 0).any(axis=(0, 1))
     if not (controls := np.flatnonzero(may_jump & np.isnan(system.hold))).size:
         return []
     even = np.linspace(system.start, extremal.end, round(2 / _BLUR) + 1)
-    edges, (nodes, weights) = merge(even, policy.edges), gauss_rule(2)
+    edges = merge(even, policy.edges)
+    nodes, weights = gauss_rule(2)
     areas = np.cumsum(np.diff(edges)[:, None] * (weights @ policy(*instants(edges, nodes))), axis=0)
     found = []
     for control in controls.tolist():
-        area, values = (
-            np.interp(even, edges, np.append(0, areas[:, control])),
-            policy(even)[:, control],
-        )
-        rise, times = np.abs(values[3:] - values[:-3]), list[tuple[float, float, float]]()
+        area = np.interp(even, edges, np.append(0, areas[:, control]))
+        values = policy(even)[:, control]
+        rise = np.abs(values[3:] - values[:-3])
+        times = list[tuple[float, float, float]]()
         while rise.max() > _JUMP * scales.controls[control] and len(times) < _CELLS:
             first = int(rise.argmax())
-            before, after, width = values[first], values[first + 3], even[first + 3] - even[first]
+            before = values[first]
+            after = values[first + 3]
+            width = even[first + 3] - even[first]
             share = ((area[first + 3] - area[first]) / width - after) / (before - after)
             times.append((even[first] + np.clip(share, 0, 1) * width, before, after))
             rise[max(first - 7, 0) : first + 8] = 0

@@ -177,7 +177,8 @@ def _check_minimum(
         worst = int(found.gains.argmax())
         moves = np.abs(found.controls - samples.controls.reshape(-1, system.m))[worst]
         control = int(np.argmax(moves / scales.controls))
-        name, value = system.equations.control_names[control], found.controls[worst, control]
+        name = system.equations.control_names[control]
+        value = found.controls[worst, control]
         detail += f", such as {name} = {value:.3g} at t = {samples.flat.times[worst]:.4g}"
     return Check("minimum", gain, tol / 2, detail)
 
@@ -189,7 +190,8 @@ def _check_states(
     errors = np.abs(extremal.states(*at) - trajectory.states(*at))
     errors = errors.reshape(-1, system.n) / scales.states
     probe, state = np.unravel_index(np.argmax(errors), errors.shape)
-    name, time = system.equations.state_names[state], at.times.flat[probe]
+    name = system.equations.state_names[state]
+    time = at.times.flat[probe]
     detail = f"the solver's states against integrated ones; worst is {name} at t = {time:.6g}"
     return Check("states", float(errors[probe, state]), state_limit(tol), detail)
 
