@@ -19,7 +19,7 @@ import ocp
 from benchmarks.contest import Answer, Setup, Task, error_of
 from benchmarks.peers import PEERS
 from benchmarks.table import log, markdown
-from ocp.direct import ipopt
+from ocp.nlp import ipopt
 
 _TARGET = 1e-6
 _SOLVE_LIMIT = 20

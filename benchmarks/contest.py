@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 import ocp
-from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
 from ocp.dynamics.timeline import instants, subdivide
 from ocp.dynamics.trajectory import SimulationError, constant_policy, simulate_policy
 from ocp.language.expression import OPERATORS, Call, Chain, Name, Node, Sum, parse
-from ocp.model.compiled import Array
 from ocp.model.problem import system_of
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise, lobatto_nodes
 
 
 @dataclass(frozen=True)

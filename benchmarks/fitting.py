@@ -13,7 +13,7 @@ import pandas as pd
 import ocp
 from benchmarks.table import log, markdown
 from ocp.fitting.noise import with_noise
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 _ROOT = Path(__file__).parent.parent
 _SCHOOL = _ROOT / "tests" / "data" / "school" / "school.toml"

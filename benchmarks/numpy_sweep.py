@@ -13,8 +13,8 @@ from benchmarks.contest import Answer, error_of
 from benchmarks.table import log, markdown
 from ocp.formulas.optimality import Optimality
 from ocp.formulas.symbolic import symbol
-from ocp.model.compiled import Array
 from ocp.model.problem import system_of
+from ocp.numerics.compiled import Array
 
 _STEPS = (100, 200, 500, 1000, 2000, 5000)
 _MOST_ITERATIONS = 200

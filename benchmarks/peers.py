@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from benchmarks.contest import Answer, Task
-from ocp.dynamics.radau import radau
+from ocp.numerics.radau import radau
 
 _MOST_ITERATIONS = 300
 

@@ -17,13 +17,13 @@ import numpy as np
 
 import ocp
 from benchmarks.table import log, markdown
-from ocp.direct.convergence import resume
+from ocp.direct.mesh_iteration import resume
 from ocp.dynamics.breaks import policy_edges
+from ocp.dynamics.mesh import Mesh
 from ocp.dynamics.timeline import merge
 from ocp.model.catalogue import paper_names
 from ocp.model.problem import system_of
 from ocp.results.solution import extremal_of
-from ocp.search.mesh import Mesh
 from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.studies.regions import linked_regions

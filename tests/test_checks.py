@@ -8,9 +8,9 @@ from helpers import case, edited, problem, sir, solved
 
 import ocp
 from ocp.dynamics.extremal import unpriced
-from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.trajectory import constant_policy, simulate_policy
 from ocp.model.problem import system_of
+from ocp.numerics.piecewise import Piecewise
 from ocp.results.solution import extremal_of
 from ocp.verification.verdict import verify
 

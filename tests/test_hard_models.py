@@ -7,6 +7,7 @@ import pytest
 from helpers import assert_as_expected, case, edited, expected, problem, sir, solved
 
 import ocp
+from ocp.nlp.program import Closeness
 
 
 @pytest.mark.parametrize("name", expected("hard"))
@@ -86,8 +87,8 @@ def test_a_long_chain_of_empty_stages():
 def test_a_failed_search_returns_its_best_feasible_policy(monkeypatch):
     optimum = solved("ebola").objective
     monkeypatch.setattr(
-        "ocp.direct.ipopt._STARTS",
-        {key: {"max_iter": 0} for key in ("cold", "near", "warm", "stride")},
+        "ocp.nlp.ipopt._STARTS",
+        {closeness: {"max_iter": 0} for closeness in Closeness},
     )
     solution = ocp.solve(case("ebola"))
     assert solution.status == "inaccurate"

@@ -6,7 +6,7 @@ from helpers import OPTIMA, case
 from scipy import sparse
 
 import ocp
-from ocp.dynamics.marching import Marching
+from ocp.numerics.block_triangular import BlockTriangular
 from ocp.studies.regions import linked_regions
 
 
@@ -24,9 +24,9 @@ from ocp.studies.regions import linked_regions
     ],
 )
 def test_the_interior_point_method_alone(name, monkeypatch):
-    monkeypatch.setattr("ocp.direct.optimiser.MANY_STATES", 0)
-    monkeypatch.setattr("ocp.direct.optimiser._IPOPT_STATES", 0)
-    monkeypatch.setattr("ocp.direct.optimiser._IPOPT_CONTROLS", 0)
+    monkeypatch.setattr("ocp.nlp.optimiser.WIDE", 0)
+    monkeypatch.setattr("ocp.nlp.optimiser._IPOPT_DEPENDENT", 0)
+    monkeypatch.setattr("ocp.nlp.optimiser._IPOPT_INDEPENDENT", 0)
     solution = ocp.solve(case(name))
     assert (solution.status, solution.objective) == (
         "optimal",
@@ -35,13 +35,13 @@ def test_the_interior_point_method_alone(name, monkeypatch):
 
 
 def test_marching_against_a_dense_solve(monkeypatch):
-    monkeypatch.setattr("ocp.dynamics.marching._TOGETHER", 1)
+    monkeypatch.setattr("ocp.numerics.block_triangular._TOGETHER", 1)
     generator, block = np.random.default_rng(0), np.arange(30) // 5
     dense = generator.normal(size=(30, 30)) * (block[:, None] >= block) * (
         generator.random((30, 30)) < 0.3
     ) + 4 * np.eye(30)
     right, output = (sparse.random(30, k, 0.2, random_state=k) for k in (9, 4))
-    marching = Marching(sparse.csr_matrix(dense), np.arange(0, 30, 5))
+    marching = BlockTriangular(sparse.csr_matrix(dense), np.arange(0, 30, 5))
     assert marching.forward(right.toarray()) == pytest.approx(
         np.linalg.solve(dense, right.toarray())
     )

@@ -9,18 +9,19 @@ from helpers import case, problem, regulator, solved
 from scipy.integrate import solve_bvp, solve_ivp
 
 import ocp
-from ocp.direct.coordinates import plain_coordinates
-from ocp.direct.ipopt import Ipopt
-from ocp.direct.transcription import Transcription
-from ocp.direct.transfer import cold_start, read_extremal
-from ocp.dynamics.flow import NODES, Flow
-from ocp.dynamics.piecewise import Piecewise
-from ocp.dynamics.radau import radau
+from ocp.collocation.coordinates import plain_coordinates
+from ocp.collocation.transcription import Transcription
+from ocp.collocation.transfer import cold_start
+from ocp.direct.discretisation import Discretisation
+from ocp.dynamics.deferred_correction import NODES, Flow
+from ocp.dynamics.mesh import Mesh
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import Trajectory, constant_policy
 from ocp.indirect.passes import Passes
 from ocp.model.problem import system_of
-from ocp.search.mesh import Mesh
+from ocp.nlp.program import Closeness
+from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.radau import radau
 from ocp.search.run import Run
 
 
@@ -31,8 +32,11 @@ def collocation_objective(model, degree, intervals):
     mesh = Mesh(np.linspace(system.start, system.end, intervals + 1), np.empty(0))
     scales = measure_scales(system, Trajectory(policy, states, 1.0, np.empty(0), 1.0), np.ones(1))
     nlp = Transcription(system, mesh, radau(degree), scales, plain_coordinates(system))
-    outcome = Ipopt(nlp, Run(1e-9), "cold").solve(system, cold_start(nlp, policy, states))
-    return read_extremal(nlp, system, outcome.iterate).cost
+    run = Run(1e-9)
+    found = Discretisation(nlp, run, Closeness.COLD).solve(
+        system, run, cold_start(nlp, policy, states)
+    )
+    return found.extremal().cost
 
 
 def order(errors):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import ocp
-from ocp.model.intervals import Enclosure, Interval
+from ocp.numerics.intervals import Enclosure, Interval
 from ocp.results.simulation import trajectory_of
 
 METHODS = ["direct", "sweep"]

@@ -8,18 +8,19 @@ import pytest
 from helpers import OPTIMA, case, edited, problem, solved
 
 import ocp
-from ocp.direct.coordinates import plain_coordinates
-from ocp.direct.ipopt import Ipopt
-from ocp.direct.transcription import Transcription
-from ocp.direct.transfer import cold_start, read_extremal
-from ocp.dynamics.piecewise import Piecewise
-from ocp.dynamics.radau import radau
+from ocp.collocation.coordinates import plain_coordinates
+from ocp.collocation.transcription import Transcription
+from ocp.collocation.transfer import cold_start
+from ocp.direct.discretisation import Discretisation
+from ocp.dynamics.mesh import Mesh
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import simulate_policy
 from ocp.model.problem import system_of
+from ocp.nlp.program import Closeness
+from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.radau import radau
 from ocp.results.solution import extremal_of
 from ocp.search.attempt import Attempt
-from ocp.search.mesh import Mesh
 from ocp.search.run import Run
 from ocp.search.starts import Starts
 from ocp.solving.conclusion import conclude
@@ -48,9 +49,12 @@ def test_a_converged_nlp_with_a_wrong_answer_is_not_optimal(name, intervals):
     mesh = Mesh(np.linspace(system.start, system.end, intervals + 1), np.empty(0))
     scales = measure_scales(system, start, starts.sizes)
     nlp = Transcription(system, mesh, radau(3), scales, plain_coordinates(system))
-    outcome = Ipopt(nlp, Run(), "cold").solve(system, cold_start(nlp, start.policy, start.states))
-    extremal = read_extremal(nlp, system, outcome.iterate)
-    assert outcome.status == "Solve_Succeeded"
+    run = Run()
+    found = Discretisation(nlp, run, Closeness.COLD).solve(
+        system, run, cold_start(nlp, start.policy, start.states)
+    )
+    extremal = found.extremal()
+    assert found.outcome.converged
     assert abs(extremal.cost / OPTIMA[name]["objective"] - 1) > 0.01
 
     solution = conclude(

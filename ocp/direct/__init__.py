@@ -1,1 +1,1 @@
-"""The direct method: Radau collocation, solved by IPOPT."""
+"""The direct method: shooting for a start, then collocation on a mesh that is refined."""

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from ocp.direct.convergence import converge
-from ocp.direct.coordinates import choose_coordinates
-from ocp.direct.optimiser import Optimiser
-from ocp.direct.transcription import Transcription
-from ocp.direct.transfer import warm_start
+from ocp.collocation.coordinates import choose_coordinates
+from ocp.collocation.transcription import Transcription
+from ocp.collocation.transfer import warm_start
+from ocp.direct.discretisation import Discretisation
+from ocp.direct.mesh_iteration import refine_until_verified
 from ocp.dynamics.breaks import policy_edges
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.radau import radau
+from ocp.dynamics.mesh import DEGREE, Mesh
 from ocp.dynamics.scales import measure_scales
 from ocp.model.system import System
+from ocp.nlp.program import Closeness
+from ocp.numerics.radau import radau
 from ocp.search.attempt import Attempt
-from ocp.search.mesh import DEGREE, Mesh
 from ocp.search.run import Run
 from ocp.search.starts import Starts
 
@@ -32,7 +33,7 @@ class Continuation:
             system, mesh, radau(DEGREE), scales, choose_coordinates(system, anchor)
         )
         self._start = warm_start(self._transcription, system, anchor)
-        self._ipopt = Optimiser(self._transcription, run, "moved")
+        self._discretisation = Discretisation(self._transcription, run, Closeness.PERTURBED)
 
     def serves(self, system: System) -> bool:
         """Whether the anchor's mesh fits: the same horizon, delays, holds and steps."""
@@ -50,5 +51,5 @@ class Continuation:
         )
 
     def solve(self, system: System, run: Run) -> Attempt:
-        outcome = self._ipopt.solve(system, self._start)
-        return converge(system, run, self.sizes, self._transcription, outcome)
+        solved = self._discretisation.solve(system, run, self._start)
+        return refine_until_verified(solved, run, self.sizes)

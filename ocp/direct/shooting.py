@@ -10,16 +10,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ocp.direct.shooting_cost import shooting_cost
+from ocp.direct.merit_function import merit_function
 from ocp.dynamics.breaks import model_edges
-from ocp.dynamics.deadline import check_clock
-from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.grids import resolving_edges, stable_steps
 from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.timeline import merge, with_shifts
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
-from ocp.model.compiled import Array
 from ocp.model.system import System
-from ocp.search.refinement import resolving_edges, stable_steps
+from ocp.numerics.compiled import Array
+from ocp.numerics.deadline import check_clock
+from ocp.numerics.piecewise import Piecewise
 from ocp.search.starts import START_TOLERANCE
 
 # Enough steps of the policy to tell one local optimum from another.
@@ -36,6 +36,10 @@ _ORDER = 4
 _ERROR = 1e-4
 
 
+def can_shoot(system: System) -> bool:
+    return not (system.equations.free_end or system.equations.decision_count or system.jumps)
+
+
 def improve_start(
     system: System, start: Trajectory, sizes: Array, rivals: Sequence[Piecewise] = ()
 ) -> Trajectory | None:
@@ -44,8 +48,6 @@ def improve_start(
     The descent is repeated from each of the `rivals`, and the best kept: suppressing an epidemic
     and merely slowing it are often two local optima.
     """
-    if system.equations.free_end or system.equations.decision_count or system.jumps:
-        return None
     scales = measure_scales(system, start, sizes)
     fixed = model_edges(system, start.end)
     even = np.linspace(system.start, start.end, _PERIODS + 1)
@@ -65,14 +67,14 @@ def improve_start(
     except SimulationError:
         return None
     constrained = any(system.equations.constraints.values())
-    return improved if constrained or improved.cost <= start.cost else None
+    return improved if constrained or improved.cost <= start.cost else start
 
 
 def _descend(
     system: System, policies: list[Piecewise], periods: Array, steps: Array, scales: Scales
 ) -> Piecewise:
     """The best policy met."""
-    cost = shooting_cost(system, periods, steps, scales)
+    cost = merit_function(system, periods, steps, scales)
     firsts = [policy((periods[:-1] + periods[1:]) / 2) / scales.controls for policy in policies]
     first = firsts[0]
     least = np.inf

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.deadline import check_clock
-from ocp.dynamics.extremes import extreme_terms
-from ocp.dynamics.jumps import leap
-from ocp.dynamics.piecewise import Piecewise, bernstein_basis, locate
+from ocp.dynamics.jumps import jump_map
+from ocp.dynamics.peaks import extreme_terms
 from ocp.dynamics.timeline import instants, nearest_edge
 from ocp.dynamics.trajectory import right_sides
-from ocp.model.compiled import Array, Pointwise, column
 from ocp.model.constraint import Kind
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System, equalities
+from ocp.numerics.compiled import Array, Pointwise, column
+from ocp.numerics.deadline import check_clock
+from ocp.numerics.piecewise import Piecewise, bernstein_basis, locate
 
 Controls = Callable[[Instants], Array]
 
@@ -58,7 +58,7 @@ def screen(system: System, controls: Controls, steps: Array, prices: Piecewise) 
             for own in zip(at.times[step], at.inside[step], strict=True)
         )
         if step in jumps:
-            made = leap(system.equations, jumps[step]).forward(
+            made = jump_map(system.equations, jumps[step]).forward(
                 system.layout.with_states(first, y[:, :n]), system.p
             )
             y = np.concatenate([made.after, y[:, n : n + 1] + made.cost, y[:, n + 1 :]], axis=1)

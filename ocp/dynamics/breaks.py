@@ -10,10 +10,10 @@ import numpy as np
 
 from ocp.dynamics.features import Terms, resolve_terms, switching_times
 from ocp.dynamics.timeline import merge
-from ocp.model.compiled import Array
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
 
 
 class _Breaks(NamedTuple):

@@ -9,13 +9,13 @@ from ocp.dynamics.breaks import feature_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import advanced_terms, end_arguments, hamiltonian, kink_slopes
 from ocp.dynamics.integration import Integration
-from ocp.dynamics.jumps import leap, point_before
-from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.jumps import jump_map, point_before
 from ocp.dynamics.timeline import merge, with_shifts
 from ocp.dynamics.trajectory import points
-from ocp.model.compiled import Array
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise
 
 
 class Transversality(NamedTuple):
@@ -64,7 +64,7 @@ def integrate_costates(
 
     def jump(time: float, kinds: tuple[int, ...], after: Array) -> Array:
         point = point_before(system, extremal.policy, extremal.states, time)
-        return leap(system.equations, kinds).backward(point, after, system.p).costates
+        return jump_map(system.equations, kinds).backward(point, after, system.p).costates
 
     jumps = [(-time, functools.partial(jump, time, kinds)) for time, kinds in system.jumps]
     with np.errstate(all="ignore"):

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.dynamics.piecewise import Piecewise
-from ocp.model.compiled import Array
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +27,15 @@ class Multipliers:
 
 @dataclass(frozen=True, eq=False)
 class Extremal:
-    """A solver's answer, as yet unverified. `cost` is the solver's own value of the cost."""
+    """A solver's answer, as yet unverified. `cost` is the solver's value of the cost, and `scheme`
+    names the discretisation and the optimiser that produced it."""
 
     policy: Piecewise
     states: Piecewise
     costates: Piecewise
     multipliers: Multipliers
     cost: float
+    scheme: str = ""
 
     @property
     def end(self) -> float:
@@ -56,4 +58,4 @@ def unpriced(system: System, policy: Piecewise, states: Piecewise, cost: float) 
     none = {kind: np.zeros(len(items)) for kind, items in system.equations.constraints.items()}
     density = Piecewise.steps(policy.edges, np.tile(none["path"], (len(policy.edges) - 1, 1)))
     multipliers = Multipliers(density, none["path"], none["integral"], none["final"])
-    return Extremal(policy, states, states.scaled(0), multipliers, cost)
+    return Extremal(policy, states, states.scaled(0), multipliers, cost, "a starting policy")

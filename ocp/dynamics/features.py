@@ -10,13 +10,13 @@ import casadi as ca
 import numpy as np
 
 from ocp import limits
-from ocp.dynamics.piecewise import interpolation_matrix, lobatto_nodes
 from ocp.dynamics.timeline import between
-from ocp.model.compiled import Array, Pointwise, any_along, column
 from ocp.model.equations import Equations, per_model
-from ocp.model.intervals import Enclosure, Interval
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, Pointwise, any_along, column
+from ocp.numerics.intervals import Enclosure, Interval
+from ocp.numerics.piecewise import interpolation_matrix, lobatto_nodes
 
 _NODES = lobatto_nodes(11)
 # Shares of a term's largest value: by which its bounds may exceed its samples, to which a

@@ -15,16 +15,16 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.deferred_correction import Flow
 from ocp.dynamics.extremal import Extremal, Multipliers, final_instant
-from ocp.dynamics.flow import Flow
-from ocp.dynamics.jumps import leaps_along
+from ocp.dynamics.jumps import jumps_along
 from ocp.dynamics.trajectory import points
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.kinks import Form, blended, exact
 from ocp.model.point import Instants
 from ocp.model.references import costate_name
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, Pointwise
 
 
 class Hamiltonian:
@@ -192,7 +192,7 @@ def control_derivatives(system: System, extremal: Extremal, at: Instants) -> Con
         ]
         once += [
             own.backward(point, after, system.p)
-            for _, own, point, after in leaps_along(system, extremal)
+            for _, own, point, after in jumps_along(system, extremal)
         ]
         added = np.sum([[part.slope, part.curvature, part.terms] for part in once], axis=0)
         np.moveaxis(total, 0, -2)[..., system.decisions] += added[:, system.decisions] / (

@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ocp.dynamics.deadline import check_clock
-from ocp.dynamics.flow import BATCHES, NODES, TAIL, Flow
-from ocp.dynamics.piecewise import Piecewise, interpolation_matrix
+from ocp.dynamics.deferred_correction import BATCHES, NODES, TAIL, Flow
 from ocp.dynamics.timeline import instants, nearest_edge, subdivide
-from ocp.model.compiled import Array
 from ocp.model.point import Instants, PointLayout
+from ocp.numerics.compiled import Array
+from ocp.numerics.deadline import check_clock
+from ocp.numerics.piecewise import Piecewise, interpolation_matrix
 
 Inputs = Callable[[Instants, Piecewise], Array]
 Jumps = Iterable[tuple[float, Callable[[Array], Array]]]

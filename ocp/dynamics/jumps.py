@@ -11,13 +11,13 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.piecewise import Piecewise
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.piecewise import Piecewise
 
 
-class Leap:
+class JumpMap:
     """The jumps that happen at one time, one after another."""
 
     def __init__(self, equations: Equations, kinds: tuple[int, ...]) -> None:
@@ -48,7 +48,7 @@ class Leap:
         )
 
 
-leap = per_model(Leap)
+jump_map = per_model(JumpMap)
 
 
 def point_before(system: System, policy: Piecewise, states: Piecewise, time: float) -> Array:
@@ -56,7 +56,9 @@ def point_before(system: System, policy: Piecewise, states: Piecewise, time: flo
     return system.steady(time, states(*at) if time > system.start else system.initial, policy(*at))
 
 
-def leaps_along(system: System, extremal: Extremal) -> Iterator[tuple[float, Leap, Array, Array]]:
+def jumps_along(
+    system: System, extremal: Extremal
+) -> Iterator[tuple[float, JumpMap, Array, Array]]:
     """Each time of a jump, with the point before it and the costates after."""
     for time, kinds in system.jumps:
         after = extremal.costates(
@@ -64,7 +66,7 @@ def leaps_along(system: System, extremal: Extremal) -> Iterator[tuple[float, Lea
         )
         yield (
             time,
-            leap(system.equations, kinds),
+            jump_map(system.equations, kinds),
             point_before(system, extremal.policy, extremal.states, time),
             after,
         )

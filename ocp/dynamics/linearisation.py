@@ -16,17 +16,17 @@ from scipy import sparse
 from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import arguments, end_arguments, hamiltonian
-from ocp.dynamics.jumps import Leap, leaps_along
-from ocp.dynamics.marching import Marching
-from ocp.dynamics.piecewise import locate
-from ocp.dynamics.radau import radau
+from ocp.dynamics.jumps import JumpMap, jumps_along
 from ocp.dynamics.timeline import instants, merge, nearest_edge, with_shifts
 from ocp.dynamics.trajectory import right_sides
-from ocp.dynamics.triplets import Triplets
-from ocp.model.compiled import Array, BlockDiagonal, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.block_triangular import BlockTriangular
+from ocp.numerics.compiled import Array, BlockDiagonal, Pointwise
+from ocp.numerics.piecewise import locate
+from ocp.numerics.radau import radau
+from ocp.numerics.triplets import Triplets
 
 # Order five: the sign of a curvature is wanted, not its digits.
 _RULE = radau(3)
@@ -208,8 +208,8 @@ class _Event(NamedTuple):
 
 
 @per_model
-def _leap_derivatives(
-    equations: Equations, own: Leap, slots: tuple[int, ...]
+def _jump_derivatives(
+    equations: Equations, own: JumpMap, slots: tuple[int, ...]
 ) -> tuple[BlockDiagonal, BlockDiagonal]:
     variables = equations.point[list(slots)]
     matrices = ca.jacobian(own.after - equations.x, variables), ca.hessian(own.worth, variables)[0]
@@ -224,13 +224,13 @@ def _events(
     spread: sparse.csc_matrix,
     given: Array,
 ) -> Iterator[_Event]:
-    for time, own, point, after in leaps_along(system, extremal):
+    for time, own, point, after in jumps_along(system, extremal):
         interval = nearest_edge(edges, time)
         first = max(interval * _RULE.degree - 1, 0) * len(slots)
         rows = slice(first, first + len(slots))
         jacobian, hessian = (
             f(point, after, system.p)
-            for f in _leap_derivatives(system.equations, own, tuple(slots.tolist()))
+            for f in _jump_derivatives(system.equations, own, tuple(slots.tolist()))
         )
         yield _Event(interval, given[rows], spread[rows] * bool(interval), jacobian, hessian)
 
@@ -254,7 +254,7 @@ def _integrate(
         rows = index[event.interval]
         factors = scaled[event.interval, :, :1]
         forcing[rows] -= factors[..., None] * (event.jacobian @ event.given)
-        leap = sparse.coo_matrix(event.jacobian @ event.spread)
-        slopes.add(rows[:, leap.row], leap.col, factors * leap.data)
+        block = sparse.coo_matrix(event.jacobian @ event.spread)
+        slopes.add(rows[:, block.row], block.col, factors * block.data)
     matrix = slopes.matrix(index.size, index.size) - jacobian
-    return Marching(matrix, index[:, 0, 0]).forward(forcing)
+    return BlockTriangular(matrix, index[:, 0, 0]).forward(forcing)

@@ -7,13 +7,13 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.piecewise import Piecewise, gauss_rule
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import Trajectory, end_values, objective_of, points, right_sides
-from ocp.model.compiled import Array, Pointwise, column
 from ocp.model.constraint import Kind
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System, equalities
+from ocp.numerics.compiled import Array, Pointwise, column
+from ocp.numerics.piecewise import Piecewise, gauss_rule
 
 # Below this share of what it is compared with, a number is taken to be zero.
 _ZERO = 1e-9
@@ -28,15 +28,15 @@ _OF_ITS_SWING = 1e-4
 @dataclass(frozen=True, eq=False)
 class Scales:
     """Positive sizes, in the user's units. A path constraint's is where it comes closest to
-    failing. `reach` holds how far each entry of a point goes. `stakes` is the size of J, or less
-    where no policy can change J by nearly so much."""
+    failing. `reach` holds how far each entry of a point goes. `controllable` is the size of J, or
+    less where no policy can change J by nearly so much."""
 
     objective: float
     states: Array
     controls: Array
     constraints: dict[Kind, Array]
     reach: Array
-    stakes: float
+    controllable: float
 
 
 @per_model

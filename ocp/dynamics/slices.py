@@ -7,13 +7,13 @@ import numpy as np
 
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import arguments, hamiltonian
-from ocp.model.compiled import Array, Pointwise, any_along, column
 from ocp.model.equations import Equations, per_model
-from ocp.model.intervals import Enclosure
 from ocp.model.kinks import exact
 from ocp.model.offsets import split_offset
 from ocp.model.point import Instants
 from ocp.model.system import System, equalities
+from ocp.numerics.compiled import Array, Pointwise, any_along, column
+from ocp.numerics.intervals import Enclosure
 
 
 class ControlForms:

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ocp.dynamics.piecewise import Nodes, locate
-from ocp.model.compiled import Array
 from ocp.model.point import Instants
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Nodes, locate
 
 # Shares of the horizon. Instants closer than _SAME are one; _NUDGE must exceed it, so that a
 # nudged time is on the intended side of every edge that was merged with its own.

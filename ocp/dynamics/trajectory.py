@@ -8,16 +8,16 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.breaks import feature_edges
+from ocp.dynamics.deferred_correction import Flow
 from ocp.dynamics.features import Terms, UnresolvedError, resolve_terms
-from ocp.dynamics.flow import Flow
 from ocp.dynamics.integration import Integration, IntegrationError
-from ocp.dynamics.jumps import leap
-from ocp.dynamics.piecewise import Piecewise, gauss_rule
+from ocp.dynamics.jumps import jump_map
 from ocp.dynamics.timeline import instants, merge, with_shifts
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.piecewise import Piecewise, gauss_rule
 
 # An empty compartment has no size to be resolved against. It is expected to reach this share of
 # the largest, and is integrated again if it stays as far below that.
@@ -218,7 +218,7 @@ def _integrate(
 
     def jump(time: float, kinds: tuple[int, ...], before: Array) -> Array:
         point = system.steady(time, before[: system.n], policy.final)
-        made = leap(system.equations, kinds).forward(point, system.p)
+        made = jump_map(system.equations, kinds).forward(point, system.p)
         return np.concatenate([made.after, before[system.n] + made.cost, before[system.n + 1 :]])
 
     jumps = [(time, functools.partial(jump, time, kinds)) for time, kinds in system.jumps]

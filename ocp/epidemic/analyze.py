@@ -12,7 +12,6 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
-from ocp.dynamics.deadline import OutOfTimeError, check_clock, limited_to
 from ocp.epidemic.bifurcation import (
     MOST_STATES,
     Bifurcation,
@@ -27,11 +26,12 @@ from ocp.epidemic.stability import Equilibrium, classify
 from ocp.formulas.notation import Text
 from ocp.formulas.symbolic import Formulas, TooLargeError
 from ocp.formulas.typesetting import Typesetter
-from ocp.model.compiled import Array
 from ocp.model.infection import Infection, find_infection
 from ocp.model.parameter_map import defined_from
 from ocp.model.point import PointLayout
 from ocp.model.problem import Problem, dynamics_alone, system_of
+from ocp.numerics.compiled import Array
+from ocp.numerics.deadline import OutOfTimeError, check_clock, limited_to
 from ocp.results.result import Result, plain
 from ocp.solving.admission import start_run
 from ocp.solving.given_policy import Controls, constant_controls

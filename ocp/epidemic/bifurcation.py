@@ -12,15 +12,15 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.deadline import check_clock
 from ocp.epidemic.equilibria import Field
 from ocp.epidemic.reproduction import NextGeneration
 from ocp.epidemic.stability import classify
 from ocp.language.expression import Call, Chain, Name, Node, mapped, parse, unparse
 from ocp.language.names import spelled_out
-from ocp.model.compiled import Array, column
 from ocp.model.parameter_map import ParameterMap, defined_from
 from ocp.model.problem import Problem, core_of, from_core
+from ocp.numerics.compiled import Array, column
+from ocp.numerics.deadline import check_clock
 
 # Shares of the population at which the branch is first looked for, and R0 - 1 that is no rounding.
 _FIRST_SHARE = 1e-10

@@ -9,12 +9,12 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import null_space
 
-from ocp.dynamics.deadline import check_clock
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.flows import rate_terms
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.deadline import check_clock
 
 _NEWTON_STEPS = 60
 _STARTS = 40

@@ -7,13 +7,13 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.breaks import model_edges
-from ocp.dynamics.deadline import check_clock
 from ocp.epidemic.equilibria import Field, followed, settle, steady, steady_inputs
 from ocp.errors import InputError
-from ocp.model.compiled import Array, Pointwise, column
 from ocp.model.infection import Infection
 from ocp.model.problem import Problem, section_of, system_of
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, Pointwise, column
+from ocp.numerics.deadline import check_clock
 from ocp.solving.given_policy import Controls, constant_controls
 
 _STEP = 1e-5

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from ocp.epidemic.equilibria import Field
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 _LARGEST_FOR_ROUTH = 16
 

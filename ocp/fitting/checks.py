@@ -7,7 +7,7 @@ import numpy as np
 from ocp.fitting.descent import Descended
 from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.fitting.profiles import covariance
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 from ocp.verification.check import Check
 
 # In units of log-likelihood: an estimate this far off is a two-hundredth of a standard error away.

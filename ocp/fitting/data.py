@@ -7,9 +7,9 @@ import numpy as np
 
 from ocp.errors import InputError
 from ocp.language.tables import in_file, name_of, table_of
-from ocp.model.compiled import Array
 from ocp.model.policy_file import calendar_of
 from ocp.model.problem import Problem, member_label, section_of, system_of
+from ocp.numerics.compiled import Array
 
 _COUNTS = ("poisson", "negative-binomial")
 

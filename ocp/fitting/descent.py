@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from ocp.fitting.likelihood import Evaluation, Objective
-from ocp.model.compiled import Array
-from ocp.model.intervals import Interval
+from ocp.numerics.compiled import Array
+from ocp.numerics.intervals import Interval
 
 # The longest step in theta: a factor of about seven.
 _LONGEST = 2.0

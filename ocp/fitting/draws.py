@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.fitting.likelihood import Evaluation, Likelihood
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 _PROPOSED = 500
 # Proposals are this much wider than the approximation, so that its tails do not fall short.

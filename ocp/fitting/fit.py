@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ocp import limits
-from ocp.dynamics.deadline import OutOfTimeError, limited_to
 from ocp.dynamics.trajectory import SimulationError
 from ocp.epidemic.reproduction import NextGeneration
 from ocp.errors import InputError
@@ -25,10 +24,11 @@ from ocp.fitting.remarks import impossible_row, on_the_intervals, on_the_noise, 
 from ocp.fitting.result import Fit, FitOptimum
 from ocp.fitting.search import Search, default_starts
 from ocp.language.tables import name_of
-from ocp.model.compiled import Array
 from ocp.model.infection import find_infection
 from ocp.model.parameter_map import ParameterMap
 from ocp.model.problem import Problem, data_file_of, dynamics_alone, section_of, system_of
+from ocp.numerics.compiled import Array
+from ocp.numerics.deadline import OutOfTimeError, limited_to
 from ocp.search.run import Run
 from ocp.solving.admission import check_count, start_run
 

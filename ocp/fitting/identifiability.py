@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp.fitting.likelihood import Evaluation
 from ocp.fitting.profiles import covariance
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 # An eigenvalue of the scaled information below this is rounding: no data would help.
 _SINGULAR = 1e-11

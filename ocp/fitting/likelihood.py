@@ -10,7 +10,6 @@ import numpy as np
 
 from ocp.dynamics.features import UnresolvedError
 from ocp.dynamics.integration import IntegrationError
-from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.trajectory import SimulationError, simulate_policy
 from ocp.errors import InputError
 from ocp.fitting.data import Data
@@ -18,8 +17,9 @@ from ocp.fitting.noise import Score, score
 from ocp.fitting.observation import Observation
 from ocp.fitting.scaling import scaling_of
 from ocp.fitting.sensitivities import Sensitivities
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise
 
 # A trial may need this many times the pieces that the guess does. Beyond that it is far too fast.
 _EFFORT = 4

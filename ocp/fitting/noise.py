@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import brentq
 
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 # Data that the model meets exactly would have sigma = 0, and no finite likelihood.
 LEAST_SIGMA = 1e-6

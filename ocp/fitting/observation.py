@@ -12,7 +12,6 @@ from ocp.errors import InputError
 from ocp.fitting.data import Data
 from ocp.language.names import fresh_name
 from ocp.language.schema import declared_names
-from ocp.model.compiled import Array, Pointwise, column
 from ocp.model.flows import probe_points, probe_states, read_flows
 from ocp.model.parameter_map import ParameterMap
 from ocp.model.point import Instants
@@ -24,6 +23,7 @@ from ocp.model.problem import (
     section_of,
     system_of,
 )
+from ocp.numerics.compiled import Array, Pointwise, column
 
 
 class Observation:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.fitting.descent import bounded_step, descend, pinned, room_at
 from ocp.fitting.likelihood import Evaluation, Likelihood
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 # The signed root of twice the fall is nearly straight in the quantity, so secants find its 1.96.
 _ROOT = 1.959963984540054

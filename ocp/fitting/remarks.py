@@ -8,7 +8,7 @@ from ocp.dynamics.trajectory import SimulationError
 from ocp.fitting.likelihood import Likelihood
 from ocp.fitting.noise import MOST_K, least_mean, residuals
 from ocp.fitting.profiles import End
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 # Poisson residuals whose mean square is above this have more noise than Poisson's.
 _OVERDISPERSED = 2.0

@@ -15,8 +15,8 @@ from ocp.fitting.draws import Draws, draw
 from ocp.fitting.identifiability import TradeOff
 from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.fitting.noise import residuals, with_noise
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem
+from ocp.numerics.compiled import Array
 from ocp.results.result import Result, plain
 from ocp.verification.check import Check
 

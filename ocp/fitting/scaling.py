@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.dynamics.spreading import spread_points
 from ocp.errors import InputError
-from ocp.model.compiled import Array
-from ocp.model.intervals import Interval
 from ocp.model.problem import Problem, constant_value, section_of
+from ocp.numerics.compiled import Array
+from ocp.numerics.intervals import Interval
+from ocp.numerics.quasirandom import quasirandom_points
 
 # Below this share of its guess, a positive parameter's scale is linear.
 _LINEAR_BELOW = 1e-3
@@ -55,7 +55,9 @@ class Scaling:
         """The guess, then points spread evenly about it; a time, over its whole range."""
         size = len(self.guess)
         centre = self.theta(np.where(self.guess == 0, self.sizes / 10, self.guess))
-        shares = (spread_points(count - 1, size) + np.random.default_rng(seed).random(size)) % 1
+        shares = (
+            quasirandom_points(count - 1, size) + np.random.default_rng(seed).random(size)
+        ) % 1
         reach = np.log(np.resize(_SPREADS, count - 1))[:, None] * np.where(
             self.units < self.sizes, 1, 0.4
         )

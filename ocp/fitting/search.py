@@ -6,7 +6,7 @@ import numpy as np
 
 from ocp.fitting.descent import Descended, descend
 from ocp.fitting.likelihood import Evaluation, Likelihood
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 # A start is integrated and descended only this finely.
 _TOLERANCE = 1e-6

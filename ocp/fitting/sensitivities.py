@@ -13,16 +13,16 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.breaks import feature_edges, model_edges
-from ocp.dynamics.flow import Flow
+from ocp.dynamics.deferred_correction import Flow
 from ocp.dynamics.integration import Integration
-from ocp.dynamics.jumps import leap
-from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.jumps import jump_map
 from ocp.dynamics.timeline import merge, with_shifts
 from ocp.dynamics.trajectory import delayed_values
 from ocp.fitting.observation import Observation
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.piecewise import Piecewise
 
 # Pieces that the first try has, which suits a batch of the integrator.
 _FIRST_PIECES = 6
@@ -89,7 +89,7 @@ class Sensitivities:
         return ca.cse(ca.vertcat(own, ca.vec(through + self._by_theta(expression))))
 
     def _event(self, kinds: tuple[int, ...]) -> Pointwise:
-        after = leap(self.equations, kinds).after
+        after = jump_map(self.equations, kinds).after
         by_time = self.observation.in_estimates(ca.jacobian(after, self.equations.t))
         return Pointwise(
             [self._y, self._inputs, self._given],

@@ -15,9 +15,9 @@ from ocp.formulas.notation import Text
 from ocp.formulas.optimality import Optimality
 from ocp.formulas.symbolic import TIME, multiplied_out, symbol
 from ocp.formulas.typesetting import Typesetter, indicator, ordered
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, core_of
 from ocp.model.references import claims_translator
+from ocp.numerics.compiled import Array
 
 _POINTS = 96
 _AGREEMENT = 1e-9

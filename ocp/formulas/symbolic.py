@@ -10,11 +10,11 @@ import casadi as ca
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from ocp.dynamics.deadline import check_clock
 from ocp.model.equations import Equations
 from ocp.model.overflow import CAP
 from ocp.model.references import costate_name
 from ocp.model.translation import Translator
+from ocp.numerics.deadline import check_clock
 
 # Operations in one formula, with every definition written out.
 MOST_OPERATIONS = 3000

@@ -13,7 +13,15 @@ from scipy import sparse
 from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.linearisation import derivatives
-from ocp.dynamics.piecewise import (
+from ocp.dynamics.mesh import Mesh
+from ocp.dynamics.scales import Scales
+from ocp.dynamics.smoothing import smoothed_slopes, with_slopes
+from ocp.dynamics.timeline import instants
+from ocp.dynamics.trajectory import end_values, right_sides
+from ocp.model.equations import mixed_paths
+from ocp.model.system import System, equalities
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import (
     Piecewise,
     bernstein_basis,
     gauss_rule,
@@ -21,16 +29,8 @@ from ocp.dynamics.piecewise import (
     lobatto_nodes,
     locate,
 )
-from ocp.dynamics.radau import radau
-from ocp.dynamics.scales import Scales
-from ocp.dynamics.timeline import instants
-from ocp.dynamics.trajectory import end_values, right_sides
-from ocp.dynamics.triplets import Triplets, with_rows_scaled
-from ocp.model.compiled import Array
-from ocp.model.equations import mixed_paths
-from ocp.model.system import System, equalities
-from ocp.search.mesh import Mesh
-from ocp.search.smoothing import smoothed_slopes, with_slopes
+from ocp.numerics.radau import radau
+from ocp.numerics.triplets import Triplets, with_rows_scaled
 
 RULE = radau(4)
 # Mixed constraints hold at an interval's start too, which has no weight in the rule. With this
@@ -209,7 +209,7 @@ class Conditions:
         defects = (spans[..., None] * sides.rates)[:, 1:] - self._first_slopes
         integrals = np.tensordot(spans, sides.integrands, 2) - end.allowances
         return Values(
-            (np.vdot(spans, sides.cost) + end.cost.item()) / self.scales.stakes,
+            (np.vdot(spans, sides.cost) + end.cost.item()) / self.scales.controllable,
             defects.ravel() - self._slopes @ unknowns,
             np.concatenate([self._hull @ sides.excess[self.imposed], integrals, end.excess])
             / self.excess_units,
@@ -260,7 +260,7 @@ class Conditions:
 
     def _multipliers(self, prices: Array) -> tuple[Array, Array, Array]:
         """The scaled `prices` in the user's units: masses on the path, nu and kappa."""
-        own = prices * self.scales.stakes / self.excess_units
+        own = prices * self.scales.controllable / self.excess_units
         masses = np.zeros(self.imposed.shape)
         counts = np.cumsum([self.imposed.sum(), len(self.system.equations.constraints["integral"])])
         on_path, nu, kappa = np.split(own, counts)
@@ -277,7 +277,7 @@ class Conditions:
         masses, nu, _ = self._multipliers(np.zeros(len(self.equal)) if prices is None else prices)
         at_nodes = np.zeros((*self.weights.shape, self.system.n))
         if costates is not None:
-            at_nodes[:, 1:] = costates.reshape(self.index.shape) * self.scales.stakes
+            at_nodes[:, 1:] = costates.reshape(self.index.shape) * self.scales.controllable
         constant = np.broadcast_to(nu, (*self.weights.shape, len(nu)))
         return np.concatenate(
             [values.point, at_nodes, masses / self._spans(unknowns)[..., None], constant], axis=-1
@@ -290,7 +290,7 @@ class Conditions:
         slopes[-1, -1] += self.by.end_gradient(values.point[-1, -1], self._end_weights(), p).value
         gradient = self._gather_slots.T @ slopes.ravel()
         gradient[-1] += np.vdot(self.weights * self._stretching, values.sides.cost)
-        return gradient / self.scales.stakes
+        return gradient / self.scales.controllable
 
     def _end_weights(self, kappa: Array | float = 0.0) -> Array:
         counts = [len(self.system.equations.constraints[kind]) for kind in ("final", "path")]
@@ -316,7 +316,7 @@ class Conditions:
             stretch.add(np.arange(self.size), self.size - 1, cross)
             stretch.add(self.size - 1, np.arange(self.size), cross)
             total = total + stretch.matrix(self.size, self.size)
-        return sparse.csr_matrix(total / self.scales.stakes)
+        return sparse.csr_matrix(total / self.scales.controllable)
 
     def unknowns_of(self, extremal: Extremal) -> tuple[Array, Array]:
         """The unknowns and the prices that come closest to an answer."""
@@ -336,7 +336,7 @@ class Conditions:
         masses = np.where(self.imposed[0].all(axis=0), masses.mean(axis=1, keepdims=True), masses)
         masses[-1, -1] += multipliers.path_end
         prices = np.concatenate([masses[self.imposed], multipliers.integral, multipliers.final])
-        return unknowns, prices * self.excess_units / self.scales.stakes
+        return unknowns, prices * self.excess_units / self.scales.controllable
 
     def moved(self, unknowns: Array, times: Array) -> Array:
         return times + self.system.equations.free_end * unknowns[-1] * np.maximum(
@@ -363,9 +363,9 @@ class Conditions:
                 self.moved(unknowns, self.mesh.controls), nodes, np.stack(columns, axis=-1)
             ),
             Piecewise.through(edges, RULE.support, values.point[..., system.layout.states]),
-            RULE.costates(edges, costates.reshape(self.index.shape) * self.scales.stakes),
+            RULE.costates(edges, costates.reshape(self.index.shape) * self.scales.controllable),
             Multipliers(RULE.density(edges, masses), at_end, nu, kappa),
-            values.cost * self.scales.stakes,
+            values.cost * self.scales.controllable,
         )
         if system.exact is None:
             return extremal

@@ -7,20 +7,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.mesh import Mesh
 from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.smoothing import narrower, smooth, working_tolerance
 from ocp.dynamics.timeline import subdivide
 from ocp.dynamics.trajectory import objective_of
 from ocp.indirect.conditions import Conditions
 from ocp.indirect.newton import Newton
-from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
 from ocp.results.solution import Iteration
 from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
-from ocp.search.mesh import Mesh, first_mesh
-from ocp.search.refinement import solver_scales
-from ocp.search.refining import interval_errors, refine_judged, refine_unresolved
+from ocp.search.first_mesh import first_mesh, over_the_cap
+from ocp.search.local_errors import interval_errors
+from ocp.search.refinement import refine_judged, refine_unresolved, solver_scales
 from ocp.search.run import Run
-from ocp.search.smoothing import narrower, smooth, working_tolerance
 from ocp.search.stopping import Stopping
 from ocp.verification.samples import jump_times
 from ocp.verification.verdict import Verdict
@@ -59,7 +60,7 @@ def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator
                 mesh.controls, subdivide(conditions.edges, np.full(len(conditions.edges) - 1, 3))
             )
             continue
-        extremal = found
+        extremal = dataclasses.replace(found, scheme=f"{verdict.extremal.scheme}; {NEWTON}")
         count = len(conditions.edges) - 1
         objective = objective_of(system, extremal.cost, extremal.end)
         run.history.append(Iteration(count, newton.iterations, objective, newton.change))
@@ -87,7 +88,7 @@ def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator
             mesh = refine_judged(system, mesh, judged.best, errors, tol)
         else:
             mesh = refine_unresolved(system, mesh, extremal.grid, errors, tol)
-        if obstacle := stopping.obstacle(done, mesh, judged.best) or mesh.over_the_cap(system):
+        if obstacle := stopping.obstacle(done, mesh, judged.best) or over_the_cap(system, mesh):
             yield Attempt(obstacle=judged.obstacle or obstacle)
             return
         system = narrower(system, extremal, scales, run.tol)

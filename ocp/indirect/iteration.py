@@ -9,13 +9,13 @@ from collections import deque
 
 import numpy as np
 
-from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.trajectory import objective_of
 from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import slope_and_curvature, within_bounds
 from ocp.indirect.passes import Forward, Passes
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
+from ocp.numerics.deadline import check_clock
 from ocp.results.solution import Iteration
 from ocp.search.run import Run
 from ocp.verification.verdict import control_limit
@@ -83,7 +83,7 @@ class Sweep:
 
     def _metric(self, slope: Array, curvature: Array) -> Array:
         """H's curvature; where it has none, a unit in which the full range is one cost's worth."""
-        unit = self.scales.stakes / self.passes.widths.sum() / self.scales.controls**2
+        unit = self.scales.controllable / self.passes.widths.sum() / self.scales.controls**2
         return np.where(curvature > 0, curvature, unit)
 
     def _promise(self, slope: Array, curvature: Array) -> tuple[float, float]:
@@ -101,7 +101,7 @@ class Sweep:
         gain = self.passes.weights[..., None] * (-slope * move - convex * move**2 / 2)
         soft = within_bounds(system, controls - slope / self._metric(slope, curvature)) - controls
         change = np.sqrt(((soft * self._norm) ** 2).sum(axis=(0, 1))).max()
-        return float(change), float(gain.sum() / self.scales.stakes)
+        return float(change), float(gain.sum() / self.scales.controllable)
 
     def _moved(self, controls: Array, direction: Array) -> Array:
         """A linear control may take any stride; the others never overshoot their law."""

@@ -9,15 +9,15 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.extremal import Multipliers
-from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.trajectory import end_values, right_sides
 from ocp.indirect.passes import Forward, Passes
 from ocp.indirect.stepping import STAGES
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.constraint import Kind
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import equalities
+from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.piecewise import Piecewise
 
 # Soft enough at first for the sweep to converge, and never so stiff that rounding decides.
 _FIRST_PENALTY = 10.0
@@ -55,7 +55,7 @@ class Lagrangian:
             "integral": 1.0,
             "final": 1.0,
         }
-        self._units = {kind: scales.stakes / scales.constraints[kind] for kind in constraints}
+        self._units = {kind: scales.controllable / scales.constraints[kind] for kind in constraints}
         self._units["path"] = self._units["path"] / horizon
         self.m = {kind: np.zeros(len(items)) for kind, items in constraints.items()}
         self.m["path"] = np.zeros((*passes.weights.shape, len(constraints["path"])))
@@ -92,7 +92,7 @@ class Lagrangian:
         return {kind: np.maximum(m + steps[kind], self._least[kind]) for kind, m in self.m.items()}
 
     def merit(self, forward: Forward) -> float:
-        value = forward.cost / self.scales.stakes
+        value = forward.cost / self.scales.controllable
         estimates = self._estimates(forward)
         for kind in self.kinds:
             value += np.sum(

@@ -5,10 +5,10 @@ import numpy as np
 from ocp.dynamics.breaks import hold_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import control_derivatives
-from ocp.dynamics.piecewise import locate
 from ocp.indirect.passes import Passes
-from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import locate
 
 # The share of the way to a step's middle at which a linear control's slope is read.
 _INWARD = 0.2

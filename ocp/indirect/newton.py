@@ -14,11 +14,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.triplets import Triplets, with_rows_scaled
 from ocp.indirect.conditions import Conditions, Values
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
+from ocp.numerics.deadline import check_clock
+from ocp.numerics.triplets import Triplets, with_rows_scaled
 
 _MOST_ITERATIONS = 80
 # Constraints still missed by this share after this many iterations cannot be met from here.

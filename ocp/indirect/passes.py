@@ -9,14 +9,14 @@ import numpy as np
 from ocp.dynamics.costates import transversality
 from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.hamiltonian import arguments, hamiltonian, kink_slopes
-from ocp.dynamics.piecewise import Piecewise, lagrange_basis, locate
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import delayed_values, end_values
 from ocp.indirect.stepping import SIMPSON, STAGES, Feedback, Stepper, spans
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.piecewise import Piecewise, lagrange_basis, locate
 
 
 class _Steppers:

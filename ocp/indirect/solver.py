@@ -1,38 +1,32 @@
 """The default sweep: choose a grid, converge on it, verify, and refine the grid."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
 from ocp import limits
 from ocp.dynamics.breaks import policy_edges
 from ocp.dynamics.extremal import Extremal, Multipliers
-from ocp.dynamics.piecewise import Piecewise, locate
+from ocp.dynamics.grids import resolving_edges, stable_steps
 from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.timeline import merge, subdivide
 from ocp.dynamics.trajectory import Trajectory
-from ocp.indirect.finishing import NEWTON, finish
+from ocp.indirect.finishing import finish
 from ocp.indirect.iteration import Sweep
 from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import held, within_bounds
 from ocp.indirect.passes import Passes
 from ocp.indirect.stepping import STAGES
-from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise, locate
 from ocp.results.arcs import find_arcs
 from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
-from ocp.search.escapes import Restart
-from ocp.search.refinement import (
-    control_parts,
-    resolving_edges,
-    solver_scales,
-    stable_steps,
-    state_errors,
-    state_parts,
-)
+from ocp.search.local_errors import state_errors
+from ocp.search.refinement import control_parts, solver_scales, state_parts
 from ocp.search.run import Run
-from ocp.search.starts import Starts
+from ocp.search.starts import Start
 from ocp.verification.verdict import Verdict
 
 EXPLICIT = "forward-backward sweep with RK4 steps"
@@ -55,27 +49,15 @@ _MOST_UPDATES = 6
 _MOST_SWEEPS = 100
 # Where H is convex a slow sweep still gets there, and stopping it would have the grid blamed.
 _FURTHER_SWEEPS = 400
-# From this close to the optimum, another start would only meet the same obstacle.
-_CLOSE = 1e-3
 # A round that cuts the shortfall less than this is the sign to let Newton's method finish.
 _PROGRESS = 4
 
 
 @keeps_best
-def solve_sweep(system: System, run: Run, starts: Starts) -> Iterator[Attempt]:
-    yield Attempt(scheme=EXPLICIT)
-    for start in itertools.islice(starts, 2):
-        yield (attempt := _sweep(system, run, starts.sizes, start))
-        close = attempt.best is not None and attempt.best.error_estimate < _CLOSE
-        if close or attempt.refuted:
-            return
-
-
-@keeps_best
-def _sweep(
-    system: System, run: Run, sizes: Array, start: Trajectory, jumps: Iterable[float] = ()
-) -> Iterator[Attempt]:
-    edges = merge(_first_grid(system, start), jumps)
+def sweep_from(system: System, run: Run, sizes: Array, given: Start) -> Iterator[Attempt]:
+    start = given.trajectory
+    jumps = np.add.outer(given.jumps, np.append(0, system.control_delays))
+    edges = merge(_first_grid(system, start), jumps.ravel())
     scales = measure_scales(system, start, sizes)
     guide: Trajectory | Extremal = start
     multipliers: Multipliers | None = None
@@ -86,7 +68,7 @@ def _sweep(
             yield stopped(Reason.GRID_CAP, cap=limits.SWEEP_STEPS)
             return
         stable = stable_steps(system, guide.policy, guide.states, edges, _MOST_FOR_STABILITY)
-        yield Attempt(scheme=(scheme := IMPLICIT if stable is None else EXPLICIT))
+        scheme = IMPLICIT if stable is None else EXPLICIT
         edges = edges if stable is None else stable
         passes = Passes(system, edges, _marched_sizes(scales), implicit=stable is None)
         lagrangian = Lagrangian(passes, scales, multipliers, penalty)
@@ -102,7 +84,8 @@ def _sweep(
             multipliers = extremal.multipliers
             penalty = lagrangian.penalty
             yield stopped(Reason.SWEEP_STALLED, count=len(run.history))
-            yield (judged := judge(system, extremal, run.tol))
+            judged = judge(system, dataclasses.replace(extremal, scheme=scheme), run.tol)
+            yield judged
             if judged.best is None or judged.verified or judged.refuted:
                 return
             scales = solver_scales(system, judged.best, sizes)
@@ -112,21 +95,9 @@ def _sweep(
                 arc.kind == "singular" for own in find_arcs(system, judged.best) for arc in own
             )
             if slow or singular or lagrangian.kinds or system.equations.free_end:
-                yield Attempt(scheme=f"{scheme}; {NEWTON}")
                 yield finish(system, run, sizes, judged.best)
                 return
             edges = _refined(system, judged.best, run.tol)
-
-
-def sweep_from(system: System, run: Run, starts: Starts, start: Trajectory) -> Attempt:
-    """Descend from one given start."""
-    return _sweep(system, run, starts.sizes, start)
-
-
-def sweep_again(system: System, run: Run, sizes: Array, restart: Restart) -> Attempt:
-    """Descend from a policy that is close, keeping its jumps."""
-    delayed = np.add.outer(restart.jumps, np.append(0, system.control_delays))
-    return _sweep(system, run, sizes, restart.trajectory, delayed.ravel())
 
 
 def _runaway(system: System, extremal: Extremal, sizes: Array) -> Attempt:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import Array, Buffered
+from ocp.numerics.compiled import Array, Buffered
 
 STAGES = (0.0, 0.5, 1.0)
 SIMPSON = np.array([1, 4, 1]) / 6

@@ -1,19 +1,20 @@
 """The sweep as the papers print it: an even grid, RK4, and old and new controls averaged by halves
 (Lenhart and Workman, Optimal Control Applied to Biological Models, 2007). It often cycles."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
 from ocp.dynamics.breaks import policy_edges
-from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Multipliers
-from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.timeline import merge
 from ocp.dynamics.trajectory import objective_of
 from ocp.indirect.law import held, slope_and_curvature
 from ocp.indirect.passes import Passes
 from ocp.model.system import System
+from ocp.numerics.deadline import check_clock
+from ocp.numerics.piecewise import Piecewise
 from ocp.results.solution import Iteration
 from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
 from ocp.search.run import Run
@@ -37,7 +38,7 @@ def refusal(system: System) -> str:
 
 @keeps_best
 def solve_textbook(system: System, run: Run, steps: int) -> Iterator[Attempt]:
-    yield Attempt(scheme=f"textbook sweep with {steps} RK4 steps, averaged by halves")
+    scheme = f"textbook sweep with {steps} RK4 steps, averaged by halves"
     edges = merge(
         np.linspace(system.start, system.end, steps + 1), policy_edges(system, system.end)
     )
@@ -70,4 +71,4 @@ def solve_textbook(system: System, run: Run, steps: int) -> Iterator[Attempt]:
         controls = controls + move / 2
     reason = Reason.TEXTBOOK_COARSE if converged else Reason.TEXTBOOK_CYCLED
     yield stopped(reason, count=MOST_ITERATIONS, steps=steps)
-    yield judge(system, extremal, run.tol)
+    yield judge(system, dataclasses.replace(extremal, scheme=scheme), run.tol)

@@ -13,13 +13,13 @@ import numpy as np
 from ocp.errors import InputError
 from ocp.language.moments import hidden_names
 from ocp.language.schema import Document
-from ocp.model.compiled import column
 from ocp.model.constraint import Constraint, Kind
 from ocp.model.offsets import split_offset
 from ocp.model.point import PointLayout
 from ocp.model.reading import Reader
 from ocp.model.series import Series
 from ocp.model.warp import Warp
+from ocp.numerics.compiled import column
 
 Built = TypeVar("Built")
 

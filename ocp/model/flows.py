@@ -7,9 +7,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import Array, BlockDiagonal, Pointwise, column
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, BlockDiagonal, Pointwise, column
 
 # A product that would have more terms than this is not multiplied out.
 _MOST_TERMS = 2000

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import Array, Pointwise, column
 from ocp.model.flows import probe_points
 from ocp.model.problem import Problem, by_family, families_of, section_of, system_of
 from ocp.model.system import System
 from ocp.model.transmission import Transmission
+from ocp.numerics.compiled import Array, Pointwise, column
 
 _MOST_TERMS = 2000
 

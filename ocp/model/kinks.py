@@ -12,9 +12,9 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import column
 from ocp.model.equations import Equations, per_model
 from ocp.model.overflow import is_cap
+from ocp.numerics.compiled import column
 
 Ramp = Callable[[ca.SX], ca.SX]
 
@@ -94,3 +94,12 @@ def smoothed(equations: Equations) -> Form:
 @per_model
 def exact(equations: Equations) -> Form:
     return Form(equations, lambda a, _: ca.fmax(a, 0))
+
+
+@per_model
+def kinks_of_controls(equations: Equations) -> np.ndarray:
+    """Which kinks read a control, now or delayed."""
+    controls = equations.point[
+        np.flatnonzero(equations.layout.sources >= equations.x.numel()).tolist()
+    ]
+    return np.array([ca.depends_on(a, controls) for a in exact(equations).arguments.elements()])

@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 
 from ocp.language.names import NAME, resolve
-from ocp.model.compiled import Array, Pointwise, column
 from ocp.model.problem import Problem, section_of, system_of
 from ocp.model.system import System, evaluate_system
 from ocp.model.translation import Translator
+from ocp.numerics.compiled import Array, Pointwise, column
 
 
 class ParameterMap:

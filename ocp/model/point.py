@@ -8,7 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 
 class Instants(NamedTuple):

@@ -14,9 +14,9 @@ from ocp.language.tables import (
     name_of,
     table_of,
 )
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, core_of, system_of
 from ocp.model.references import costate_name
+from ocp.numerics.compiled import Array
 
 
 def calendar_of(problem: Problem) -> Calendar:

@@ -24,11 +24,11 @@ from ocp.language.moments import hidden_names
 from ocp.language.names import resolve
 from ocp.language.pasting import as_pasted, check_powers
 from ocp.language.schema import CORE_SECTIONS, Document
-from ocp.model.compiled import Array
 from ocp.model.equations import Equations
 from ocp.model.references import check_references, unused_names
 from ocp.model.system import System, check_range, evaluate_system
 from ocp.model.translation import constant_value_of, identity, parameter_values
+from ocp.numerics.compiled import Array
 from ocp.showing import Shown
 
 Forms = dict[tuple[frozenset[str], bool], Equations]

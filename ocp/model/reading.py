@@ -10,9 +10,9 @@ from ocp.language.expression import renamed, split_relation
 from ocp.language.moments import hidden_names
 from ocp.language.names import resolve
 from ocp.language.schema import Document
-from ocp.model.compiled import column
 from ocp.model.constraint import Constraint, Kind
 from ocp.model.translation import Translator
+from ocp.numerics.compiled import column
 
 
 @dataclass(frozen=True, eq=False)

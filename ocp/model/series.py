@@ -5,7 +5,7 @@ import numpy as np
 from ocp import limits
 from ocp.errors import InputError
 from ocp.language.schema import Document
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 
 
 class Series:

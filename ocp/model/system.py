@@ -9,10 +9,10 @@ import numpy as np
 
 from ocp import limits
 from ocp.errors import InputError
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.constraint import Kind
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants, PointLayout
+from ocp.numerics.compiled import Array, Pointwise
 
 # A share of the horizon, too short to change J and long enough to be an interval.
 _SLIVER = 2e-8

@@ -12,8 +12,8 @@ from ocp.errors import InputError, suggest
 from ocp.language.expression import DECIMAL_COMMA, OPERATORS, Call, Chain, Name, Node, Sum, parse
 from ocp.language.latex import product_of
 from ocp.language.names import resolve, spelled_out
-from ocp.model.compiled import column
 from ocp.model.overflow import divide
+from ocp.numerics.compiled import column
 
 _SMOOTH = ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _UNARY: dict[str, Callable[[ca.SX], ca.SX]] = {

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import Array
 from ocp.model.flows import Stream, probe_states, read_flows
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
 
 # Populations whose members die at rates within this factor are taken to be of one species.
 _SAME_SPECIES = 5.0

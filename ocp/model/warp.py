@@ -8,8 +8,8 @@ no solver need move a break (the time-scaling transformation of Lee, Teo, Rehboc
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import column
 from ocp.model.translation import Translator
+from ocp.numerics.compiled import column
 
 
 class Warp:

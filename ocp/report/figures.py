@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ocp.dynamics.breaks import model_edges
-from ocp.model.compiled import Array
 from ocp.model.infection import infected_states, listed
 from ocp.model.problem import Problem, by_family, families_of, member_label, system_at, system_of
+from ocp.numerics.compiled import Array
 from ocp.report import style
 from ocp.report.style import Choices
 from ocp.results.simulation import Simulation, trajectory_of

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.dynamics.piecewise import lobatto_nodes
 from ocp.dynamics.timeline import instants
 from ocp.errors import InputError
 from ocp.fitting.result import Fit
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import lobatto_nodes
 from ocp.report import style
 from ocp.report.figures import draw_limits, variable_panels
 from ocp.report.style import Choices

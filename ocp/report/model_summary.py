@@ -9,8 +9,8 @@ import numpy as np
 from ocp.formulas.derivation import Derivation, statement, written_sections
 from ocp.formulas.notation import Text
 from ocp.language.expression import NUMBER
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, by_family, decision_ranges, section_of, system_of
+from ocp.numerics.compiled import Array
 from ocp.report.blocks import Block, Equation, Subheading, Symbol, Table, number
 
 _MOST_ROWS = 60

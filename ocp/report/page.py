@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ocp.dynamics.deadline import OutOfTimeError, limited_to
 from ocp.epidemic.analyze import analyze
 from ocp.errors import InputError
 from ocp.files import StrPath, paths_among, protecting, writable_file, write_atomically
@@ -17,6 +16,7 @@ from ocp.formulas.derivation import derive, statement
 from ocp.model.infection import listed
 from ocp.model.loading import load_all
 from ocp.model.problem import Problem, files_of, section_of
+from ocp.numerics.deadline import OutOfTimeError, limited_to
 from ocp.report import html, summary
 from ocp.report.blocks import Block, Chapter, Picture, Table, facts, number
 from ocp.report.display import plot

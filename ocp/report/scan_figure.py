@@ -6,7 +6,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from ocp.model.compiled import Array
+from ocp.numerics.compiled import Array
 from ocp.report import style
 from ocp.report.figures import draw_bars, infected_label
 from ocp.report.style import Choices

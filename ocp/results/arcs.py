@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.dynamics.hamiltonian import control_derivatives
-from ocp.dynamics.piecewise import Piecewise, gauss_rule
 from ocp.dynamics.slices import control_forms
 from ocp.dynamics.timeline import instants, subdivide
-from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise, gauss_rule
 from ocp.results.prices import path_spans
 from ocp.results.solution import Arc, ArcKind
 from ocp.verification.verdict import Verdict

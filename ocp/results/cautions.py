@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ocp.dynamics.piecewise import lobatto_nodes
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import Trajectory
-from ocp.model.compiled import Array
 from ocp.model.infection import infected_states, listed
 from ocp.model.problem import Problem, system_of
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import lobatto_nodes
 
 # States that add up to less than this are shares, and not individuals.
 _LEAST_POPULATION = 50

@@ -11,10 +11,10 @@ from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.timeline import merge, subdivide
 from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem
 from ocp.model.references import costate_name
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
 from ocp.dynamics.timeline import instants, merge
 from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise, lobatto_nodes
 from ocp.results.solution import Arc
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ocp.dynamics.piecewise import gauss_rule
 from ocp.model.system import System
+from ocp.numerics.piecewise import gauss_rule
 from ocp.results.solution import ConstraintReport
-from ocp.verification.constraints import end_excess, probe_paths
+from ocp.verification.feasibility import end_excess, probe_paths
 from ocp.verification.verdict import Verdict
 
 Spans = tuple[tuple[float, float], ...]

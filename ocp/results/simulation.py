@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, system_of
+from ocp.numerics.compiled import Array
 from ocp.results.cautions import cautions
 from ocp.results.frames import frame_of
 from ocp.results.result import Result

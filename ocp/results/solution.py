@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.extremes import run_policy
+from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.trajectory import SimulationError, Trajectory, constant_policy
 from ocp.errors import InputError
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, system_at, system_of
+from ocp.numerics.compiled import Array
 from ocp.results.cautions import cautions
 from ocp.results.frames import frame_of
 from ocp.results.result import Result, plain
@@ -34,6 +34,15 @@ class Iteration:
     iterations: int
     objective: float
     change: float
+
+
+@dataclass(frozen=True)
+class RouteStep:
+    """A stage of the solve that ran, under its name in the manual, and what came of it."""
+
+    stage: str
+    outcome: str
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -93,6 +102,7 @@ class Solution(Result):
     decisions: dict[str, float] = field(default_factory=dict)
     relaxed_bound: float | None = None
     _core: Solution | None = field(default=None, repr=False)
+    route: tuple[RouteStep, ...] = field(default=(), repr=False)
 
     @property
     def final_time(self) -> float | None:

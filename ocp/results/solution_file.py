@@ -9,13 +9,13 @@ import numpy as np
 
 from ocp import limits
 from ocp.dynamics.extremal import Extremal, Multipliers
-from ocp.dynamics.piecewise import Piecewise
 from ocp.dynamics.trajectory import Trajectory, objective_of
 from ocp.errors import InputError
 from ocp.files import StrPath, protecting, read_text, write_atomically
 from ocp.model.problem import files_of, from_document, system_at
+from ocp.numerics.piecewise import Piecewise
 from ocp.results.result import plain
-from ocp.results.solution import Arc, ConstraintReport, Iteration, LocalOptimum, Solution
+from ocp.results.solution import Arc, ConstraintReport, Iteration, LocalOptimum, RouteStep, Solution
 from ocp.verification.check import Check
 
 FORMAT_VERSION = 1
@@ -46,6 +46,7 @@ def save_solution(solution: Solution, path: StrPath) -> Path:
         own = curves["solver"]
         own["objective"] = objective_of(system, own.pop("cost"), solution._extremal.end)
         del curves["integrated"]["cost"]
+        del curves["solver"]["scheme"]
         data["curves"] = curves
     with protecting(files_of(solution.problem)):
         return write_atomically(path, json.dumps(data, allow_nan=False) + "\n")
@@ -105,6 +106,7 @@ def _solution(data: dict[str, Any]) -> Solution:
         _extremal=extremal,
         decisions=data.get("decisions", {}),
         relaxed_bound=data.get("relaxed_bound"),
+        route=records(RouteStep, "route") if "route" in data else (),
     )
 
 

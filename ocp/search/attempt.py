@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec
 
-from ocp.dynamics.deadline import OutOfTimeError
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.trajectory import SimulationError
 from ocp.model.system import System
+from ocp.numerics.deadline import OutOfTimeError
 from ocp.verification.verdict import Verdict, verify
 
 Arguments = ParamSpec("Arguments")
@@ -73,13 +73,12 @@ class Obstacle:
 
 @dataclass(frozen=True)
 class Attempt:
-    """`scheme` describes the discretisation, for the result. `refuted` is the answer at which the
+    """`refuted` is the answer at which the
     attempt ended, if a check showed it to be the wrong one. `feasible` is the cheapest answer met
     that keeps the constraints, verified or not."""
 
     best: Verdict | None = None
     obstacle: Obstacle | None = None
-    scheme: str = ""
     refuted: Verdict | None = None
     feasible: Verdict | None = None
 
@@ -90,6 +89,16 @@ class Attempt:
     @property
     def reason(self) -> Reason | None:
         return self.obstacle.reason if self.obstacle else None
+
+    @property
+    def summary(self) -> str:
+        """In a few words, for the route."""
+        if self.best and self.verified:
+            return f"verified, J = {self.best.trajectory.objective:.9g}"
+        reason = self.obstacle or "a check failed"
+        if self.best:
+            return f"not verified, J = {self.best.trajectory.objective:.9g}: {reason}"
+        return f"no answer: {reason}"
 
     def then(self, later: Attempt) -> Attempt:
         """The better answer of the two, with the later obstacle. An unbounded cost or an
@@ -104,7 +113,6 @@ class Attempt:
         return Attempt(
             best,
             later.obstacle or self.obstacle,
-            later.scheme or self.scheme,
             later.refuted or self.refuted,
             min(usable, key=lambda verdict: verdict.cost, default=None),
         )

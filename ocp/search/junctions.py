@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ocp.dynamics.piecewise import gauss_rule, locate
-from ocp.model.compiled import Array, any_along
 from ocp.model.system import System
-from ocp.verification.constraints import probe_paths
+from ocp.numerics.compiled import Array, any_along
+from ocp.numerics.piecewise import gauss_rule, locate
+from ocp.verification.feasibility import probe_paths
 from ocp.verification.verdict import Verdict
 
 # A slope that changes sign more often than this is flickering about zero on a singular arc.
@@ -21,7 +21,7 @@ def find_junctions(system: System, verdict: Verdict) -> Array:
     at = samples.at
     slope, curvature, _ = samples.derivatives
     averaged = verdict.principle.averaged[locate(cells, at.inside)]
-    pointwise = ~averaged[..., None] & np.isnan(system.hold)
+    pointwise = ~averaged & np.isnan(system.hold)
     law = np.where(pointwise & (curvature > 0), samples.controls - slope / curvature, np.nan)
     switches = _switches(at.times, np.where(pointwise & (curvature == 0), slope, np.nan))
     kinks = [_zeros(at.times, law - bound) for bound in (system.lower, system.upper)]

@@ -1,29 +1,28 @@
-"""Local error estimates, and how finely to cut each interval to bring them down."""
+"""Mesh refinement: how finely to cut each interval, given what was wrong on the last mesh."""
 
 import dataclasses
 
-import casadi as ca
 import numpy as np
 
-from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.piecewise import (
-    Piecewise,
-    gauss_rule,
-    interpolation_matrix,
-    lobatto_nodes,
+from ocp.dynamics.mesh import DEGREE, Mesh
+from ocp.dynamics.scales import Scales, measure_scales
+from ocp.model.system import System
+from ocp.numerics.compiled import Array, any_along
+from ocp.numerics.piecewise import (
     locate,
 )
-from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.timeline import instants, merge, subdivide
-from ocp.dynamics.trajectory import points
-from ocp.model.compiled import Array, Pointwise, any_along
-from ocp.model.equations import Equations, per_model
-from ocp.model.system import System
 from ocp.search.junctions import find_junctions, find_pivots
+from ocp.search.local_errors import costate_errors
 from ocp.verification.principle import fit_principle
 from ocp.verification.samples import take_samples
-from ocp.verification.verdict import Verdict, control_limit
+from ocp.verification.verdict import Verdict, control_limit, state_limit
 
+# Above this local error the states are not yet resolved, and verification could tell nothing more.
+UNRESOLVED = 3e-3
+
+
+# Local errors add up along the horizon, so each gets this share of what the states may be off.
+_LOCAL_SHARE = 0.1
 # Estimates from a coarse interval are rough, so one round cuts it into no more than this.
 _MOST_PARTS = 6
 # Where most intervals are off, they are off together, and a little refinement mends them all.
@@ -32,8 +31,6 @@ _MOST_GROWTH = 1.5
 
 
 _LARGEST_CUT = 1 / 300
-# RK4 is stable up to 2.8 in rate times step; the rest is margin for rates that change.
-_STABLE_REACH = 1.5
 # Shares of each limit that refinement aims at, as the errors of several sources add up.
 _AIM_OF_COST = 1 / 4
 _AIM_OF_VIOLATION = 1 / 2
@@ -45,75 +42,6 @@ _SMOOTH_ORDER = 5.0
 _GRADING = np.array([-0.15, -0.03, 0.03, 0.15])
 # A control whose highest term is this share of its range is not smooth on that interval.
 _WIGGLE = 3e-3
-
-
-@per_model
-def _rates_and_damping(equations: Equations) -> Pointwise:
-    damping = ca.fmax(0, -ca.diag(ca.jacobian(equations.rates, equations.x)))
-    integrands = ca.vertcat(equations.cost_rate, equations.integrands)
-    return Pointwise(
-        [equations.point, equations.p], rates=equations.rates, damping=damping, totals=integrands
-    )
-
-
-def state_errors(system: System, extremal: Extremal, scales: Scales) -> Array:
-    """Estimate each interval's error from how far its polynomials miss the equations.
-
-    The miss is integrated over the interval, less what a stiff state forgets. It is measured
-    against the state's peak and, through the costate, against J: a state can be tiny and matter.
-    """
-    states = extremal.states
-    nodes, weights = gauss_rule(7)
-    widths = np.diff(states.edges)[:, None]
-    at = instants(states.edges, nodes)
-    point = points(system, extremal.policy, states, at)
-    local = _rates_and_damping(system.equations)(point, system.p)
-    miss = widths * (weights @ np.abs(states.derivative().at(nodes) - local.rates))
-    miss /= 4 + widths * local.damping.min(axis=1)
-    influence = np.abs(extremal.costates(*at)).max(axis=1) / scales.objective
-    errors = (miss * np.maximum(1 / scales.states, influence)).max(axis=1)
-    # The integrands have no polynomial of their own, so their roughness is read off directly.
-    roughness = np.abs(
-        (weights * np.polynomial.Legendre.basis(6, (0, 1))(np.array(nodes))) @ local.totals
-    )
-    totals = np.append(scales.objective, scales.constraints["integral"])
-    return np.nan_to_num(np.maximum(errors, (widths * roughness / totals).max(axis=1)), nan=1.0)
-
-
-def resolving_edges(
-    states: Piecewise, breaks: Array, widest: float, degree: int, error: float
-) -> Array:
-    """Edges, through the `breaks`, between which polynomials of this degree follow the simulated
-    `states` to about this error. The next Chebyshev coefficient tells how far one can reach."""
-    missed = np.abs(states.coefficients[:, degree + 1 : degree + 3]).sum(axis=1) / (
-        states.peak + 1e-300
-    )
-    parts = np.maximum((missed.max(axis=1) / error) ** (1 / (degree + 1)), 1e-6)
-    return spread_evenly(states.edges, np.maximum(parts, np.diff(states.edges) / widest), breaks)
-
-
-def spread_evenly(edges: Array, parts: Array, breaks: Array) -> Array:
-    """Edges through the `breaks`, as dense as if each interval were cut into its `parts`."""
-    total = np.append(0, np.cumsum(parts))
-    marks = np.interp(breaks, edges, total)
-    counts = np.ceil(np.diff(marks) - 0.05).astype(int).clip(1)
-    return merge(breaks, np.interp(subdivide(marks, counts), total, edges), spacing=1e-9)
-
-
-def stable_steps(
-    system: System, policy: Piecewise, states: Piecewise, edges: Array, most: int
-) -> Array | None:
-    """Cut `edges` so that RK4 is stable at either end of the controls' ranges; None if that
-    would add more than `most` steps."""
-    point = points(system, policy, states, instants(edges, (0.0, 1.0)))
-    fastest = np.zeros(len(edges) - 1)
-    current = point[..., system.layout.controls].copy()
-    for bound in (system.lower, system.upper):
-        point[..., system.layout.controls] = np.where(np.isfinite(bound), bound, current)
-        damping = _rates_and_damping(system.equations)(point, system.p).damping
-        fastest = np.fmax(fastest, damping.max(axis=(1, 2)))
-    parts = np.ceil(np.diff(edges) * fastest / _STABLE_REACH).clip(1)
-    return subdivide(edges, parts.astype(int)) if (parts - 1).sum() <= most else None
 
 
 def parts_for_largest(errors: Array, allowed: float, order: float | Array) -> np.ndarray:
@@ -151,7 +79,8 @@ def control_parts(system: System, verdict: Verdict, tol: float) -> tuple[np.ndar
     judged = verdict.principle
     cells = verdict.extremal.policy.edges
     samples = take_samples(system, verdict.extremal, verdict.scales.controls)
-    own = fit_principle(system, verdict.extremal, samples, verdict.scales, verdict.constrained)
+    in_the_mean = any_along(verdict.constraints.active) | verdict.kinks.resting
+    own = fit_principle(system, verdict.extremal, samples, verdict.scales, in_the_mean)
     gain = np.minimum(judged.gain, own.gain)
     squares = np.minimum(judged.squared_residual, own.squared_residual)
     own_fault = ~(
@@ -191,19 +120,6 @@ def _rough_cells(system: System, verdict: Verdict, junctions: Array) -> np.ndarr
     return rough | any_along(np.abs(policy.coefficients[:, -1]) > _WIGGLE * verdict.scales.controls)
 
 
-def costate_errors(verdict: Verdict) -> Array:
-    """How far the solver's costates wiggle about the integrated ones on each of its intervals."""
-    nodes = lobatto_nodes(9)
-    at = instants(verdict.extremal.grid, nodes)
-    miss = (verdict.extremal.costates(*at) - verdict.integrated.costates(*at)) * np.abs(
-        verdict.extremal.states(*at)
-    )
-    return (
-        np.abs(interpolation_matrix(nodes)[3:] @ miss).sum(axis=1).max(axis=1)
-        / verdict.scales.objective
-    )
-
-
 def state_parts(
     verdict: Verdict, errors: Array, order: float, tol: float, forced: bool
 ) -> np.ndarray:
@@ -229,4 +145,37 @@ def state_parts(
 def solver_scales(system: System, verdict: Verdict, sizes: Array) -> Scales:
     """The scales for solving again from a judged answer."""
     scales = measure_scales(system, verdict.extremal, sizes)
-    return dataclasses.replace(scales, stakes=verdict.scales.stakes)
+    return dataclasses.replace(scales, controllable=verdict.scales.controllable)
+
+
+def refine_unresolved(system: System, mesh: Mesh, edges: Array, errors: Array, tol: float) -> Mesh:
+    """Cut where the states are rough, and the controls with them where unresolved."""
+    for_states = _parts_for_states(errors, tol)
+    for_controls = np.ones(len(mesh.controls) - 1, dtype=int)
+    cells = locate(mesh.controls, (edges[:-1] + edges[1:]) / 2)
+    rough = errors > UNRESOLVED
+    np.maximum.at(for_controls, cells[rough], for_states[rough])
+    for_states = np.maximum(for_states, 2 * (errors >= errors.max() / 2))
+    return mesh.refined(system, for_controls, edges, for_states, np.empty(0))
+
+
+def refine_judged(system: System, mesh: Mesh, verdict: Verdict, errors: Array, tol: float) -> Mesh:
+    """Cut where verification found the error."""
+    for_controls, junctions = control_parts(system.exact or system, verdict, tol)
+    forced = for_controls.max() == 1 and not len(junctions) and not verdict.passed
+    for_states = np.maximum(
+        _parts_for_states(errors, tol), state_parts(verdict, errors, DEGREE, tol, forced)
+    )
+    finer = mesh.refined(system, for_controls, verdict.extremal.grid, for_states, junctions)
+    active = np.flatnonzero(
+        any_along(verdict.constraints.active) | (verdict.constraints.violation > tol)
+    )
+    return (
+        finer.repeated(system, mesh.controls[active[0]], mesh.controls[active[-1] + 1])
+        if len(active)
+        else finer
+    )
+
+
+def _parts_for_states(errors: Array, tol: float) -> np.ndarray:
+    return parts_for_largest(errors, _LOCAL_SHARE * state_limit(tol), DEGREE)

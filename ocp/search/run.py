@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ocp.results.solution import Iteration
+from ocp.results.solution import Iteration, RouteStep
 
 
 @dataclass
@@ -17,6 +17,7 @@ class Run:
     progress: Callable[[str], None] | None = None
     started: float = field(default_factory=time.perf_counter)
     history: list[Iteration] = field(default_factory=list)
+    route: list[RouteStep] = field(default_factory=list)
 
     @property
     def seconds(self) -> float:

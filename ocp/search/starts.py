@@ -5,12 +5,13 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal
 
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.extremes import run_policy
-from ocp.dynamics.piecewise import Piecewise, lobatto_nodes
+from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.timeline import instants, merge
 from ocp.dynamics.trajectory import (
@@ -20,10 +21,11 @@ from ocp.dynamics.trajectory import (
     points,
     simulate_policy,
 )
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
-from ocp.verification.constraints import violations
+from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.piecewise import Piecewise, lobatto_nodes
+from ocp.verification.feasibility import violations
 
 # A start only sets scales and a mesh, so it is integrated loosely.
 START_TOLERANCE = 1e-7
@@ -36,6 +38,21 @@ _APART = 0.3
 _GOLDEN = 0.6180339887
 # What a broken constraint costs a start, in shares of J for the squared share of its scale.
 _PENALTY = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A simulated policy from which a method descends, with the instants at which it `jumps`.
+
+    One that is `near` an optimum is not pushed far off its bounds. `density` multiplies the number
+    of intervals of the first mesh. `logarithms` says which states are collocated as logarithms.
+    """
+
+    trajectory: Trajectory
+    near: bool = False
+    jumps: Array = field(default_factory=lambda: np.empty(0))
+    density: int = 1
+    logarithms: Literal["none", "falling", "all"] = "falling"
 
 
 class Starts:

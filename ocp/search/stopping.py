@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from ocp.dynamics.mesh import Mesh
 from ocp.search.attempt import Obstacle, Reason
-from ocp.search.mesh import Mesh
 from ocp.verification.verdict import Verdict
 
 # A mesh this large that is still far off is resolving an artefact, and each round is slow.

@@ -10,12 +10,12 @@ import numpy as np
 
 from ocp import limits
 from ocp.dynamics.breaks import model_edges
-from ocp.dynamics.extremes import extreme_terms
+from ocp.dynamics.peaks import extreme_terms
 from ocp.errors import InputError, suggest
 from ocp.indirect import textbook
-from ocp.model.compiled import column
 from ocp.model.problem import Problem, decision_ranges, levels_of, system_of
 from ocp.model.system import System, equalities
+from ocp.numerics.compiled import column
 from ocp.search.run import Run
 
 METHODS = ("direct", "sweep", "textbook")

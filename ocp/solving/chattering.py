@@ -6,25 +6,22 @@ under two sets of controls (Gamkrelidze, Principles of Optimal Control Theory, 1
 """
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ocp.dynamics.piecewise import Piecewise, gauss_rule, lobatto_nodes, locate
 from ocp.dynamics.timeline import instants, merge
 from ocp.dynamics.trajectory import SimulationError, simulate_policy
 from ocp.language.expression import plain_signs, renamed, split_relation
 from ocp.language.names import fresh_name
 from ocp.language.schema import declared_names
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, core_sections, from_core, system_of
 from ocp.model.system import System
-from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
-from ocp.search.escapes import Restart
-from ocp.search.run import Run
-from ocp.search.starts import Starts
-from ocp.solving.methods import DIRECT, Method
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise, gauss_rule, lobatto_nodes, locate
+from ocp.search.attempt import Attempt, Reason, judge, stopped
+from ocp.search.starts import Start
+from ocp.solving.descents import Descents
 from ocp.verification.minimum import search_controls
 from ocp.verification.samples import JUMP, jump_times
 
@@ -38,7 +35,9 @@ _BLUR = 0.02
 _CYCLES = 100
 
 
-def may_chatter(system: System, attempt: Attempt) -> bool:
+def may_chatter(search: Descents) -> bool:
+    system = search.system
+    attempt = search.attempt
     if system.equations.decision_count or len(system.control_delays):
         return False
     return not attempt.verified and bool(
@@ -46,56 +45,47 @@ def may_chatter(system: System, attempt: Attempt) -> bool:
     )
 
 
-@keeps_best
-def examine_chattering(
-    problem: Problem, run: Run, method: Method, attempt: Attempt
-) -> Iterator[Attempt]:
+def examine_chattering(search: Descents) -> str:
     """Solve the relaxed problem. Start again from its control, or say that it is a mixture."""
-    system = system_of(problem)
-    verdict = attempt.refuted
-    if verdict is None:
-        return
-    run.report("looking whether the control chatters")
+    system = search.system
+    verdict = search.attempt.refuted
+    tol = search.run.tol
+    assert verdict is not None
+    search.run.report("looking whether the control chatters")
     found = search_controls(
-        system, verdict.integrated, verdict.samples, verdict.scales, run.tol, beyond_slope=True
+        system, verdict.integrated, verdict.samples, verdict.scales, tol, beyond_slope=True
     )
-    values = np.concatenate(
-        [found.controls, verdict.samples.controls.reshape(found.controls.shape)]
-    )
-    moves = np.abs(np.subtract(*np.split(values, 2))).max(axis=0)
+    present = verdict.samples.controls.reshape(found.controls.shape)
+    moves = np.abs(found.controls - present).max(axis=0)
     split = np.flatnonzero(moves > JUMP * verdict.scales.controls)
-    relaxed = system_of(_relaxed(problem, split, values.min(axis=0), values.max(axis=0)))
-    own = dataclasses.replace(run, history=[], progress=None)
-    limit = DIRECT.solve(relaxed, own, Starts(relaxed)).best
+    values = np.concatenate([found.controls, present])
+    relaxed = _relaxed(search.problem, split, values.min(axis=0), values.max(axis=0))
+    limit = search.solve_auxiliary(system_of(relaxed), tol).best
     if limit is None or limit.error_estimate > _BELIEVED or limit.shortfall("constraints") > 100:
-        return
+        return "the relaxed problem was not solved"
     mixture = _Mixture(system, limit.extremal.policy, split, verdict.scales.controls)
     try:
         path = simulate_policy(system, mixture.alternating())
     except SimulationError:
-        return
+        return "its control cannot be integrated"
     if mixture.mixed.mean() < _BLUR:
-        if method is not DIRECT:  # which never starts from collocation's answer
-            return
-        sizes = Starts(system).sizes
-        jumps = jump_times(path.policy, verdict.scales.controls)
-        yield method.settle(
-            system, run, sizes, method.again(system, run, sizes, Restart(path, jumps))
-        )
-        return
-    relaxation = limit.extremal
-    yield judge(
-        system,
-        dataclasses.replace(relaxation, policy=path.policy, states=path.states, cost=path.cost),
-        run.tol,
+        if search.direct:  # the sweep never starts from collocation's answer
+            jumps = jump_times(path.policy, verdict.scales.controls)
+            search.waiting.append(Start(path, near=True, jumps=jumps))
+        return "the control does not chatter"
+    alternating = dataclasses.replace(
+        limit.extremal, policy=path.policy, states=path.states, cost=path.cost
     )
     digits = int(np.clip(-np.log10(limit.error_estimate + 1e-300), 3, 7))
-    yield stopped(
+    chatters = stopped(
         Reason.CHATTERS,
         **mixture.facts(),
         limit="infimum" if system.equations.sign > 0 else "supremum",
         value=f"{limit.trajectory.objective:.{digits}g}",
     )
+    search.add(judge(system, alternating, tol).then(chatters))
+    search.latest = Attempt()
+    return "the control chatters"
 
 
 class _Mixture:

@@ -6,12 +6,12 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.breaks import hold_edges, model_edges
-from ocp.dynamics.piecewise import locate
 from ocp.dynamics.timeline import merge
-from ocp.model.compiled import Array, Pointwise
 from ocp.model.equations import Equations, per_model
 from ocp.model.problem import Problem, equations_of, system_at
 from ocp.model.system import System, evaluate_system
+from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.piecewise import locate
 
 # Breaks closer than this share of the horizon are one.
 _TOGETHER = 1e-6

@@ -8,7 +8,7 @@ from ocp.results.policy_words import describe_arcs
 from ocp.results.prices import report_constraints
 from ocp.results.solution import LocalOptimum, Solution, Status
 from ocp.search.attempt import Attempt, Reason
-from ocp.search.bangs import sharpen
+from ocp.search.bang_arcs import sharpen
 from ocp.search.run import Run
 
 
@@ -41,13 +41,12 @@ def conclude(
             obstacle,
             run.tol,
             run.seconds,
-            attempt.scheme,
             history=history,
         )
     if verdict.passed:
         verdict = sharpen(system, verdict, run.tol)
         status = "optimal"
-        message = f"verified local optimum ({attempt.scheme})"
+        message = f"verified local optimum ({verdict.extremal.scheme})"
     else:
         failed = [check for check in verdict.checks.values() if not check.passed]
         listed = "; ".join(f"{c.detail}: {c.value:.1e}, allowed {c.limit:.1e}" for c in failed)
@@ -63,7 +62,7 @@ def conclude(
         message,
         run.tol,
         run.seconds,
-        attempt.scheme,
+        verdict.extremal.scheme,
         objective=verdict.trajectory.objective,
         error_estimate=verdict.error_estimate,
         policy=policy,

@@ -9,13 +9,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.extremes import run_policy
-from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.scales import measure_scales
-from ocp.dynamics.spreading import spread_points
 from ocp.dynamics.trajectory import SimulationError, constant_policy
 from ocp.errors import InputError
-from ocp.model.compiled import Array
 from ocp.model.problem import (
     Problem,
     constant_value,
@@ -25,15 +22,18 @@ from ocp.model.problem import (
     system_at,
     system_of,
 )
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.quasirandom import quasirandom_points
 from ocp.results.simulation import trajectory_of
 from ocp.results.solution import Arc, Solution, extremal_of
 from ocp.search.starts import START_TOLERANCE
 from ocp.solving.choosing import choosing_system, crowded, nominal_decisions, real_times
-from ocp.solving.core import solve_core
 from ocp.solving.request import Request
-from ocp.solving.restating import restated, with_check
+from ocp.solving.strategy import solve_system
+from ocp.solving.way_back import restated, with_check
 from ocp.verification.check import Check
-from ocp.verification.constraints import violations
+from ocp.verification.feasibility import violations
 
 # Points for each chosen time at which J is surveyed, as it often has several valleys there.
 _SURVEYED = 24
@@ -97,7 +97,7 @@ class _Round(NamedTuple):
 def _solve_about(problem: Problem, request: Request, nominal: Mapping[str, float]) -> _Round:
     system = choosing_system(problem, nominal)
     core = dataclasses.replace(
-        solve_core(problem, system, request), decisions=nominal_decisions(system)
+        solve_system(problem, system, request), decisions=nominal_decisions(system)
     )
     if core._trajectory is None:
         return _Round(dataclasses.replace(core, decisions={}), False)
@@ -189,7 +189,7 @@ def _surveyed(problem: Problem, request: Request, timed: list[str]) -> dict[str,
     if not (free := [name for name in timed if "guess" not in entries[name]]):
         return start
     low, high = search_ranges(problem, free)
-    shares = spread_points(min(_SURVEYED * len(free), _MOST_SURVEYED), len(free))
+    shares = quasirandom_points(min(_SURVEYED * len(free), _MOST_SURVEYED), len(free))
     points = [
         start | dict(zip(free, row, strict=True)) for row in (low + shares * (high - low)).tolist()
     ]
@@ -208,7 +208,7 @@ def _surveyed(problem: Problem, request: Request, timed: list[str]) -> dict[str,
 def _apart(problem: Problem, nominal: dict[str, float], timed: list[str]) -> dict[str, float]:
     low, high = search_ranges(problem, timed)
     values = np.array([nominal[name] for name in timed])
-    apart = 1 + spread_points(len(timed), 1).ravel()
+    apart = 1 + quasirandom_points(len(timed), 1).ravel()
     for share in _NUDGES:
         moved = np.clip(values + share * apart * (high - low), low, high)
         trial = nominal | dict(zip(timed, moved.tolist(), strict=True))

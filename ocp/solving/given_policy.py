@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from ocp.dynamics.breaks import hold_edges
-from ocp.dynamics.piecewise import Piecewise, interpolation_matrix, lobatto_nodes, locate
 from ocp.dynamics.timeline import instants, merge
 from ocp.dynamics.trajectory import constant_policy
 from ocp.errors import InputError
 from ocp.files import StrPath
 from ocp.language.tables import in_file, name_of
-from ocp.model.compiled import Array
 from ocp.model.policy_file import read_policy
 from ocp.model.problem import Problem, constant_value, declared_name, system_of
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise, interpolation_matrix, lobatto_nodes, locate
 
 Controls = Mapping[str, float | str]
 # A function is sampled on this many pieces, which are cut until a polynomial follows it this well.

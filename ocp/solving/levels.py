@@ -12,19 +12,19 @@ import numpy as np
 
 from ocp.dynamics.batch import screen
 from ocp.dynamics.breaks import policy_edges
-from ocp.dynamics.deadline import OutOfTimeError, check_clock, limited_to
+from ocp.dynamics.grids import resolving_edges, stable_steps
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.timeline import with_shifts
-from ocp.model.compiled import Array, column
 from ocp.model.problem import Problem, core_sections, decision_ranges, from_core, system_at
 from ocp.model.system import System, equalities
+from ocp.numerics.compiled import Array, column
+from ocp.numerics.deadline import OutOfTimeError, check_clock, limited_to
 from ocp.results.simulation import trajectory_of
 from ocp.results.solution import Solution, extremal_of
-from ocp.search.refinement import resolving_edges, stable_steps
 from ocp.solving.request import Request, Solver
-from ocp.solving.restating import restated, with_check
 from ocp.solving.rewriting import with_controls_given
 from ocp.solving.schedules import Schedules
+from ocp.solving.way_back import restated, with_check
 from ocp.verification.check import Check
 
 # Schedules times steps times states in one batch: a few seconds' work.

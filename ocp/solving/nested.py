@@ -7,10 +7,7 @@ import dataclasses
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.deadline import OutOfTimeError
-from ocp.dynamics.spreading import spread_points
 from ocp.errors import InputError
-from ocp.model.compiled import Array, column
 from ocp.model.problem import (
     Problem,
     constant_value,
@@ -19,12 +16,15 @@ from ocp.model.problem import (
     section_of,
     system_of,
 )
+from ocp.numerics.compiled import Array, column
+from ocp.numerics.deadline import OutOfTimeError
+from ocp.numerics.quasirandom import quasirandom_points
 from ocp.results.solution import Solution
 from ocp.search.attempt import Reason
 from ocp.solving.decisions import search_ranges
 from ocp.solving.request import Request, Solver
-from ocp.solving.restating import restated, with_check
 from ocp.solving.rewriting import with_decisions_given
+from ocp.solving.way_back import restated, with_check
 from ocp.verification.check import Check
 
 # Trials for each decision that look over its whole range, and that may then refine the best.
@@ -65,7 +65,7 @@ def search_decisions(problem: Problem, request: Request, solve: Solver) -> Solut
     size = len(trials.names)
     with contextlib.suppress(OutOfTimeError):
         guess = trials.guess()
-        for shares in [guess] if guess is not None else spread_points(_SURVEYED * size, size):
+        for shares in [guess] if guess is not None else quasirandom_points(_SURVEYED * size, size):
             trials.cost(shares)
         if np.isfinite(trials.cost(start := trials.best)):
             steps = np.where(start > 0.5, -1, 1) * np.eye(size) / _SURVEYED

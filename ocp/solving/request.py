@@ -10,13 +10,15 @@ from ocp.search.run import Run
 
 @dataclass(frozen=True)
 class Request:
-    """`count` is the number of starts."""
+    """`count` is the number of starts. An `auxiliary` solve serves a stage of another, and does
+    not look into why it fails."""
 
     run: Run
     method: str = "direct"
     count: int = 1
     seed: int = 0
     steps: int | None = None
+    auxiliary: bool = False
 
     def refused(self, problem: Problem, reason: str) -> Solution:
         return Solution(problem, self.method, "failed", reason, self.run.tol, self.run.seconds)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ocp.dynamics.piecewise import Piecewise
 from ocp.language.names import NAME, fresh_name
 from ocp.language.schema import declared_names
 from ocp.model.problem import (
@@ -15,6 +14,7 @@ from ocp.model.problem import (
     system_of,
 )
 from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise
 
 
 def rewritten(problem: Problem) -> Problem | None:

@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 
 from ocp.dynamics.breaks import hold_edges
-from ocp.dynamics.piecewise import Piecewise, locate
 from ocp.dynamics.trajectory import controls_at
-from ocp.model.compiled import Array
 from ocp.model.point import Instants
 from ocp.model.problem import Problem, levels_of
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise, locate
 
 
 class Schedules:

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ocp.dynamics.extremes import run_policy
-from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import SimulationError
 from ocp.files import StrPath, paths_among
 from ocp.model.problem import Problem, levels_of, system_of
 from ocp.model.system import System
+from ocp.numerics.piecewise import Piecewise
 from ocp.results.simulation import Simulation
 from ocp.solving.given_policy import given_policy
 from ocp.solving.rewriting import rate_limited
-from ocp.verification.constraints import violations
+from ocp.verification.feasibility import violations
 
 
 @np.errstate(all="ignore")

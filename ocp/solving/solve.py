@@ -8,13 +8,13 @@ import numpy as np
 from ocp.model.problem import Problem, levels_of, system_of
 from ocp.results.solution import Solution
 from ocp.solving.admission import check_options, refusal, solvable_system, start_run
-from ocp.solving.core import solve_core
 from ocp.solving.decisions import choose_decisions
 from ocp.solving.levels import choose_levels
 from ocp.solving.nested import search_decisions, searched_decisions
 from ocp.solving.request import Request
-from ocp.solving.restating import restated
 from ocp.solving.rewriting import rate_limited, rewritten
+from ocp.solving.strategy import solve_system
+from ocp.solving.way_back import restated
 
 
 @np.errstate(all="ignore")  # overflow is a finding, which the result reports
@@ -44,7 +44,9 @@ def solve(
     if reason := refusal(problem, method):
         return request.refused(problem, reason)
     solution = _solve(problem, request)
-    return dataclasses.replace(solution, seconds=request.run.seconds)
+    return dataclasses.replace(
+        solution, seconds=request.run.seconds, route=tuple(request.run.route)
+    )
 
 
 def _solve(problem: Problem, request: Request) -> Solution:
@@ -57,7 +59,7 @@ def _solve(problem: Problem, request: Request) -> Solution:
         return search_decisions(problem, request, _solve)
     if problem.decisions or system_of(problem).equations.extremes:
         return choose_decisions(problem, request)
-    return solve_core(problem, system_of(problem), request)
+    return solve_system(problem, system_of(problem), request)
 
 
 def is_core(problem: Problem) -> bool:

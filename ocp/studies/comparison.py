@@ -12,7 +12,7 @@ from ocp.results.result import Result
 from ocp.results.simulation import trajectory_of
 from ocp.results.solution import Solution
 from ocp.solving.admission import refusal
-from ocp.solving.multistart import control_distance
+from ocp.solving.local_optima import control_distance
 from ocp.solving.solve import solve
 
 

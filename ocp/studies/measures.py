@@ -5,13 +5,13 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.jumps import leap, point_before
-from ocp.dynamics.piecewise import gauss_rule, lobatto_nodes
+from ocp.dynamics.jumps import jump_map, point_before
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import Trajectory, points
-from ocp.model.compiled import Pointwise, column
 from ocp.model.infection import find_infection, listed
 from ocp.model.problem import Problem, section_of, system_at, system_of
+from ocp.numerics.compiled import Pointwise, column
+from ocp.numerics.piecewise import gauss_rule, lobatto_nodes
 from ocp.results.result import plain
 from ocp.results.simulation import Simulation, trajectory_of
 from ocp.results.solution import Solution
@@ -96,7 +96,7 @@ class Measure:
         totals = np.diff(edges) @ (weights @ self._integrands(point, system.p).values)
         for time, kinds in system.jumps:
             before = point_before(system, path.policy, path.states, time)
-            totals[0] += leap(system.equations, kinds).forward(before, system.p).cost.item()
+            totals[0] += jump_map(system.equations, kinds).forward(before, system.p).cost.item()
         return totals
 
     def of(self, result: Solution | Simulation, baseline: Simulation) -> Measured:

@@ -1,12 +1,12 @@
 """A made-up model of any size, against which the methods' times are measured."""
 
-from ocp.dynamics.spreading import spread_points
 from ocp.model.problem import Problem
+from ocp.numerics.quasirandom import quasirandom_points
 
 
 def linked_regions(count: int) -> Problem:
     """Vaccination against an SEIR epidemic in regions on a ring, each also linked to a far one."""
-    people = (2e5 + 1.8e6 * spread_points(count, 1).ravel()).round().tolist()
+    people = (2e5 + 1.8e6 * quasirandom_points(count, 1).ravel()).round().tolist()
     definitions = {}
     states = {}
     for k, size in enumerate(people):

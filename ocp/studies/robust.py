@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocp import limits
-from ocp.dynamics.deadline import OutOfTimeError, limited_to
-from ocp.dynamics.extremes import run_policy
-from ocp.dynamics.piecewise import Piecewise
+from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.trajectory import SimulationError
 from ocp.errors import InputError, suggest
 from ocp.files import paths_among
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, system_at
+from ocp.numerics.compiled import Array
+from ocp.numerics.deadline import OutOfTimeError, limited_to
+from ocp.numerics.piecewise import Piecewise
 from ocp.results.frames import frame_of
 from ocp.results.result import Result, plain
 from ocp.results.simulation import trajectory_of

@@ -14,19 +14,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.dynamics.deadline import limited_to
 from ocp.errors import InputError
 from ocp.files import StrPath
 from ocp.language.schema import CORE_SECTIONS
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, system_of
+from ocp.numerics.compiled import Array
 from ocp.results.result import Result, plain
-from ocp.search.attempt import Attempt
 from ocp.search.run import Run
-from ocp.search.starts import Starts
 from ocp.solving.admission import check_count, refusal, solvable_system, start_run
-from ocp.solving.methods import DIRECT
+from ocp.solving.request import Request
 from ocp.solving.solve import is_core
+from ocp.solving.strategy import solve_system
 from ocp.studies import scan_workers
 from ocp.studies.scan_design import Vary, design, partial_rank_correlations
 from ocp.studies.scan_journal import Journal
@@ -155,12 +153,11 @@ def anchored_job(
     with contextlib.suppress(InputError):
         problem = problem.with_parameters(**centre)
     system = system_of(problem)
-    attempt = Attempt()
+    anchor = None
     run = Run(max(tol / _ANCHOR_MARGIN, 1e-10), time_limit)
     if not refusal(problem, "direct") and is_core(problem):
-        with limited_to(run.seconds_left):
-            attempt = DIRECT.solve(system, run, Starts(system))
-    anchor = attempt.best.extremal if attempt.best and attempt.verified else None
+        centre_solution = solve_system(problem, system, Request(run, auxiliary=True))
+        anchor = centre_solution._extremal if centre_solution.status == "optimal" else None
     return Job(uuid.uuid4().hex, problem.to_dict(), anchor, tol, time_limit)
 
 

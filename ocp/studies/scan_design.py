@@ -8,8 +8,8 @@ import numpy as np
 
 from ocp import limits
 from ocp.errors import InputError
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, parameter_name
+from ocp.numerics.compiled import Array
 from ocp.solving.admission import check_count
 
 Vary = Mapping[str, Sequence[float] | Array]

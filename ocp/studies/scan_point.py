@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ocp.direct.continuation import Continuation
-from ocp.dynamics.deadline import limited_to
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
 from ocp.model.infection import infected_states
 from ocp.model.problem import from_document, system_of
+from ocp.numerics.deadline import limited_to
 from ocp.search.attempt import Attempt
 from ocp.search.run import Run
 from ocp.solving.solve import solve

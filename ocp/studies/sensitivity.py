@@ -14,16 +14,16 @@ from ocp.dynamics.breaks import feature_edges, model_edges
 from ocp.dynamics.costates import integrate_costates
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import arguments, control_derivatives, end_arguments, hamiltonian
-from ocp.dynamics.jumps import Leap, leaps_along
-from ocp.dynamics.piecewise import gauss_rule
+from ocp.dynamics.jumps import JumpMap, jumps_along
 from ocp.dynamics.scales import control_spans
 from ocp.dynamics.timeline import instants, merge, with_shifts
 from ocp.errors import InputError
-from ocp.model.compiled import Array, Pointwise, column
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.problem import Problem, core_of, section_of, system_of
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, Pointwise, column
+from ocp.numerics.piecewise import gauss_rule
 from ocp.results.solution import Solution, extremal_of
 from ocp.solving.choosing import choosing_system, chosen_times
 from ocp.solving.solve import is_core, solve
@@ -79,13 +79,13 @@ def _in_solver_terms(solution: Solution) -> Solution:
 
 def _at_events(system: System, extremal: Extremal) -> Array:
     total = np.zeros(len(system.p))
-    for _, own, point, after in leaps_along(system, extremal):
-        total += _of_leap(system.equations, own)(point, after, system.p).slope
+    for _, own, point, after in jumps_along(system, extremal):
+        total += _of_jump(system.equations, own)(point, after, system.p).slope
     return total
 
 
 @per_model
-def _of_leap(equations: Equations, own: Leap) -> Pointwise:
+def _of_jump(equations: Equations, own: JumpMap) -> Pointwise:
     return Pointwise(own.inputs, slope=ca.gradient(own.worth, equations.p))
 
 

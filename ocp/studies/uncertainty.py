@@ -15,8 +15,8 @@ from ocp.errors import InputError, ModelWarning
 from ocp.language.names import resolve
 from ocp.language.schema import Document
 from ocp.language.tables import bare_label, in_file, name_of, table_of
-from ocp.model.compiled import Array
 from ocp.model.problem import Problem, constant_value, declared_name, section_of
+from ocp.numerics.compiled import Array
 
 _FORMS = {"uniform": "[low, high]", "normal": "[mean, sd]", "lognormal": "[median, sd of log]"}
 # Scenarios that are taken unasked; a file of no more draws than the second is used whole.

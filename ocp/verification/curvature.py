@@ -13,15 +13,15 @@ import numpy as np
 
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.linearisation import Response, respond
-from ocp.dynamics.piecewise import locate
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.slices import Slice
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
-from ocp.model.compiled import Array
 from ocp.model.constraint import Kind
 from ocp.model.point import Instants
 from ocp.model.system import System, equalities
-from ocp.verification.constraints import priced_cost
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import locate
+from ocp.verification.feasibility import priced_cost
 from ocp.verification.variations import Switch, Variations
 
 # Changes that move an active constraint are held back by these penalties, in shares of J for the

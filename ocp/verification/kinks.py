@@ -16,22 +16,26 @@ from ocp.dynamics.hamiltonian import (
 )
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.trajectory import Trajectory, points
-from ocp.model.compiled import Array
-from ocp.model.kinks import blended
+from ocp.model.kinks import blended, kinks_of_controls
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, any_along
 from ocp.verification.samples import Samples
 
 # A slope within this of 0 or 1 is one side's; further in, the trajectory is on the kink.
 _ONE_SIDED = 1e-2
 # So it is where the argument stays below this share of its largest value.
 _ON_KINK = 1e-5
+# A polynomial that should rest on the kink for a whole interval stays this close to it.
+_NEAR_KINK = 1e-2
 
 
 class KinkFit(NamedTuple):
-    """Per interval of the policy: the share of J at fault, and whether a kink is in play."""
+    """Per interval of the policy: the share of J at fault; whether a kink is in play; and whether
+    the trajectory may be resting on one, so that its slope is known only in the mean."""
 
     cost: Array
     active: np.ndarray
+    resting: np.ndarray
     end_cost: float
 
 
@@ -40,7 +44,8 @@ def fit_kinks(
 ) -> KinkFit:
     count = len(extremal.policy.edges) - 1
     if not system.equations.kinked:
-        return KinkFit(np.zeros(count), np.zeros(count, dtype=bool), 0.0)
+        nowhere = np.zeros(count, dtype=bool)
+        return KinkFit(np.zeros(count), nowhere, nowhere, 0.0)
     at = samples.at
     weights = samples.weights[..., None]
     point = points(system, trajectory.policy, trajectory.states, at)
@@ -58,10 +63,17 @@ def fit_kinks(
     gaps += (
         weights.sum(axis=1) * np.abs(price * wrong) * np.abs(a).max(axis=1).clip(_ONE_SIDED * sizes)
     ).sum(axis=1)
-    mixed = np.abs(theta - mean.round()[:, None]) > _ONE_SIDED
-    mixed = (mixed | (np.abs(a).max(axis=1) <= _ON_KINK * sizes)[:, None])[
-        ..., : blended(system.equations).along
-    ]
+    along = blended(system.equations).along
+    distance = np.zeros((count, len(sizes)))
+    np.maximum.at(distance, samples.cell, np.abs(a).max(axis=1))
+    active = distance <= _ON_KINK * sizes
+    np.logical_or.at(
+        active, samples.cell, (np.abs(theta - mean.round()[:, None]) > _ONE_SIDED).any(1)
+    )
+    # A kink of the states that is merely crossed leaves H's slope in the controls well defined.
+    near = distance <= _NEAR_KINK * sizes
+    near |= np.roll(near, 1, axis=0) | np.roll(near, -1, axis=0)
+    resting = active & (near | kinks_of_controls(system.equations))
 
     last = system.steady(trajectory.end, trajectory.states.final, trajectory.policy.final)
     a = kink_arguments(system, last)
@@ -69,6 +81,7 @@ def fit_kinks(
     end_cost = np.abs(end_prices * (np.maximum(a, 0) - theta * a)).sum()
     return KinkFit(
         np.nan_to_num(np.bincount(samples.cell, gaps, count), nan=1e100) / scales.objective,
-        np.bincount(samples.cell, mixed.sum(axis=(1, 2)), count) > 0,
+        any_along(active[:, :along]),
+        any_along(resting[:, :along]),
         float(end_cost / scales.objective),
     )

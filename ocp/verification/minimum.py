@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.dynamics.deadline import check_clock
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.slices import Slice, control_forms
-from ocp.model.compiled import Array
-from ocp.model.intervals import Interval
 from ocp.model.point import Instants
 from ocp.model.system import System, equalities
+from ocp.numerics.compiled import Array
+from ocp.numerics.deadline import check_clock
+from ocp.numerics.intervals import Interval
 from ocp.verification.samples import Samples
 
 # The most promising boxes that are kept for each instant. Only if H has more near-equal minima
@@ -55,7 +55,7 @@ def search_controls(
     controls = samples.controls.reshape(-1, system.m).copy()
     horizon = extremal.end - system.start
     gains = np.zeros(len(controls))
-    least = _UNSOUGHT * tol * scales.stakes / horizon
+    least = _UNSOUGHT * tol * scales.controllable / horizon
     for block, doubtful in _nonconvex(system, extremal, samples, scales, least).items():
         rows = np.flatnonzero(doubtful)
         h = Slice(system, extremal, block, Instants(*(clock[rows] for clock in samples.flat)))

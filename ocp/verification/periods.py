@@ -8,13 +8,13 @@ import numpy as np
 
 from ocp.dynamics.breaks import hold_edges
 from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.piecewise import locate
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.slices import Slice, control_forms
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.system import System
-from ocp.verification.constraints import violations
+from ocp.numerics.piecewise import locate
 from ocp.verification.curvature import Rival
+from ocp.verification.feasibility import violations
 from ocp.verification.samples import Samples
 
 _VALUES = 33

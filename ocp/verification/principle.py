@@ -8,11 +8,11 @@ from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.costates import transversality
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import arguments, hamiltonian
-from ocp.dynamics.piecewise import gauss_rule, locate
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.timeline import instants, merge
-from ocp.model.compiled import Array
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import gauss_rule, locate
 from ocp.verification.samples import Samples
 
 # A misplaced switch is a residual of the whole range over a sliver of time. J accounts for that;
@@ -29,8 +29,8 @@ _MATTERS = 1e-3
 @dataclass(frozen=True, eq=False)
 class PrincipleFit:
     """Per interval of the policy: the share of J to be gained, and each control's part in its
-    mean squared residual (as a share of its range). On `averaged` intervals, only the mean is
-    checked."""
+    mean squared residual (as a share of its range). Where `averaged[interval, control]`, only the
+    mean is checked."""
 
     gain: Array
     squared_residual: Array
@@ -64,12 +64,14 @@ def fit_principle(
             values[..., control] = _means(values[..., control], weights, period)
         elif averaged.any():
             means = _means(values[..., control], weights, cell)
-            values[..., control] = np.where(averaged[cell, None], means, values[..., control])
+            values[..., control] = np.where(
+                averaged[cell, control, None], means, values[..., control]
+            )
     u, slope, curvature, terms = values
 
     # On an open side a control can go as far as H curves, or else as far as would matter to J.
     usual = (weights[..., None] * terms).sum(axis=(0, 1))
-    reach = np.maximum(spans, np.where(usual > 0, _MATTERS * scales.stakes / usual, 0))
+    reach = np.maximum(spans, np.where(usual > 0, _MATTERS * scales.controllable / usual, 0))
     reach = np.where(curvature > 0, np.inf, reach)
     down = np.where(np.isfinite(system.lower), system.lower - u, -reach)
     up = np.where(np.isfinite(system.upper), system.upper - u, reach)
@@ -80,12 +82,12 @@ def fit_principle(
     concave = (curvature < 0) & (np.arange(system.m) < system.decisions.start)
     gain -= np.where(concave, curvature * np.minimum(-down, up) ** 2 / 2, 0)
 
-    whole_cost = scales.stakes / (cells[-1] - cells[0]) / spans
+    whole_cost = scales.controllable / (cells[-1] - cells[0]) / spans
     against = np.where(curvature > 0, terms, np.maximum(terms.max(axis=(0, 1)), whole_cost))
     softest = np.maximum(_SOFTEST * against, _IMMATERIAL * whole_cost) / spans
     residual = np.clip(-slope / (np.maximum(curvature, softest) + 1e-300), down, up)
     if averaged.any() and extremal.policy.coefficients.shape[1] > 1:
-        unresolved = extremal.policy.coefficients[cell, -1:] * averaged[cell, None, None] / 4
+        unresolved = extremal.policy.coefficients[cell, -1:] * averaged[cell, None] / 4
         gain += convex * unresolved**2 / 2
         residual = np.abs(residual) + np.abs(unresolved) * (curvature > 0)
     squared = np.minimum(np.abs(residual) / spans, _LARGEST_COUNTED) ** 2
@@ -94,17 +96,21 @@ def fit_principle(
     horizon = cells[-1] - cells[0]
     per_cell = np.zeros((count, system.m))
     np.add.at(per_cell, cell, (weights[..., None] * squared).sum(axis=1) / horizon)
-    gains = np.bincount(cell, (weights * gain.sum(axis=-1)).sum(axis=1), count) / scales.stakes
+    gains = (
+        np.bincount(cell, (weights * gain.sum(axis=-1)).sum(axis=1), count) / scales.controllable
+    )
     return PrincipleFit(np.nan_to_num(gains, nan=1.0), np.nan_to_num(per_cell, nan=1.0), averaged)
 
 
 def _influenced(system: System, cells: Array, constrained: np.ndarray) -> np.ndarray:
-    """The intervals whose control acts, at once or after a delay, on a constrained one."""
-    reached = constrained.copy()
+    """[interval, control]: whether it acts, at once or after its delay, on a constrained
+    interval."""
+    reached = np.repeat(constrained[:, None], system.m, axis=1)
     before = np.append(0, np.cumsum(constrained))
-    for delay in system.control_delays:
+    for delay, _, sources in system.lag_groups:
         first, last = (locate(cells, side + delay) for side in (cells[:-1], cells[1:]))
-        reached |= (before[last + 1] > before[first]) & (cells[:-1] + delay < cells[-1])
+        later = (before[last + 1] > before[first]) & (cells[:-1] + delay < cells[-1])
+        reached[:, sources[sources >= system.n] - system.n] |= later[:, None]
     return reached
 
 

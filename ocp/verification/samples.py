@@ -6,11 +6,11 @@ import numpy as np
 
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import ControlDerivatives, control_derivatives
-from ocp.dynamics.piecewise import Piecewise, gauss_rule, locate
 from ocp.dynamics.timeline import instants, merge
-from ocp.model.compiled import Array
 from ocp.model.point import Instants
 from ocp.model.system import System
+from ocp.numerics.compiled import Array
+from ocp.numerics.piecewise import Piecewise, gauss_rule, locate
 
 _RULE = gauss_rule(7)
 # A policy that moves by this share of its range at an edge is taken to jump there.

@@ -8,12 +8,12 @@ from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import control_derivatives
 from ocp.dynamics.linearisation import Changes
-from ocp.dynamics.piecewise import Piecewise, gauss_rule, lobatto_nodes, locate
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.slices import control_forms
 from ocp.dynamics.timeline import instants, merge
-from ocp.model.compiled import Array, any_along
 from ocp.model.system import System
+from ocp.numerics.compiled import Array, any_along
+from ocp.numerics.piecewise import Piecewise, gauss_rule, lobatto_nodes, locate
 
 # Stretches of time for one control, and changes in all. A saddle shows on a coarse basis, as
 # curvature that is negative only for fast changes makes H itself nonconvex.
@@ -88,7 +88,7 @@ class Variations:
         slope = control_derivatives(system, extremal, at).slope
         down = (u - system.lower).min(axis=1)
         up = (system.upper - u).min(axis=1)
-        pressure = np.abs(slope).max(axis=1) * spans * self.horizon / scales.stakes
+        pressure = np.abs(slope).max(axis=1) * spans * self.horizon / scales.controllable
         for control in system.held:
             period = locate(hold_edges(system, control, extremal.end), at.inside[:, 0])
             pressed = np.bincount(period, pressure[:, control] > tol)

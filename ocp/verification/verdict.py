@@ -8,21 +8,21 @@ import numpy as np
 from ocp.dynamics.costates import integrate_costates
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.integration import IntegrationError
-from ocp.dynamics.piecewise import lobatto_nodes
 from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
-from ocp.model.compiled import any_along
 from ocp.model.system import System
+from ocp.numerics.compiled import any_along
+from ocp.numerics.piecewise import lobatto_nodes
 from ocp.verification.check import Check
-from ocp.verification.constraints import ConstraintFit, fit_constraints
+from ocp.verification.controllable import with_controllable_part
 from ocp.verification.curvature import Rival, find_descent
+from ocp.verification.feasibility import ConstraintFit, fit_constraints
 from ocp.verification.kinks import KinkFit, fit_kinks
 from ocp.verification.minimum import search_controls
 from ocp.verification.periods import try_periods
 from ocp.verification.principle import PrincipleFit, end_time_residual, fit_principle
 from ocp.verification.samples import Samples, take_samples
-from ocp.verification.stakes import with_stakes
 
 _DISPROOFS = ("minimum", "curvature", "periods")
 
@@ -110,9 +110,9 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
     constraints = fit_constraints(system, trajectory, extremal, scales)
     integrated = dataclasses.replace(extremal, costates=costates)
     samples = take_samples(system, integrated, scales.controls)
-    scales = with_stakes(system, trajectory, samples, scales)
+    scales = with_controllable_part(system, trajectory, samples, scales)
     kinks = fit_kinks(system, integrated, trajectory, samples, scales)
-    constrained = any_along(constraints.active) | kinks.active
+    constrained = any_along(constraints.active) | kinks.resting
     principle = fit_principle(system, integrated, samples, scales, constrained)
 
     mismatch = abs(trajectory.cost - extremal.cost) / scales.objective
@@ -171,7 +171,7 @@ def _check_minimum(
     system: System, extremal: Extremal, samples: Samples, scales: Scales, tol: float
 ) -> Check:
     found = search_controls(system, extremal, samples, scales, tol, beyond_slope=True)
-    gain = float(samples.weights.ravel() @ found.gains / scales.stakes)
+    gain = float(samples.weights.ravel() @ found.gains / scales.controllable)
     detail = "J gained by the best of all admissible controls in H"
     if gain > tol / 2:
         worst = int(found.gains.argmax())

@@ -1,0 +1,1 @@
+"""Nonlinear programs and the optimisers that solve them. Nothing here knows a control problem."""

@@ -1,0 +1,93 @@
+"""The state of a search for the optimum of one system, on which the stages of `strategy` work."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from ocp.direct.mesh_iteration import collocate_from
+from ocp.dynamics.trajectory import Trajectory
+from ocp.indirect.solver import sweep_from
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.search.attempt import Attempt, Reason, stopped
+from ocp.search.starts import Start, Starts
+from ocp.solving.request import Request
+from ocp.solving.stage import Stage, run_stages
+from ocp.verification.verdict import Verdict
+
+
+class Descents:
+    """`attempt` holds the best answer so far, and `latest` what came of the `current` start.
+
+    Starts wait in `rough` for shooting, and in `waiting` for the method. `optima` are the verified
+    answers, one for each descent. `starts.system` is the `whole` system, or that without its
+    inactive limits, of which `kept_limits` then tells.
+    """
+
+    def __init__(
+        self, problem: Problem, system: System, request: Request, stages: Sequence[Stage[Descents]]
+    ) -> None:
+        self.problem = problem
+        self.whole = system
+        self.request = request
+        self.run = request.run
+        self.stages = stages
+        self.kept_limits: np.ndarray | None = None
+        self.begin(Starts(system))
+
+    def begin(self, starts: Starts) -> None:
+        """Forget every answer, and search the system of these starts."""
+        self.starts = starts
+        self.done: set[str] = set()
+        self.attempt = Attempt()
+        self.latest = Attempt()
+        self.current: Start | None = None
+        self.rough: list[Trajectory] = []
+        self.waiting: deque[Start] = deque()
+        self.optima: list[Verdict] = []
+        self.stiff = False
+        self.further_starts_tried = 0
+        self.random_starts_tried = 0
+
+    @property
+    def system(self) -> System:
+        return self.starts.system
+
+    @property
+    def direct(self) -> bool:
+        return self.request.method == "direct"
+
+    @property
+    def unfinished(self) -> bool:
+        fresh = not self.done - {"inactive limits"} and self.run.seconds_left > 0
+        return bool(self.rough or self.waiting or fresh)
+
+    def out_of_time(self) -> None:
+        self.rough.clear()
+        self.waiting.clear()
+        if self.attempt.reason is not Reason.INFEASIBLE:
+            self.attempt = self.attempt.then(stopped(Reason.TIME_LIMIT))
+
+    def descend(self, start: Start) -> Attempt:
+        """Run the requested method from this start."""
+        method = collocate_from if self.direct else sweep_from
+        return method(self.system, self.run, self.starts.sizes, start)
+
+    def add(self, attempt: Attempt) -> str:
+        """Take in what a stage found, and word it for the route."""
+        self.latest = attempt
+        self.attempt = self.attempt.then(attempt)
+        if attempt.best and attempt.verified:
+            self.optima.append(attempt.best)
+        return attempt.summary
+
+    def solve_auxiliary(self, system: System, tol: float) -> Attempt:
+        """Solve a helping problem by the direct method. It leaves no trace in the result."""
+        run = dataclasses.replace(self.run, tol=tol, progress=None, history=[], route=[])
+        helper = Descents(self.problem, system, Request(run, auxiliary=True), self.stages)
+        run_stages(self.stages, helper)
+        return helper.attempt

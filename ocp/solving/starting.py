@@ -1,0 +1,116 @@
+"""The stages that put starts in the queue."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from ocp.direct.low_order import low_order_policy
+from ocp.direct.shooting import can_shoot, improve_start
+from ocp.search.attempt import Attempt, Reason
+from ocp.search.starts import Start
+from ocp.search.stopping import FAR_OFF
+from ocp.solving.descents import Descents
+from ocp.verification.feasibility import violations
+
+# Low, middle and high controls: further constant policies lead where these did.
+_CONSTANT_STARTS = 3
+
+
+def queue_first_start(search: Descents) -> str:
+    starts = search.starts
+    if search.direct and not starts.guessed and can_shoot(search.system) and starts.constants:
+        search.rough = list(starts.constants)
+        return f"{len(search.rough)} constant policies simulated"
+    if (first := next(iter(starts), None)) is None:
+        return "no constant policy can be integrated"
+    plain = starts.guessed or search.system.equations.free_end
+    search.waiting.append(
+        Start(starts.with_guess(first), logarithms="none" if plain else "falling")
+    )
+    return "the guess simulated" if starts.guessed else "the best constant policy simulated"
+
+
+def shoot(search: Descents) -> str:
+    rough, search.rough = search.rough, []
+    rivals = [path.policy for path in rough[1:]]
+    improved = improve_start(search.system, rough[0], search.starts.sizes, rivals)
+    if improved is None:
+        search.current = Start(min(rough, key=lambda path: path.cost))
+        search.latest = Attempt()
+        search.stiff = True
+        return "too stiff for explicit steps"
+    search.starts.met.append(improved)
+    search.waiting.append(Start(improved, near=True))
+    return f"J = {improved.objective:.5g}"
+
+
+def needs_further_start(search: Descents) -> bool:
+    attempt = search.attempt
+    most = _CONSTANT_STARTS + 1 if search.direct else 1
+    if search.unfinished or search.further_starts_tried >= most:
+        return False
+    if attempt.verified:
+        return search.direct and _beaten_by_a_start(search)
+    # Where J is already right, another start would only meet the same obstacle.
+    right = search.run.tol if search.direct else FAR_OFF
+    close = attempt.best is not None and attempt.best.error_estimate <= right
+    return not (close or attempt.refuted or attempt.reason is Reason.UNBOUNDED)
+
+
+def _beaten_by_a_start(search: Descents) -> bool:
+    """A local optimum that is worse than a feasible start is not worth stopping at."""
+    best = search.attempt.best
+    if best is None or search.system.held:
+        return False
+    return any(
+        start.cost < best.cost - FAR_OFF * best.scales.objective
+        and all(violation.share <= 0 for violation in violations(search.system, start, best.scales))
+        for start in search.starts.constants[:1]
+    )
+
+
+def queue_low_order_start(search: Descents) -> str:
+    path = low_order_policy(
+        search.system, search.run, search.starts.constants[0], search.starts.sizes
+    )
+    if path is None:
+        return "its control cannot be integrated"
+    search.starts.met.append(path)
+    search.waiting.append(Start(path, near=True, logarithms="all"))
+    return f"J = {path.objective:.5g}"
+
+
+def queue_further_start(search: Descents) -> str:
+    """The constant policies in turn, on finer meshes; at last, states that stay put."""
+    number = search.further_starts_tried
+    search.further_starts_tried += 1
+    starts = search.starts
+    rank = number if search.direct else number + 1
+    path = next(itertools.islice(starts, rank, _CONSTANT_STARTS), None)
+    if path is None:
+        search.further_starts_tried = _CONSTANT_STARTS + 1
+        if not search.direct:
+            return "none is left"
+        search.waiting.append(Start(starts.with_guess(starts.flat()), density=2, logarithms="none"))
+        return "states that stay put"
+    start = Start(starts.with_guess(path), density=2 + number // 2, logarithms="all")
+    search.waiting.append(dataclasses.replace(start, logarithms="none") if number % 2 else start)
+    return f"constant policy {rank + 1}"
+
+
+def queue_random_start(search: Descents) -> str:
+    """The next of the seeded policies that can be integrated."""
+    request = search.request
+    streams = np.random.SeedSequence(request.seed).spawn(request.count - 1)
+    for stream in streams[search.random_starts_tried :]:
+        search.random_starts_tried += 1
+        words = f"start {search.random_starts_tried + 1} of {request.count}"
+        search.run.report(words)
+        if path := next(search.starts.random(np.random.default_rng(stream)), None):
+            if search.direct and can_shoot(search.system):
+                search.rough = [path]
+            else:
+                search.waiting.append(Start(path))
+            return words
+    return "no random policy can be integrated"
