@@ -1,6 +1,7 @@
 """The one error that bad input raises, and help with wording it."""
 
 import difflib
+import os
 from collections.abc import Iterable
 
 
@@ -28,3 +29,17 @@ def excerpt(text: object, length: int = 70) -> str:
     """Shorten users' text for quoting in a message."""
     flat = " ".join(str(text).split())
     return flat if len(flat) <= length else flat[: length - 3] + "..."
+
+
+def is_debugging() -> bool:
+    """Whether a fault of ours is to be raised, with its traceback, and not reported."""
+    return bool(os.environ.get("OCP_DEBUG"))
+
+
+def our_fault(error: Exception) -> str:
+    """Words for an exception that no input should be able to cause."""
+    return (
+        f"ocp met an error of its own ({type(error).__name__}: {excerpt(error)}). That is our "
+        "fault, and not your model's. Please report it to the project's issue tracker, with the "
+        "model file and what the same command prints when OCP_DEBUG=1 is set in the environment"
+    )

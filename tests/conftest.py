@@ -1,6 +1,7 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["OCP_DEBUG"] = "1"  # so that no test passes over a fault
 
 import json
 

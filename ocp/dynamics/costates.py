@@ -60,7 +60,9 @@ def integrate_costates(
         floor=1e-4,
         delay=delays.min(initial=np.inf),
     )
-    edges = with_shifts(merge(extremal.states.edges, feature_edges(system, extremal.end)), -delays)
+    edges = with_shifts(
+        merge(extremal.states.edges, extremal.grid, feature_edges(system, extremal.end)), -delays
+    )
 
     def jump(time: float, kinds: tuple[int, ...], after: Array) -> Array:
         point = point_before(system, extremal.policy, extremal.states, time)

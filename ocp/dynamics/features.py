@@ -117,15 +117,21 @@ def resolve_terms(
     return np.setdiff1d(starts[order][1:][lively[1:] | lively[:-1]], edges)
 
 
+def straight_in_time(equations: Equations, crossings: ca.SX) -> bool:
+    function = ca.Function("crossings", [equations.clocks, equations.p], [crossings])
+    # A step has no slope, so one within a crossing would pass for a constant.
+    stepped = any(
+        node.op() in (ca.OP_LE, ca.OP_LT) for node in function.instructions_sx().nonzeros()
+    )
+    return not crossings.numel() or (ca.is_linear(crossings, equations.t) and not stepped)
+
+
 @per_model
 def _crossings(equations: Equations) -> tuple[Pointwise, Enclosure, bool]:
     """Their values, their bounds, and whether they are straight lines in time."""
     inputs = [equations.clocks, equations.p]
     crossings = equations.crossings
-    nodes = ca.Function("crossings", inputs, [crossings]).instructions_sx().nonzeros()
-    # A step has no slope, so one within a crossing would pass for a constant.
-    stepped = any(node.op() in (ca.OP_LE, ca.OP_LT) for node in nodes)
-    straight = ca.is_linear(crossings, equations.t) and not stepped
+    straight = straight_in_time(equations, crossings)
     return Pointwise(inputs, values=crossings), Enclosure(inputs, crossings), straight
 
 

@@ -138,6 +138,11 @@ def objective_of(system: System, cost: float, end: float) -> float:
     return float(equations.sign * cost + fixed)
 
 
+def cost_of(system: System, objective: float, end: float) -> float:
+    """The cost, from J."""
+    return system.equations.sign * (objective - objective_of(system, 0.0, end))
+
+
 @per_model
 def _state_terms(equations: Equations) -> Terms:
     return Terms(equations, equations.along, equations.point[equations.layout.moving])

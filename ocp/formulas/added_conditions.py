@@ -11,7 +11,7 @@ from ocp.formulas.symbolic import TIME, Formulas, product, step, symbol, value_a
 from ocp.formulas.typesetting import Relation, Section, after, before, integral, ordered
 from ocp.model.problem import section_of
 from ocp.model.references import costate_name
-from ocp.solving.nested import searched_decisions
+from ocp.solving.decision_search import searched_decisions
 
 # An event that is repeated more often is written once, for a time t_k.
 _WRITTEN_OUT = 3

@@ -101,13 +101,13 @@ class Equations:
         self.inputs = self.point[self.layout.inputs.tolist()]
 
     def _split_cost(self) -> None:
-        # With a free final time, a term of time alone is a price on that time.
+        # With a free final time or a chosen one, a term of time alone is a price on that time.
         chosen = self.point if self.free_end else self.point[self.layout.moving]
         running, self.fixed_running = split_offset(self.running, chosen)
         terminal, self.fixed_terminal = split_offset(
             self.terminal, ca.vertcat(chosen, self.extreme_symbols)
         )
-        if self.free_end:
+        if self.free_end or self.translator.timings:
             running = self.running
             self.fixed_running = ca.SX(0)
         self.cost_rate = self.sign * running

@@ -1,5 +1,7 @@
 """A policy in words."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ocp.dynamics.timeline import instants, merge
@@ -63,3 +65,11 @@ def describe_arcs(system: System, policy: Piecewise, arcs: list[list[Arc]]) -> s
     chosen = list(zip(system.equations.control_names, policy.final, strict=True))[system.decisions]
     del chosen[len(chosen) - len(system.equations.extremes) :]
     return "; ".join([*sentences, *(f"{name} = {value:.6g}" for name, value in chosen)])
+
+
+def describe_policy(
+    system: System, policy: Piecewise, arcs: list[list[Arc]], decisions: Mapping[str, float]
+) -> str:
+    """The controls, and then the decisions that the system holds as parameters."""
+    chosen = (f"{name} = {value:.6g}" for name, value in decisions.items())
+    return "; ".join(filter(None, [describe_arcs(system, policy, arcs), *chosen]))

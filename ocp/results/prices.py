@@ -2,13 +2,20 @@
 
 import numpy as np
 
+from ocp.dynamics.lagrangian import end_excess
+from ocp.model.constraint import Constraint
 from ocp.model.system import System
 from ocp.numerics.piecewise import gauss_rule
 from ocp.results.solution import ConstraintReport
-from ocp.verification.feasibility import end_excess, probe_paths
+from ocp.verification.feasibility import probe_paths
 from ocp.verification.verdict import Verdict
 
 Spans = tuple[tuple[float, float], ...]
+
+
+def shadow_price(system: System, constraint: Constraint, multiplier: float) -> float:
+    """dJ/db, where b is added to the constraint's right side."""
+    return float(-system.equations.sign * constraint.orientation * multiplier) + 0.0
 
 
 def report_constraints(system: System, verdict: Verdict) -> tuple[ConstraintReport, ...]:
@@ -33,10 +40,8 @@ def report_constraints(system: System, verdict: Verdict) -> tuple[ConstraintRepo
             else:
                 tight = excess[kind][index] > -1e-5 * verdict.scales.constraints[kind][index]
                 active = ((system.start if kind == "integral" else end, end),) if tight else ()
-            price = (
-                -equations.sign * constraint.orientation * totals[kind][index] if active else 0.0
-            )
-            reports.append(ConstraintReport(constraint.text, kind, active, float(price)))
+            price = shadow_price(system, constraint, totals[kind][index]) if active else 0.0
+            reports.append(ConstraintReport(constraint.text, kind, active, price))
     return tuple(reports)
 
 

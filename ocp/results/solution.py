@@ -57,7 +57,8 @@ class Arc:
 
 @dataclass(frozen=True)
 class ConstraintReport:
-    """`shadow_price` is dJ/db, where b is added to the right side (at all times, on a path)."""
+    """`shadow_price` is dJ/db, where b is added to the right side (at all times, on a path). It is
+    NaN if it is withheld, and the solution's notes then say why."""
 
     constraint: str
     kind: str
@@ -79,7 +80,8 @@ class Solution(Result):
     """A solver's result. `objective` and the states come from integrating the returned control.
 
     `relaxed_bound` is the optimal J if controls with `levels` could take any value between them.
-    Where the model was rewritten for the solver, `_core` is the solver's own answer.
+    `route` lists the stages that ran, and `notes` say what was withheld or went wrong on the way.
+    Where the rate of a control is limited, `_core` is the answer with that rate as the control.
     """
 
     problem: Problem
@@ -103,6 +105,7 @@ class Solution(Result):
     relaxed_bound: float | None = None
     _core: Solution | None = field(default=None, repr=False)
     route: tuple[RouteStep, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = ()
 
     @property
     def final_time(self) -> float | None:

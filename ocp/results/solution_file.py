@@ -106,6 +106,7 @@ def _solution(data: dict[str, Any]) -> Solution:
         _extremal=extremal,
         decisions=data.get("decisions", {}),
         relaxed_bound=data.get("relaxed_bound"),
+        notes=tuple(data.get("notes", ())),
         route=records(RouteStep, "route") if "route" in data else (),
     )
 

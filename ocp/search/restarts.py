@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ocp.dynamics.lagrangian import priced_cost
 from ocp.dynamics.timeline import instants, merge
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.system import System
 from ocp.numerics.compiled import Array, any_along
 from ocp.numerics.piecewise import Piecewise, lobatto_nodes, locate
 from ocp.search.starts import Start, merit
-from ocp.verification.feasibility import priced_cost
 from ocp.verification.minimum import Minimisers, search_controls
 from ocp.verification.samples import JUMP, jump_times
 from ocp.verification.verdict import Verdict

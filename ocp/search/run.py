@@ -18,6 +18,7 @@ class Run:
     started: float = field(default_factory=time.perf_counter)
     history: list[Iteration] = field(default_factory=list)
     route: list[RouteStep] = field(default_factory=list)
+    faults: list[Exception] = field(default_factory=list)
 
     @property
     def seconds(self) -> float:

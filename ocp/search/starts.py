@@ -86,19 +86,19 @@ class Starts:
 
     def __iter__(self) -> Iterator[Trajectory]:
         if self._given[self.system.n :].any():
-            yield from self._simulated([self._guessed()])
+            yield from self.simulated([self._guessed()])
         yield from sorted(self.constants, key=lambda start: start.cost)
-        yield from self._simulated([self.level(share) for share in _LATER_LEVELS])
+        yield from self.simulated([self.level(share) for share in _LATER_LEVELS])
 
     @functools.cached_property
     def middle(self) -> Trajectory | None:
         """The controls near the middle of their ranges, if that can be integrated."""
-        return next(self._simulated([self.level(_MIDDLE)]), None)
+        return next(self.simulated([self.level(_MIDDLE)]), None)
 
     @functools.cached_property
     def constants(self) -> list[Trajectory]:
         """The middle policy and its rivals, as far as they can be integrated."""
-        return [*filter(None, [self.middle]), *self._simulated(self.rivals)]
+        return [*filter(None, [self.middle]), *self.simulated(self.rivals)]
 
     @property
     def rivals(self) -> list[Piecewise]:
@@ -143,7 +143,7 @@ class Starts:
             shares = generator.beta(0.6, 0.6, (count, system.m))
             shares[:, system.decisions] = shares[0, system.decisions]
             edges = np.linspace(system.start, end, count + 1)
-            yield from self._simulated([Piecewise.steps(edges, self._values(shares))])
+            yield from self.simulated([Piecewise.steps(edges, self._values(shares))])
 
     def _values(self, shares: Array) -> Array:
         """Place each control in its range; an open side gets a range of the control's own size."""
@@ -169,7 +169,7 @@ class Starts:
         )
         return Piecewise.through(edges, nodes, np.clip(values, system.lower, system.upper))
 
-    def _simulated(self, policies: list[Piecewise]) -> Iterator[Trajectory]:
+    def simulated(self, policies: list[Piecewise]) -> Iterator[Trajectory]:
         for policy in policies:
             try:
                 _, path = run_policy(self.system, policy, START_TOLERANCE)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,14 +12,12 @@ import numpy as np
 
 from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.scales import measure_scales
-from ocp.dynamics.trajectory import SimulationError, constant_policy
+from ocp.dynamics.trajectory import SimulationError
 from ocp.errors import InputError
 from ocp.model.problem import (
     Problem,
-    constant_value,
     decision_ranges,
     equations_of,
-    section_of,
     system_at,
     system_of,
 )
@@ -28,16 +27,13 @@ from ocp.numerics.quasirandom import quasirandom_points
 from ocp.results.simulation import trajectory_of
 from ocp.results.solution import Arc, Solution, extremal_of
 from ocp.search.starts import START_TOLERANCE
-from ocp.solving.choosing import choosing_system, crowded, nominal_decisions, real_times
+from ocp.solving.choosing import choosing_system, crowded, real_times
 from ocp.solving.request import Request
-from ocp.solving.strategy import solve_system
+from ocp.solving.system_stages import solve_system
 from ocp.solving.way_back import restated, with_check
 from ocp.verification.check import Check
 from ocp.verification.feasibility import violations
 
-# Points for each chosen time at which J is surveyed, as it often has several valleys there.
-_SURVEYED = 24
-_MOST_SURVEYED = 128
 # A chosen time passes one break, or a run of them, in each round.
 _MOST_ROUNDS = 12
 # Time that is squeezed to this share of its length has run out.
@@ -46,36 +42,44 @@ _SQUEEZED = 1e-4
 _NUDGES = (0, 2e-3, -2e-3, 7e-3, -7e-3, 2e-2, -2e-2)
 
 
-def choose_decisions(problem: Problem, request: Request) -> Solution:
-    equations = equations_of(problem, choosing=True)
-    if equations.warp is None:
-        return _solve_about(problem, request, {}).solution
-    timed = [
-        name
-        for name in problem.decisions
-        if ca.depends_on(equations.warp.times, equations.translator.variables[name])
-    ]
-    nominal = _surveyed(problem, request, timed)
+class Beginning(NamedTuple):
+    """Where a solve is to begin: the values of the decisions, and the controls if they are
+    known."""
+
+    decisions: dict[str, float]
+    policy: Piecewise | None = None
+
+
+def choose_decisions(problem: Problem, request: Request, begin: Beginning) -> Solution:
+    """Solve with the decisions and extremes as constant controls, if there are any."""
+    if not (problem.decisions or system_of(problem).equations.extremes):
+        return solve_system(
+            problem, system_of(problem), dataclasses.replace(request, start=begin.policy)
+        )
+    if not (timed := timed_decisions(problem)):
+        return _solve_about(problem, request, begin).solution
     best = None
     for _ in range(_MOST_ROUNDS):
-        nominal = _apart(problem, nominal, timed)
-        solution, blocked = _solve_about(problem, request, nominal)
+        begin = begin._replace(decisions=_apart(problem, begin.decisions, timed))
+        solution, blocked = _solve_about(problem, request, begin)
         if best and not is_better(solution, best):
             return best
         if solution.objective is None or not blocked:
             return solution
         best = solution
-        nominal = _beyond(problem, solution, nominal, timed)
+        beyond = _beyond(problem, solution, begin.decisions, timed)
+        begin = Beginning(beyond, trajectory_of(solution).policy)
     assert best is not None
-    return with_check(
-        best,
-        Check(
-            "timing",
-            1.0,
-            0.0,
-            f"a chosen time still presses on a break after {_MOST_ROUNDS} rounds",
-        ),
-    )
+    detail = f"a chosen time still presses on a break after {_MOST_ROUNDS} rounds"
+    return with_check(best, Check("timing", 1.0, 0.0, detail))
+
+
+def timed_decisions(problem: Problem) -> list[str]:
+    """Those that set the time of a step or of an event."""
+    equations = equations_of(problem, choosing=True)
+    times = equations.warp.times if equations.warp else ca.SX(0, 1)
+    symbols = equations.translator.variables
+    return [name for name in problem.decisions if ca.depends_on(times, symbols[name])]
 
 
 def is_better(solution: Solution, than: Solution) -> bool:
@@ -94,24 +98,33 @@ class _Round(NamedTuple):
     blocked: bool
 
 
-def _solve_about(problem: Problem, request: Request, nominal: Mapping[str, float]) -> _Round:
-    system = choosing_system(problem, nominal)
-    core = dataclasses.replace(
-        solve_system(problem, system, request), decisions=nominal_decisions(system)
-    )
+def _solve_about(problem: Problem, request: Request, begin: Beginning) -> _Round:
+    system = choosing_system(problem, begin.decisions)
+    start = begin.policy
+    if start:
+        constants = Piecewise.steps(start.edges[[0, -1]], system.baseline[None, system.decisions])
+        start = Piecewise.stacked([start, constants])
+    core = solve_system(problem, system, dataclasses.replace(request, start=start))
     if core._trajectory is None:
-        return _Round(dataclasses.replace(core, decisions={}), False)
+        return _Round(core, False)
     decided = np.clip(core._trajectory.policy.final, system.lower, system.upper)[system.decisions]
     chosen = dict(zip(problem.decisions, decided.tolist(), strict=False))
     moved = functools.partial(real_times, system, decided)
-    solution = restated(
-        problem, dataclasses.replace(_in_real_time(core, moved), _core=core), chosen
-    )
+    solution = restated(problem, _in_real_time(core, moved), chosen, solved=system)
     edges = core._trajectory.policy.edges
     squeezed = (np.diff(moved(edges)) < _SQUEEZED * np.diff(edges)).any()
     # A time that lay outside the horizon was not free to move, and may have come in.
-    entered = any(check.name == "as written" and not check.passed for check in solution.checks)
-    return _Round(solution, bool(squeezed or entered))
+    entered = not math.isclose(solution.objective or 0, core.objective or 0, rel_tol=core.tol)
+    return _Round(solution, bool(system.equations.warp and (squeezed or entered)))
+
+
+def _moved_density(density: Piecewise, edges: Array) -> Piecewise:
+    """Each piece keeps its mass, and so a sliver of time however it was squeezed."""
+    widths = np.maximum(np.diff(edges), _SQUEEZED**2 * (edges[-1] - edges[0]))
+    widths *= (edges[-1] - edges[0]) / widths.sum()
+    factors = np.diff(density.edges) / widths
+    edges = edges[0] + np.append(0, np.cumsum(widths))
+    return Piecewise(edges, density.coefficients * factors[:, None, None])
 
 
 def _in_real_time(core: Solution, moved: Callable[[Array], Array]) -> Solution:
@@ -125,9 +138,8 @@ def _in_real_time(core: Solution, moved: Callable[[Array], Array]) -> Solution:
     path = trajectory_of(core)
     extremal = extremal_of(core)
     arcs = [Arc(arc.control, arc.kind, *span(arc.start, arc.end)) for arc in core.arcs]
-    multipliers = dataclasses.replace(
-        extremal.multipliers, path=function(extremal.multipliers.path)
-    )
+    density = _moved_density(extremal.multipliers.path, moved(extremal.grid))
+    multipliers = dataclasses.replace(extremal.multipliers, path=density)
     return dataclasses.replace(
         core,
         arcs=tuple(
@@ -167,42 +179,9 @@ def _merit(
     except (SimulationError, InputError):
         return np.inf, np.inf
     if not any(system.equations.constraints.values()):
-        return 0.0, path.cost
+        return 0.0, system.equations.sign * path.objective
     shares = [max(v.share, 0) for v in violations(system, path, measure_scales(system, path))]
-    return round(sum(shares), 2), path.cost
-
-
-def _surveyed(problem: Problem, request: Request, timed: list[str]) -> dict[str, float]:
-    """The best of evenly spread times, with all else in the middle of its range. A guess is
-    kept."""
-    system = system_of(problem)
-    entries = section_of(problem, "decisions")
-    known = dict(zip(system.equations.parameter_names, system.p.tolist(), strict=True))
-    start = {
-        name: constant_value(problem, entries[name]["guess"], f"decisions.{name}.guess")
-        if "guess" in entries[name]
-        else (low + high) / 2
-        if np.isfinite(high - low)
-        else known[name]
-        for name, (low, high) in decision_ranges(problem).items()
-    }
-    if not (free := [name for name in timed if "guess" not in entries[name]]):
-        return start
-    low, high = search_ranges(problem, free)
-    shares = quasirandom_points(min(_SURVEYED * len(free), _MOST_SURVEYED), len(free))
-    points = [
-        start | dict(zip(free, row, strict=True)) for row in (low + shares * (high - low)).tolist()
-    ]
-    policy = constant_policy(
-        system,
-        np.where(
-            np.isfinite(system.upper - system.lower),
-            0.7 * system.lower + 0.3 * system.upper,
-            system.baseline,
-        ),
-    )
-    merits = [_merit(problem, point, policy) for point in points if request.run.seconds_left > 0]
-    return points[min(range(len(merits)), key=merits.__getitem__, default=0)]
+    return round(sum(shares), 2), system.equations.sign * path.objective
 
 
 def _apart(problem: Problem, nominal: dict[str, float], timed: list[str]) -> dict[str, float]:

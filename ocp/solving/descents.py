@@ -66,10 +66,10 @@ class Descents:
         fresh = not self.done - {"inactive limits"} and self.run.seconds_left > 0
         return bool(self.rough or self.waiting or fresh)
 
-    def out_of_time(self) -> None:
+    def give_up(self) -> None:
         self.rough.clear()
         self.waiting.clear()
-        if self.attempt.reason is not Reason.INFEASIBLE:
+        if self.run.seconds_left <= 0 and self.attempt.reason is not Reason.INFEASIBLE:
             self.attempt = self.attempt.then(stopped(Reason.TIME_LIMIT))
 
     def descend(self, start: Start) -> Attempt:

@@ -1,7 +1,7 @@
 """The policy that a user gives: constants, functions of time, or a table."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from ocp.errors import InputError
 from ocp.files import StrPath
 from ocp.language.tables import in_file, name_of
 from ocp.model.policy_file import read_policy
-from ocp.model.problem import Problem, constant_value, declared_name, system_of
+from ocp.model.problem import Problem, constant_value, declared_name, levels_of, system_of
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise, interpolation_matrix, lobatto_nodes, locate
+from ocp.solving.rewriting import rate_limited
 
 Controls = Mapping[str, float | str]
 # A function is sampled on this many pieces, which are cut until a polynomial follows it this well.
@@ -216,3 +217,27 @@ def _check_held(system: System, control: int, edges: Array, values: Array) -> No
             f"{name} changes at t = {time:g}, in the middle of a period: its hold is "
             f"{hold:g}, counted from t = {system.start:g}. Move the row, or change the hold."
         )
+
+
+def limits_broken(problem: Problem, system: System, policy: Piecewise) -> Iterator[str]:
+    """Where a control leaves its levels, or changes faster than it may."""
+    ends = policy.at((0.0, 0.5, 1.0))
+    times = policy.edges
+    names = problem.controls
+    for control, levels in levels_of(problem).items():
+        off = (
+            np.abs(ends[..., control, None] - levels).min(axis=-1).max(axis=1)
+            > 1e-6 * np.abs(levels).max()
+        )
+        if off.any():
+            yield f"{names[control]} is at none of its levels from t = {times[off.argmax()]:.6g}"
+    for control in rate_limited(system):
+        before = system.control_before(control)
+        values = np.append(before, ends[..., control])
+        when = np.append(times[0], instants(times, (0.0, 0.5, 1.0)).times)
+        excess = np.abs(np.diff(values)) - system.max_change[control] * np.diff(when)
+        if excess.max() > 1e-5 * np.abs(values).max():
+            yield (
+                f"{names[control]} changes faster than its max_change at t = "
+                f"{when[excess.argmax()]:.6g}"
+            )

@@ -12,7 +12,7 @@ from ocp.search.attempt import Reason, stopped
 from ocp.search.starts import Start
 from ocp.solving.choosing import choosing_system, nominal_decisions
 from ocp.solving.descents import Descents
-from ocp.verification.feasibility import violations
+from ocp.verification.feasibility import violations, worded
 
 # A constraint broken by this many times its allowance is more than a matter of refinement.
 _GROSS = 100
@@ -52,8 +52,7 @@ def examine_feasibility(search: Descents) -> str:
     noticeable = max(10 * search.run.tol, _NOTICEABLE, found[0].share / 100)
     broken = [violation for violation in found if violation.share > noticeable]
     if broken and closest.error_estimate < _BELIEVED:
-        failures = [f"'{v.text}' fails by {v.amount:.3g} at t = {v.time:.6g}" for v in broken[:3]]
-        search.add(stopped(Reason.INFEASIBLE, failures=", and ".join(failures)))
+        search.add(stopped(Reason.INFEASIBLE, failures=worded(broken)))
         return "the constraints cannot be met"
     if search.direct:
         search.starts.met.append(trajectory)

@@ -1,43 +1,72 @@
 """Problems with a feature rewritten into what the methods know."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
+import casadi as ca
 import numpy as np
 
 from ocp.language.names import NAME, fresh_name
-from ocp.language.schema import declared_names
+from ocp.language.schema import Document, declared_names
+from ocp.model.constraint import Kind
 from ocp.model.problem import (
     Problem,
     core_sections,
     fixed_decisions,
     from_core,
+    levels_of,
     system_of,
 )
 from ocp.model.system import System
+from ocp.numerics.compiled import column
 from ocp.numerics.piecewise import Piecewise
 
 
-def rewritten(problem: Problem) -> Problem | None:
-    """Without fixed decisions or rate limits, and with something to choose; None if it is so
-    already."""
-    system = system_of(problem)
+def needs_lowering(problem: Problem) -> bool:
+    return bool(fixed_decisions(problem) or rate_limited(system_of(problem)))
+
+
+def lowered(problem: Problem) -> Problem:
+    """Without fixed decisions or limits on the rate of a control."""
     if fixed := fixed_decisions(problem):
-        return with_decisions_given(problem, fixed)
-    if rate_limited(system):
-        return with_rates_as_controls(problem)
-    if not (system.m or problem.decisions):
-        # A policy with no choice left is verified like any other.
-        core = core_sections(problem)
-        idle = {fresh_name("idle", declared_names(core)): {"min": 0, "max": 0}}
-        return from_core(core | {"controls": idle}, problem)
-    return None
+        problem = with_decisions_given(problem, fixed)
+    return with_rates_as_controls(problem) if rate_limited(system_of(problem)) else problem
+
+
+def _with_a_choice(core: Document, like: Problem) -> Problem:
+    """A policy with no choice left is verified like any other, by a control that does nothing."""
+    if not (core.get("controls") or core.get("decisions")):
+        core = core | {"controls": {fresh_name("idle", declared_names(core)): {"min": 0, "max": 0}}}
+    return from_core(core, like)
+
+
+def decided_totals(problem: Problem, names: Collection[str]) -> dict[Kind, list[int]]:
+    """The integral and final constraints that read nothing to be chosen but these decisions."""
+    equations = system_of(problem).equations
+    symbols = equations.translator.parameters
+    others = [symbols[name] for name in problem.decisions if name not in names]
+    chosen = column([equations.point[equations.layout.moving], equations.extreme_symbols, *others])
+    kinds: tuple[Kind, ...] = ("integral", "final")
+    return {
+        kind: [
+            index
+            for index, constraint in enumerate(equations.constraints[kind])
+            if not (equations.free_end or ca.depends_on(constraint.excess, chosen))
+        ]
+        for kind in kinds
+    }
 
 
 def with_decisions_given(problem: Problem, values: Mapping[str, float]) -> Problem:
-    """These decisions become parameters."""
+    """These decisions become parameters, and the constraints on them alone are left to the
+    audit."""
     core = core_sections(problem)
-    core["decisions"] = {name: own for name, own in core["decisions"].items() if name not in values}
-    return from_core(core | {"parameters": core.get("parameters", {}) | dict(values)}, problem)
+    constraints = system_of(problem).equations.constraints
+    for kind, indices in decided_totals(problem, values).items():
+        for index in indices:
+            core["constraints"][kind].remove(constraints[kind][index].source)
+    core["decisions"] = {k: entry for k, entry in core["decisions"].items() if k not in values}
+    core["parameters"] = core.get("parameters", {}) | dict(values)
+    return _with_a_choice(core, problem)
 
 
 def rate_limited(system: System) -> list[int]:
@@ -79,4 +108,12 @@ def with_controls_given(problem: Problem, given: Mapping[str, Piecewise]) -> Pro
             "values": [*history.tolist(), *steps.coefficients.ravel().tolist()],
             "between": "hold",
         }
-    return from_core(core, problem)
+    return _with_a_choice(core, problem)
+
+
+def is_core(problem: Problem) -> bool:
+    """Whether the methods take the problem as it stands."""
+    system = system_of(problem)
+    return not (
+        problem.decisions or levels_of(problem) or system.equations.extremes or rate_limited(system)
+    )

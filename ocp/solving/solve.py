@@ -1,20 +1,18 @@
-"""`solve`: what is tried, and in what order."""
+"""`solve`: from a problem to a verified result, or to one that says what went wrong."""
 
 import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
-from ocp.model.problem import Problem, levels_of, system_of
-from ocp.results.solution import Solution
+from ocp.errors import our_fault
+from ocp.model.problem import Problem
+from ocp.results.solution import RouteStep, Solution
 from ocp.solving.admission import check_options, refusal, solvable_system, start_run
-from ocp.solving.decisions import choose_decisions
-from ocp.solving.levels import choose_levels
-from ocp.solving.nested import search_decisions, searched_decisions
+from ocp.solving.planning import Planning
 from ocp.solving.request import Request
-from ocp.solving.rewriting import rate_limited, rewritten
-from ocp.solving.strategy import solve_system
-from ocp.solving.way_back import restated
+from ocp.solving.stage import run_stages
+from ocp.solving.strategy import PROBLEM_STAGES
 
 
 @np.errstate(all="ignore")  # overflow is a finding, which the result reports
@@ -42,29 +40,14 @@ def solve(
     check_options(method, starts, seed, steps)
     request = Request(start_run(tol, time_limit, verbose, progress), method, starts, seed, steps)
     if reason := refusal(problem, method):
-        return request.refused(problem, reason)
-    solution = _solve(problem, request)
-    return dataclasses.replace(
-        solution, seconds=request.run.seconds, route=tuple(request.run.route)
-    )
-
-
-def _solve(problem: Problem, request: Request) -> Solution:
-    """Each step takes one feature out of the problem, and comes back here with the rest."""
-    if levels_of(problem):
-        return choose_levels(problem, request, _solve)
-    if inner := rewritten(problem):
-        return restated(problem, _solve(inner, request))
-    if searched_decisions(problem):
-        return search_decisions(problem, request, _solve)
-    if problem.decisions or system_of(problem).equations.extremes:
-        return choose_decisions(problem, request)
-    return solve_system(problem, system_of(problem), request)
-
-
-def is_core(problem: Problem) -> bool:
-    """Whether the methods take the problem as it stands."""
-    system = system_of(problem)
-    return not (
-        problem.decisions or levels_of(problem) or system.equations.extremes or rate_limited(system)
-    )
+        route = (RouteStep("admission", "refused", request.run.seconds),)
+        return dataclasses.replace(request.refused(problem, reason), route=route)
+    planning = Planning(problem, request)
+    run_stages(PROBLEM_STAGES, planning)
+    run = request.run
+    solution = planning.result or request.refused(problem, "no answer could be put together")
+    if run.faults:
+        notes = tuple(dict.fromkeys(map(our_fault, run.faults)))
+        message = solution.message if solution.status == "optimal" else notes[0]
+        solution = dataclasses.replace(solution, message=message, notes=solution.notes + notes)
+    return dataclasses.replace(solution, seconds=run.seconds, route=tuple(run.route))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
+from ocp.errors import InputError, is_debugging
 from ocp.numerics.deadline import OutOfTimeError, limited_to
 from ocp.results.solution import RouteStep
 from ocp.search.run import Run
@@ -20,8 +21,8 @@ class Progress(Protocol):
     def unfinished(self) -> bool:
         """Whether a stage has left work for an earlier one."""
 
-    def out_of_time(self) -> None:
-        """Take note that the time limit cut a stage short."""
+    def give_up(self) -> None:
+        """Drop the work that is waiting, as the time has run out or a stage has broken down."""
 
 
 State = TypeVar("State", bound=Progress)
@@ -52,10 +53,10 @@ def run_stages(stages: Sequence[Stage[State]], state: State) -> None:
 
 
 def _is_due(stage: Stage[State], state: State) -> bool:
-    if stage.name in state.done and not stage.repeats:
+    if (stage.name in state.done and not stage.repeats) or f"{stage.name} broke down" in state.done:
         return False
     if state.run.seconds_left <= 0 and not stage.final:
-        state.out_of_time()
+        state.give_up()
         return False
     return bool(stage.applies(state))
 
@@ -69,6 +70,16 @@ def _run(stage: Stage[State], state: State) -> None:
         with limited_to(run.seconds_left):
             outcome = stage.action(state)
     except OutOfTimeError:
-        state.out_of_time()
+        state.give_up()
         outcome = "the time limit passed"
+    except InputError:
+        raise
+    except Exception as error:
+        if is_debugging():
+            raise
+        # The answers so far are kept, and the later stages may yet verify one.
+        run.faults.append(error)
+        state.give_up()
+        state.done.add(f"{stage.name} broke down")
+        outcome = f"an error of ours: {type(error).__name__}"
     run.route.insert(place, RouteStep(stage.name, outcome, time.perf_counter() - started))

@@ -19,6 +19,9 @@ _CONSTANT_STARTS = 3
 
 def queue_first_start(search: Descents) -> str:
     starts = search.starts
+    if search.request.start and (given := next(starts.simulated([search.request.start]), None)):
+        search.waiting.append(Start(given, near=True))
+        return "the plan simulated"
     if search.direct and not starts.guessed and can_shoot(search.system) and starts.constants:
         search.rough = list(starts.constants)
         return f"{len(search.rough)} constant policies simulated"

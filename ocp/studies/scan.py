@@ -23,8 +23,8 @@ from ocp.results.result import Result, plain
 from ocp.search.run import Run
 from ocp.solving.admission import check_count, refusal, solvable_system, start_run
 from ocp.solving.request import Request
-from ocp.solving.solve import is_core
-from ocp.solving.strategy import solve_system
+from ocp.solving.rewriting import is_core
+from ocp.solving.system_stages import solve_system
 from ocp.studies import scan_workers
 from ocp.studies.scan_design import Vary, design, partial_rank_correlations
 from ocp.studies.scan_journal import Journal

@@ -26,7 +26,8 @@ from ocp.numerics.compiled import Array, Pointwise, column
 from ocp.numerics.piecewise import gauss_rule
 from ocp.results.solution import Solution, extremal_of
 from ocp.solving.choosing import choosing_system, chosen_times
-from ocp.solving.solve import is_core, solve
+from ocp.solving.rewriting import is_core
+from ocp.solving.solve import solve
 
 
 def sensitivity(solution: Solution) -> dict[str, float]:

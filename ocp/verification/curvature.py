@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.dynamics.extremal import Extremal
+from ocp.dynamics.lagrangian import priced_cost
 from ocp.dynamics.linearisation import Response, respond
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.slices import Slice
@@ -21,7 +22,6 @@ from ocp.model.point import Instants
 from ocp.model.system import System, equalities
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import locate
-from ocp.verification.feasibility import priced_cost
 from ocp.verification.variations import Switch, Variations
 
 # Changes that move an active constraint are held back by these penalties, in shares of J for the

@@ -1,21 +1,23 @@
 """How well a trajectory keeps its constraints, between a solver's nodes as well as at them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ocp.dynamics.breaks import hold_edges, model_edges
-from ocp.dynamics.extremal import Extremal, Multipliers, final_instant
+from ocp.dynamics.extremal import Extremal, final_instant
+from ocp.dynamics.lagrangian import end_excess
 from ocp.dynamics.scales import Scales, path_scales
 from ocp.dynamics.timeline import between, instants, merge, with_shifts
-from ocp.dynamics.trajectory import Trajectory, end_values, points, right_sides
+from ocp.dynamics.trajectory import Trajectory, points, right_sides
 from ocp.model.constraint import Kind
 from ocp.model.point import Instants
 from ocp.model.system import System, equalities
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import gauss_rule, lobatto_nodes, locate
+from ocp.verification.check import Check
 
 _PROBES = lobatto_nodes(33)
 # Each zoom narrows the place of a maximum four-fold, and so its height sixteen-fold.
@@ -47,11 +49,6 @@ class ConstraintFit:
     active: np.ndarray
     path_cost: Array
     end_cost: float
-
-
-def end_excess(system: System, trajectory: Trajectory) -> dict[Kind, Array]:
-    end = end_values(system, trajectory.end, trajectory.states.final, trajectory.policy.final)
-    return {"integral": trajectory.integrals - end.allowances, "final": end.excess}
 
 
 def path_shares(
@@ -194,27 +191,15 @@ def fit_constraints(
     return ConstraintFit(worst, violation, active, path_cost, float(end_cost))
 
 
-def priced_cost(
-    system: System,
-    multipliers: Multipliers,
-    trajectory: Trajectory,
-    warp: Callable[[Array], Array] = np.asarray,
-) -> float:
-    """The Lagrangian: the cost, with each constraint's excess at its price. `warp` takes the
-    multipliers' times to the trajectory's."""
-    excess = end_excess(system, trajectory)
-    total = (
-        trajectory.cost
-        + multipliers.integral @ excess["integral"]
-        + multipliers.final @ excess["final"]
+def constraint_check(worst: Violation, tol: float) -> Check:
+    detail = f"{worst.text} comes closest to failing at t = {worst.time:.6g}"
+    if worst.share > tol:
+        detail = f"{worst.text} fails by {worst.amount:.3g} at t = {worst.time:.6g}"
+    return Check("constraints", max(float(worst.share), 0.0), tol, detail)
+
+
+def worded(broken: list[Violation]) -> str:
+    """The first few, for a message."""
+    return ", and ".join(
+        f"'{v.text}' fails by {v.amount:.3g} at t = {v.time:.6g}" for v in broken[:3]
     )
-    if len(multipliers.path_end):
-        edges = multipliers.path.edges
-        nodes, weights = gauss_rule(7)
-        at = instants(warp(edges), (*nodes, 1.0))
-        along = right_sides(system, points(system, trajectory.policy, trajectory.states, at)).excess
-        total += np.diff(edges) @ (
-            (multipliers.path.at(nodes) * along[:, :-1]).sum(axis=-1) @ weights
-        )
-        total += multipliers.path_end @ along[-1, -1]
-    return float(total)

@@ -17,7 +17,7 @@ from ocp.numerics.piecewise import lobatto_nodes
 from ocp.verification.check import Check
 from ocp.verification.controllable import with_controllable_part
 from ocp.verification.curvature import Rival, find_descent
-from ocp.verification.feasibility import ConstraintFit, fit_constraints
+from ocp.verification.feasibility import ConstraintFit, constraint_check, fit_constraints
 from ocp.verification.kinks import KinkFit, fit_kinks
 from ocp.verification.minimum import search_controls
 from ocp.verification.periods import try_periods
@@ -128,11 +128,8 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
         _check_principle(system, principle, tol),
         _check_minimum(system, integrated, samples, scales, tol),
     ]
-    if worst := constraints.worst:
-        detail = f"{worst.text} comes closest to failing at t = {worst.time:.6g}"
-        if worst.share > tol:
-            detail = f"{worst.text} fails by {worst.amount:.3g} at t = {worst.time:.6g}"
-        checks.append(Check("constraints", max(float(worst.share), 0.0), tol, detail))
+    if constraints.worst:
+        checks.append(constraint_check(constraints.worst, tol))
     if system.equations.free_end:
         residual = end_time_residual(system, extremal, scales)
         checks.append(Check("final time", residual, control_limit(tol), "transversality in T"))

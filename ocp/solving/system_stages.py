@@ -1,0 +1,196 @@
+"""What is tried on a system of equations, in what order, and under which conditions.
+
+The second table of stages in docs/methods.md is this list, and a test holds it to that.
+"""
+
+from ocp.direct.switching_times import locate_switches, may_switch
+from ocp.direct.trust_region import solve_in_trust_regions
+from ocp.indirect import textbook
+from ocp.model.problem import Problem
+from ocp.model.system import System
+from ocp.results.solution import Solution
+from ocp.search.attempt import Reason
+from ocp.solving import chattering, inactive_limits, least_violation, starting, time_windows
+from ocp.solving.best_feasible import keep_best_feasible, unexplained
+from ocp.solving.conclusion import conclude
+from ocp.solving.descents import Descents
+from ocp.solving.local_optima import local_optima
+from ocp.solving.request import Request
+from ocp.solving.restarting import restart
+from ocp.solving.stage import Stage, run_stages
+
+
+def solve_system(problem: Problem, system: System, request: Request) -> Solution:
+    """Run the stages on a system in the form that the methods know, and word the outcome."""
+    search = Descents(problem, system, request, SYSTEM_STAGES)
+    run_stages(SYSTEM_STAGES, search)
+    optima = local_optima(system, search.optima, request.run.tol) if len(search.optima) > 1 else ()
+    listed = optima if request.count > 1 or len(optima) > 1 else ()
+    failure = search.starts.failure
+    return conclude(problem, system, request.method, request.run, search.attempt, listed, failure)
+
+
+def _run_textbook(search: Descents) -> str:
+    steps = search.request.steps or textbook.STEPS
+    return search.add(textbook.solve_textbook(search.system, search.run, steps))
+
+
+def _descend(search: Descents) -> str:
+    search.current = search.waiting.popleft()
+    return search.add(search.descend(search.current))
+
+
+def _needs_trust_region(search: Descents) -> bool:
+    latest = search.latest
+    first_mesh = search.current is not None and search.current.density == 1
+    ended = latest.verified or latest.refuted or latest.reason is Reason.UNBOUNDED
+    return search.direct and first_mesh and not ended
+
+
+def _run_trust_region(search: Descents) -> str:
+    assert search.current is not None
+    centre = search.current.trajectory
+    search.current = None
+    return search.add(solve_in_trust_regions(search.system, search.run, search.starts, centre))
+
+
+def _locate_switches(search: Descents) -> str:
+    before = search.attempt.best
+    search.attempt = locate_switches(search.system, search.run, search.starts.sizes, search.attempt)
+    after = search.attempt.best
+    if after is None or after is before:
+        return "kept as it was"
+    search.optima = [after, *(verdict for verdict in search.optima if verdict is not before)]
+    return search.attempt.summary
+
+
+def _searching(search: Descents) -> bool:
+    return search.request.method != "textbook"
+
+
+def _exhausted(search: Descents) -> bool:
+    """Whether every start has had its turn."""
+    return _searching(search) and not search.unfinished
+
+
+def _diagnosing(search: Descents) -> bool:
+    return _exhausted(search) and not search.request.auxiliary
+
+
+SYSTEM_STAGES: tuple[Stage[Descents], ...] = (
+    Stage(
+        "textbook sweep",
+        "The method is `textbook`.",
+        lambda search: not _searching(search),
+        _run_textbook,
+    ),
+    Stage(
+        "inactive limits",
+        "There are path constraints, and no final ones.",
+        lambda search: _searching(search) and inactive_limits.may_have_some(search.system),
+        inactive_limits.leave_out,
+    ),
+    Stage(
+        "time windows",
+        "The method is `direct`, and the cost is discounted by more than eight decades.",
+        lambda search: (
+            search.direct
+            and not search.request.auxiliary
+            and time_windows.discount_windows(search.starts)
+        ),
+        time_windows.solve_in_windows,
+    ),
+    Stage(
+        "first start",
+        "There is no verified answer yet.",
+        lambda search: _searching(search) and not search.attempt.verified,
+        starting.queue_first_start,
+    ),
+    Stage(
+        "shooting",
+        "The method is `direct`, and a rough start is waiting.",
+        lambda search: search.rough,
+        starting.shoot,
+        repeats=True,
+    ),
+    Stage(
+        "collocation",
+        "The method is `direct`, and a start is waiting.",
+        lambda search: search.direct and search.waiting,
+        _descend,
+        repeats=True,
+    ),
+    Stage(
+        "sweep",
+        "The method is `sweep`, and a start is waiting.",
+        lambda search: not search.direct and search.waiting,
+        _descend,
+        repeats=True,
+    ),
+    Stage(
+        "trust region",
+        "Collocation from this start was neither verified nor refuted.",
+        _needs_trust_region,
+        _run_trust_region,
+        repeats=True,
+    ),
+    Stage(
+        "low-order start",
+        "The model is too stiff for shooting, and no answer is close.",
+        lambda search: search.stiff and starting.needs_further_start(search),
+        starting.queue_low_order_start,
+    ),
+    Stage(
+        "restart",
+        "A check has found a better policy than the last answer.",
+        lambda search: _searching(search) and search.latest.refuted and not search.latest.verified,
+        restart,
+        repeats=True,
+    ),
+    Stage(
+        "further start",
+        "No answer is close, or a constant policy beats the verified one.",
+        lambda search: _searching(search) and starting.needs_further_start(search),
+        starting.queue_further_start,
+        repeats=True,
+    ),
+    Stage(
+        "random start",
+        "`--starts` asks for more.",
+        lambda search: _exhausted(search) and search.random_starts_tried < search.request.count - 1,
+        starting.queue_random_start,
+        repeats=True,
+    ),
+    Stage(
+        "switching times",
+        "The method is `direct`, and a control of the answer may jump.",
+        lambda search: search.direct and _exhausted(search) and may_switch(search.attempt),
+        _locate_switches,
+    ),
+    Stage(
+        "all limits",
+        "Limits were left out.",
+        lambda search: _exhausted(search) and search.kept_limits is not None,
+        inactive_limits.put_back,
+        final=True,
+    ),
+    Stage(
+        "relaxation",
+        "Restarts keep finding a better control with more jumps.",
+        lambda search: _diagnosing(search) and chattering.may_chatter(search),
+        chattering.examine_chattering,
+    ),
+    Stage(
+        "least violation",
+        "No answer comes near to meeting the constraints.",
+        lambda search: _diagnosing(search) and least_violation.may_be_infeasible(search),
+        least_violation.examine_feasibility,
+    ),
+    Stage(
+        "best policy met",
+        "Nothing was verified, and no cause was found.",
+        lambda search: not (search.unfinished or search.request.auxiliary) and unexplained(search),
+        keep_best_feasible,
+        final=True,
+    ),
+)
