@@ -65,7 +65,7 @@ def test_a_solution_of_7ffb899_opens_whole():
     assert set(saved) - set(again) == {"format_version", "model", "curves"}
     assert all(again[key] == value for key, value in saved.items() if key in again)
     frame = solution.to_frame()
-    assert list(frame) == ["t", "S", "I", "u", "lambda_S", "lambda_I"]
-    replayed = ocp.simulate(solution.problem.with_parameters(**solution.decisions), controls=frame)
+    assert list(frame) == ["t", "S", "I", "u", "lambda_S", "lambda_I", "start"]
+    replayed = ocp.simulate(solution.problem, controls=frame)
     assert replayed.objective == pytest.approx(saved["objective"], rel=1e-6)
     assert list(ocp.sensitivity(solution)) == ["beta"]

@@ -14,16 +14,18 @@ import typer
 
 from ocp.cli.commands import app
 from ocp.cli.model_commands import list_problems
-from ocp.errors import InputError, ModelWarning
+from ocp.errors import InputError, ModelWarning, is_debugging, our_fault
 from ocp.files import protecting
 from ocp.report.terminal import printable
 
 _BAD_INPUT = 2
+_OUR_FAULT = 3
 _INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """0: all is well. 1: no verified result, a disagreement or a failed claim. 2: bad input."""
+    """0: all is well. 1: no verified result, a disagreement or a failed claim. 2: bad input.
+    3: an error of ours."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")  # idle BLAS threads only slow these small solves
@@ -46,9 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _without_output(error)
     except Exception as error:
         # Typer's usage errors are Click's, which newer releases keep a private copy of.
-        if getattr(error, "exit_code", None) != _BAD_INPUT:
+        if getattr(error, "exit_code", None) == _BAD_INPUT:
+            return _refuse(f"{error.format_message()} See `ocp --help`.", words)  # type: ignore[attr-defined]
+        if is_debugging():
             raise
-        return _refuse(f"{error.format_message()} See `ocp --help`.", words)  # type: ignore[attr-defined]
+        _refuse(f"{our_fault(error)}.", words)
+        return _OUR_FAULT
 
 
 def command() -> NoReturn:

@@ -1,5 +1,7 @@
 """The cost of a step policy by fixed RK4 steps, as a function with an exact gradient."""
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 
@@ -48,8 +50,13 @@ def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
     )
 
 
-def merit_function(system: System, periods: Array, steps: Array, scales: Scales) -> Buffered:
-    """The scaled controls of each period -> the merit and its gradient."""
+class Merit(NamedTuple):
+    value: Buffered
+    with_gradient: Buffered
+
+
+def merit_function(system: System, periods: Array, steps: Array, scales: Scales) -> Merit:
+    """asinh of the cost plus the squared violations, by the scaled controls[period, control]."""
     equations = system.equations
     n = system.n
     scaled = ca.MX.sym("controls", system.m * (len(periods) - 1))
@@ -67,7 +74,11 @@ def merit_function(system: System, periods: Array, steps: Array, scales: Scales)
         broken += ca.sumsqr(ca.fmax(excess, np.where(equal, -np.inf, 0)) / sizes)
     cost = (final[n] + terminal) / scales.objective + _PENALTY * broken
     merit = ca.asinh(1e6 * cost)  # costs span decades between a poor policy and a good one
-    return Buffered(ca.Function("shoot", [scaled], [merit, ca.densify(ca.gradient(merit, scaled))]))
+    gradient = ca.densify(ca.gradient(merit, scaled))
+    return Merit(
+        Buffered(ca.Function("merit", [scaled], [merit])),
+        Buffered(ca.Function("with_gradient", [scaled], [merit, gradient])),
+    )
 
 
 def _final_values(

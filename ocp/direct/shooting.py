@@ -1,11 +1,15 @@
-"""A rough first policy by single shooting, to give IPOPT a start that is close and consistent.
+"""Rough policies by single shooting, one for each valley of J, as starts for collocation.
 
 From a poor start, collocation's iterates leave the dynamics and can wander for hundreds of
 iterations. Shooting never leaves them. It is crude on purpose: a step policy, fixed RK4 steps,
-penalties for constraints. Only collocation's answer is ever reported.
+penalties for constraints, and L-BFGS-B. Only collocation's answer is ever reported.
 """
 
+import contextlib
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -20,101 +24,167 @@ from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.deadline import check_clock
 from ocp.numerics.piecewise import Piecewise
-from ocp.search.starts import START_TOLERANCE
+from ocp.numerics.quasirandom import quasirandom_points
+from ocp.search.shapes import SHAPE_DRAWS, shaped, valleys
+from ocp.search.starts import START_TOLERANCE, place_in_ranges
 
-# Enough steps of the policy to tell one local optimum from another.
-_PERIODS = 40
-# A model that needs more RK4 steps for stability is too stiff for shooting to save time.
-_MOST_STEPS = 1000
-# The descent stops here even if it is still gaining: IPOPT does the rest faster.
-_EVALUATIONS = 200
-# A descent that comes this close to where another ended, as a share of the largest control there,
-# would end there too.
-_SAME_END = 0.1
-# RK4 (of this order) need follow the states only to this share of their peaks.
-_ORDER = 4
-_ERROR = 1e-4
+
+@dataclass(frozen=True)
+class Settings:
+    # Enough steps of the policy to tell one local optimum from another.
+    periods: int = 40
+    # A model that needs more RK4 steps for stability is too stiff for shooting to save time.
+    most_steps: int = 1000
+    # RK4 need follow the states only to this share of their peaks.
+    state_error: float = 1e-4
+    # A descent stops here even if it is still gaining: collocation does the rest faster.
+    evaluations: int = 200
+    # One that comes this close to where another ended, as a share of the largest control there,
+    # would end there too.
+    same_end: float = 0.1
+    # Shaped policies that are surveyed, and the most operations on the states that they may take.
+    surveyed: int = 120
+    survey_work: float = 5e5
+    most_valleys: int = 3
+    # A ridge between two policies is higher than both by this much of the merit, a logarithm.
+    ridge: float = 2e-3
+
+
+SETTINGS = Settings()
+
+
+class _Point(NamedTuple):
+    merit: float
+    scaled: Array
 
 
 def can_shoot(system: System) -> bool:
     return not (system.equations.free_end or system.equations.decision_count or system.jumps)
 
 
-def improve_start(
-    system: System, start: Trajectory, sizes: Array, rivals: Sequence[Piecewise] = ()
-) -> Trajectory | None:
-    """Return a better start, or None where shooting does not suit the problem.
-
-    The descent is repeated from each of the `rivals`, and the best kept: suppressing an epidemic
-    and merely slowing it are often two local optima.
-    """
-    scales = measure_scales(system, start, sizes)
-    fixed = model_edges(system, start.end)
-    even = np.linspace(system.start, start.end, _PERIODS + 1)
-    periods = (
-        merge(fixed, even)
-        if len(fixed) < 2 * _PERIODS
-        else np.unique(fixed[fixed.searchsorted(even).clip(max=len(fixed) - 1)])
-    )
+def shoot_from(
+    system: System, starts: Sequence[Trajectory], sizes: Array, *, survey: bool
+) -> list[Trajectory]:
+    """The distinct policies to which these starts descend, the best first; with `survey`, also
+    those from the valleys among shaped policies. None if the model is too stiff."""
+    guide = starts[0]
+    periods = _periods(system, guide.end)
     # Steps end where a delayed control jumps, or the dynamics would weigh it unlike the cost.
-    breaks = merge(with_shifts(periods, system.control_delays), fixed)
-    edges = resolving_edges(start.states, breaks, np.inf, _ORDER, _ERROR)
-    if (steps := stable_steps(system, start.policy, start.states, edges, _MOST_STEPS)) is None:
-        return None
-    policy = _descend(system, [start.policy, *rivals], periods, steps, scales)
-    try:
-        improved = simulate_policy(system, policy, START_TOLERANCE)
-    except SimulationError:
-        return None
+    breaks = merge(with_shifts(periods, system.control_delays), model_edges(system, guide.end))
+    edges = resolving_edges(guide.states, breaks, np.inf, 4, SETTINGS.state_error)
+    steps = stable_steps(system, guide.policy, guide.states, edges, SETTINGS.most_steps)
+    if steps is None:
+        return []
+    shooting = _Shooting(system, periods, steps, measure_scales(system, guide, sizes))
+    for start in starts:
+        shooting.descend(shooting.scaled(start.policy))
+    if survey:
+        shooting.descend_other_valleys(sizes, len(steps))
+    found = []
+    for end in shooting.distinct_ends():
+        with contextlib.suppress(SimulationError):
+            found.append(simulate_policy(system, shooting.policy(end.scaled), START_TOLERANCE))
     constrained = any(system.equations.constraints.values())
-    return improved if constrained or improved.cost <= start.cost else start
+    return found if found and (constrained or found[0].cost <= guide.cost) else [guide]
 
 
-def _descend(
-    system: System, policies: list[Piecewise], periods: Array, steps: Array, scales: Scales
-) -> Piecewise:
-    """The best policy met."""
-    cost = merit_function(system, periods, steps, scales)
-    firsts = [policy((periods[:-1] + periods[1:]) / 2) / scales.controls for policy in policies]
-    first = firsts[0]
-    least = np.inf
-    best = first.ravel()
+def _periods(system: System, end: float) -> Array:
+    """Even ones, cut at the model's breaks; or, where those are many, some of the breaks."""
+    fixed = model_edges(system, end)
+    even = np.linspace(system.start, end, SETTINGS.periods + 1)
+    if len(fixed) < 2 * SETTINGS.periods:
+        return merge(fixed, even)
+    return np.unique(fixed[fixed.searchsorted(even).clip(max=len(fixed) - 1)])
 
-    def descent(scaled: Array) -> tuple[float, Array]:
-        nonlocal least, best
-        check_clock()
-        value, gradient = map(np.ravel, cost(scaled))
-        if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
-            return min(least, 1e3) + 1, np.zeros(len(scaled))
-        if value.item() < least:
-            least = value.item()
-            best = scaled.copy()
-        return value.item(), gradient
 
-    bounds = Bounds(
-        *(np.tile(bound / scales.controls, len(first)) for bound in (system.lower, system.upper))
-    )
-    options = {
-        "maxfun": _EVALUATIONS,
-        "maxls": 10,
-        "ftol": 1e-6,
-        "gtol": 1e-9,
-    }
-    ends = list[Array]()
+class _Shooting:
+    """A policy is the row of its `scaled` values[period, control]. `ends` are where descents have
+    stopped."""
 
-    def stop_at_a_known_end(scaled: Array) -> None:
-        if any(np.abs(scaled - end).max() <= _SAME_END * np.abs(end).max() for end in ends):
-            raise StopIteration
+    def __init__(self, system: System, periods: Array, steps: Array, scales: Scales) -> None:
+        self.system = system
+        self.periods = periods
+        self.units = scales.controls
+        self.merit = merit_function(system, periods, steps, scales)
+        self.ends: list[_Point] = []
 
-    for values in firsts:
-        found = minimize(
-            descent,
-            values.ravel(),
+    def scaled(self, policy: Piecewise) -> Array:
+        return (policy((self.periods[:-1] + self.periods[1:]) / 2) / self.units).ravel()
+
+    def policy(self, scaled: Array) -> Piecewise:
+        return Piecewise.steps(self.periods, scaled.reshape(-1, self.system.m) * self.units)
+
+    def _value(self, scaled: Array) -> float:
+        value = self.merit.value(scaled)[0].item()
+        return value if math.isfinite(value) else math.inf
+
+    def descend(self, scaled: Array) -> None:
+        best = _Point(math.inf, scaled)
+
+        def merit_and_gradient(x: Array) -> tuple[float, Array]:
+            nonlocal best
+            check_clock()
+            value, gradient = map(np.ravel, self.merit.with_gradient(x))
+            if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
+                return min(best.merit, 1e3) + 1, np.zeros(len(x))
+            if value.item() < best.merit:
+                best = _Point(value.item(), x.copy())
+            return value.item(), gradient
+
+        def stop_at_a_known_end(x: Array) -> None:
+            for _, end in self.ends:
+                if np.abs(x - end).max() <= SETTINGS.same_end * np.abs(end).max():
+                    raise StopIteration
+
+        sides = (self.system.lower, self.system.upper)
+        minimize(
+            merit_and_gradient,
+            scaled,
             jac=True,
             method="L-BFGS-B",
-            bounds=bounds,
-            options=options,
+            bounds=Bounds(*(np.tile(side / self.units, len(self.periods) - 1) for side in sides)),
+            options={"maxfun": SETTINGS.evaluations, "maxls": 10, "ftol": 1e-6, "gtol": 1e-9},
             callback=stop_at_a_known_end,
         )
-        ends.append(found.x)
-    return Piecewise.steps(periods, best.reshape(first.shape) * scales.controls)
+        self.ends.append(best)
+
+    def descend_other_valleys(self, sizes: Array, steps: int) -> None:
+        """Survey shaped policies, and descend from those that a ridge parts from every end."""
+        system = self.system
+        count = int(np.clip(SETTINGS.survey_work / (steps * system.n), 16, SETTINGS.surveyed))
+        # The controls act together in half of the policies, and each in its own way in the others.
+        draws = quasirandom_points(count * system.m, SHAPE_DRAWS).reshape(
+            system.m, count, SHAPE_DRAWS
+        )
+        draws[1:, ::2] = draws[0, ::2]
+        shares = np.stack([shaped(rows, len(self.periods) - 1) for rows in draws], axis=-1)
+        policies = (place_in_ranges(system, sizes, shares) / self.units).reshape(count, -1)
+        merits = np.array([self._value(policy) for policy in policies])
+        rows = shares.reshape(count, -1)
+        weights = np.full(rows.shape[1], 1 / rows.shape[1])
+        known = len(self.ends)
+        for row in valleys(rows, merits, weights, 2 * SETTINGS.most_valleys):
+            point = _Point(merits[row], policies[row])
+            if len(self.ends) < known + SETTINGS.most_valleys and self._apart(point, self.ends):
+                self.descend(point.scaled)
+
+    def _apart(self, point: _Point, others: list[_Point]) -> bool:
+        """The hill-valley test (Ursem, 1999): whether the merit rises between it and each better
+        point."""
+        return math.isfinite(point.merit) and all(
+            other.merit > point.merit + SETTINGS.ridge
+            or any(
+                self._value(point.scaled + share * (other.scaled - point.scaled))
+                > max(point.merit, other.merit) + SETTINGS.ridge
+                for share in (0.5, 0.25, 0.75, 0.08)
+            )
+            for other in others
+        )
+
+    def distinct_ends(self) -> list[_Point]:
+        best, *others = sorted(self.ends, key=lambda end: end.merit)
+        distinct = [best]
+        for end in others:
+            if len(distinct) < SETTINGS.most_valleys and self._apart(end, distinct):
+                distinct.append(end)
+        return distinct

@@ -24,7 +24,7 @@ def calendar_of(problem: Problem) -> Calendar:
 
 
 def read_policy(source: Any, problem: Problem) -> tuple[Array, dict[str, Array]]:
-    """Return the times, and the values of each control that has a column."""
+    """Return the times, and the values of each control and decision that has a column."""
     with in_file(name_of(source)):
         table = table_of(source, "t, then the controls")
         table.check_headers()
@@ -36,7 +36,7 @@ def read_policy(source: Any, problem: Problem) -> tuple[Array, dict[str, Array]]
 def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
     """Time's column, and each control's. A saved trajectory's others are passed over."""
     others = [*problem.states, *map(costate_name, problem.states)]
-    known = [*problem.controls, *others]
+    known = [*problem.controls, *problem.decisions, *others]
     core = core_of(problem)
     variables = core["states"] | core.get("controls", {})
     spellings = [
@@ -67,7 +67,7 @@ def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
             columns[name] = index
     for label in unknown:
         # It can be passed over only if it cannot be a misspelt control.
-        if len(columns) < len(problem.controls):
+        if set(problem.controls) - set(columns):
             raise InputError(
                 f"line {table.line}: unknown column '{excerpt(label)}'. "
                 f"{suggest(label, problem.controls)}"
@@ -77,7 +77,7 @@ def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
         )
     if not columns:
         raise InputError(
-            f"line {table.line}: needs a column t and one for a control "
-            f"({', '.join(problem.controls)})."
+            f"line {table.line}: needs a column t and one for a control or decision "
+            f"({', '.join([*problem.controls, *problem.decisions])})."
         )
     return table.time_column(taken), columns

@@ -57,12 +57,19 @@ class Simulator:
         self.work += (len(plans) + _PLANS_PER_CALL) * self.work_per_plan
         size = max(1, _MOST_NUMBERS // (self.steps * self.step.function.numel_in(1)))
         lowered = self.form.lowered(plans)
-        edges, events = self._edges(lowered)
+        edges, events = self.edges(lowered)
         groups = [slice(first, first + size) for first in range(0, len(plans), size)]
         parts = [self._run(_some(lowered, rows), edges[rows], events[rows]) for rows in groups]
         return Runs(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _edges(self, plans: Lowered) -> tuple[Array, Array]:
+    def advance(self, plans: Array, y: Array | None, steps: slice) -> Runs:
+        """Take only these steps, from y or from the start. No state may be delayed."""
+        self.work += len(plans) * self.work_per_plan * (steps.stop - steps.start + 10) // self.steps
+        lowered = self.form.lowered(plans)
+        edges, events = self.edges(lowered)
+        return self._run(lowered, edges[:, steps.start : steps.stop + 1], events[:, steps], y)
+
+    def edges(self, plans: Lowered) -> tuple[Array, Array]:
         """Edges[plan, :], and the event that happens at each step's start, or -1. A last step of
         no length lets an event happen at the final time."""
         start = plans.start[:, None]
@@ -77,7 +84,9 @@ class Simulator:
         order = np.argsort(times, axis=1, kind="stable")
         return np.take_along_axis(times, order, 1), np.take_along_axis(events, order, 1)[:, :-1]
 
-    def _run(self, plans: Lowered, edges: Array, events: np.ndarray) -> Runs:
+    def _run(
+        self, plans: Lowered, edges: Array, events: np.ndarray, y: Array | None = None
+    ) -> Runs:
         check_clock()
         system = self.form.system
         left = edges[:, :-1]
@@ -95,7 +104,8 @@ class Simulator:
             events[..., None] == np.arange(len(system.equations.jumps)),
             np.broadcast_to(plans.p[:, None], (*left.shape, len(system.p))),
         )
-        y = np.pad(plans.settings.initial, ((0, 0), (0, self.step.size - system.n)))
+        if y is None:
+            y = np.pad(plans.settings.initial, ((0, 0), (0, self.step.size - system.n)))
         if len(system.state_delays):
             final, found = self._with_memory(plans, y, inputs, times)
         else:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ocp.numerics.compiled import Array
 from ocp.numerics.intervals import Interval
+from ocp.plans.dynamic_programming import grow_schedules
 from ocp.plans.program import Candidate, PlanProgram
 from ocp.plans.schedules import Schedules
 from ocp.plans.sqp import ROUGH, Subproblem, optimise
@@ -24,7 +25,7 @@ from ocp.plans.survey import DOUBT, promising
 class Settings:
     # Operations that may go into trying every schedule, into the tree, and into one neighbourhood.
     enumeration_work: float = 1e9
-    tree_work: float = 1.2e9
+    tree_work: float = 7e8
     neighbourhood_work: float = 1e8
     most_nodes: int = 400
     most_moves: int = 40
@@ -72,6 +73,10 @@ class LevelSearch:
         self._survey(np.array([candidate.plan for candidate in surveyed]))
         for root in relaxed:
             self._try(schedules.plans(schedules.roundings(root.plan), root.plan), 2)
+        if schedules.count > len(surveyed):
+            grown = grow_schedules(self.program, schedules, self.ranked[0].plan)
+            if len(grown):
+                self._try(grown, SETTINGS.reoptimised)
         self._search_neighbours()
         bound = self._branch(relaxed)
         ceiling = self._ceiling

@@ -32,6 +32,9 @@ class Schedules:
     def count(self) -> float:
         return float(np.prod(self.sizes, dtype=float))
 
+    def levels(self, period: int) -> Array:
+        return self.table[period, : self.sizes[period]]
+
     def all(self) -> np.ndarray:
         return np.indices(self.sizes.tolist()).reshape(len(self.sizes), -1).T
 
@@ -59,7 +62,7 @@ class Schedules:
         schedules = np.zeros((len(thresholds), len(self.sizes)), dtype=int)
         owed = np.zeros(len(thresholds))
         for k, share in enumerate(plan[self.columns]):
-            levels = self.table[k, : self.sizes[k]]
+            levels = self.levels(k)
             wanted = share + (0 if k in self._first_periods else owed)
             marks = levels[:-1] + thresholds[:, None] * np.diff(levels)
             schedules[:, k] = (marks < np.reshape(wanted, (-1, 1))).sum(axis=1)

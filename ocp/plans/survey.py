@@ -15,7 +15,7 @@ from ocp.numerics.quasirandom import quasirandom_points
 from ocp.plans.batch import Simulator
 from ocp.plans.form import PlanForm
 from ocp.plans.program import HOPELESS, Candidate, PlanProgram, Units, Values, units_at
-from ocp.plans.shapes import DRAWS, shaped, valleys
+from ocp.search.shapes import SHAPE_DRAWS, shaped, valleys
 
 # Costs and violations on the grid on which plans are searched are not believed to less than this.
 DOUBT = 2e-4
@@ -95,7 +95,7 @@ def sample_plans(program: PlanProgram, guess: Array) -> Array:
     )
     generator = np.random.default_rng(0)
     for columns in form.columns:
-        plans[:, columns] = shaped(generator.random((count, DRAWS)), len(columns))
+        plans[:, columns] = shaped(generator.random((count, SHAPE_DRAWS)), len(columns))
         plans[::8, columns] = generator.choice(np.linspace(0, 1, 6), (len(plans[::8]), 1))
     low, high = SETTINGS.decades
     for scalar in np.flatnonzero(form.of_unknown_size):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -54,7 +55,7 @@ class Chapter:
 
 
 def number(value: float | None, digits: int = 7) -> str:
-    return "-" if value is None else f"{value + 0.0:.{digits}g}"
+    return "-" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"
 
 
 def small(value: float | None) -> str:

@@ -78,7 +78,8 @@ def constraints(solution: Solution) -> list[Block]:
     rows = [
         [c.constraint, c.kind, _where(c), number(c.shadow_price, 5)] for c in solution.constraints
     ]
-    return [Table(["constraint", "kind", "active", "shadow price"], rows)] if rows else []
+    tables = [Table(["constraint", "kind", "active", "shadow price"], rows)] if rows else []
+    return [*tables, *(f"{note}." for note in solution.notes if note != solution.message)]
 
 
 def of_solution(solution: Solution) -> list[Block]:

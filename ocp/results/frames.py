@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.timeline import merge, subdivide
 from ocp.dynamics.trajectory import Trajectory
@@ -29,9 +30,11 @@ def output_times(system: System, trajectory: Trajectory) -> Array:
     start = steps[0]
     end = steps[-1]
     ends = policy.at((0.0, 1.0))
-    jumps = policy.edges[1:-1][
-        (np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-3 * policy.peak).any(axis=1)
-    ]
+    # Even a small jump matters where a constraint jumps with it.
+    breaks = model_edges(system, end)
+    at_a_break = np.abs(policy.edges[1:-1, None] - breaks).min(axis=1) < 1e-9 * (end - start)
+    least = np.where(at_a_break, 1e-7, 1e-3)[:, None] * policy.peak
+    jumps = policy.edges[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > least).any(axis=1)]
     jumps = np.append(jumps, [time for time, _ in system.jumps])
     fine = subdivide(steps, np.full(len(steps) - 1, max(1, min(8, 400 // len(steps)))))
     fine = fine[1:][np.diff(fine) < (end - start) / _EVEN_ROWS]
@@ -79,4 +82,7 @@ def frame_of(
     if extremal:
         columns.append(system.equations.sign * extremal.costates(t, inside)[:, shown])
         names += map(costate_name, problem.states)
+    parameters = dict(zip(system.equations.parameter_names, system.p, strict=True))
+    columns += [np.full(len(t), parameters[name]) for name in problem.decisions]
+    names += problem.decisions
     return pd.DataFrame(np.column_stack(columns), columns=names)

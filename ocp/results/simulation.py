@@ -39,7 +39,7 @@ class Simulation(Result):
         return cautions(self.problem, self._trajectory)
 
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
-        """Columns t, the states and the controls."""
+        """Columns t, the states, the controls and the decisions."""
         return frame_of(self.problem, system_of(self.problem), trajectory_of(self), None, times)
 
     def to_dict(self) -> dict[str, Any]:

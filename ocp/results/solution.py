@@ -131,7 +131,8 @@ class Solution(Result):
         return cautions(self.problem, self._trajectory)
 
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
-        """Columns t, the states, the controls and lambda_<state>, with H = L + lambda.f."""
+        """Columns t, the states, the controls, lambda_<state> (with H = L + lambda.f), and the
+        decisions."""
         return frame_of(
             self.problem,
             system_at(self.problem, self.decisions),

@@ -146,17 +146,7 @@ class Starts:
             yield from self.simulated([Piecewise.steps(edges, self._values(shares))])
 
     def _values(self, shares: Array) -> Array:
-        """Place each control in its range; an open side gets a range of the control's own size."""
-        lower = self.system.lower
-        upper = self.system.upper
-        free = 2 * self.sizes * (shares - 0.5)
-        with np.errstate(invalid="ignore"):
-            bounded = lower + shares * (upper - lower)
-        one_sided = np.where(
-            np.isfinite(lower), lower + shares * self.sizes, upper - shares * self.sizes
-        )
-        open_ended = np.where(np.isfinite(one_sided), one_sided, free)
-        values = np.where(np.isfinite(upper - lower), bounded, open_ended)
+        values = place_in_ranges(self.system, self.sizes, shares)
         return np.where(self._anchored, self.system.baseline, values)
 
     def _guessed(self) -> Piecewise:
@@ -221,3 +211,15 @@ def merit(system: System, path: Trajectory, scales: Scales) -> float:
     """The cost as a share of J, with a penalty for what the constraints are broken by."""
     broken = [max(violation.share, 0) for violation in violations(system, path, scales)]
     return path.cost / scales.objective + _PENALTY * float(np.sum(np.square(broken)))
+
+
+def place_in_ranges(system: System, sizes: Array, shares: Array) -> Array:
+    """Controls[..., control] at these shares of their ranges. An open side gets a range of the
+    control's natural size."""
+    lower = system.lower
+    upper = system.upper
+    with np.errstate(invalid="ignore"):
+        bounded = lower + shares * (upper - lower)
+    one_sided = np.where(np.isfinite(lower), lower + shares * sizes, upper - shares * sizes)
+    open_ended = np.where(np.isfinite(one_sided), one_sided, 2 * sizes * (shares - 0.5))
+    return np.where(np.isfinite(upper - lower), bounded, open_ended)

@@ -1,6 +1,7 @@
 """The policy that a user gives: constants, functions of time, or a table."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -9,11 +10,18 @@ import numpy as np
 from ocp.dynamics.breaks import hold_edges
 from ocp.dynamics.timeline import instants, merge
 from ocp.dynamics.trajectory import constant_policy
-from ocp.errors import InputError
+from ocp.errors import InputError, ModelWarning
 from ocp.files import StrPath
 from ocp.language.tables import in_file, name_of
 from ocp.model.policy_file import read_policy
-from ocp.model.problem import Problem, constant_value, declared_name, levels_of, system_of
+from ocp.model.problem import (
+    Problem,
+    constant_value,
+    decision_ranges,
+    declared_name,
+    levels_of,
+    system_of,
+)
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise, interpolation_matrix, lobatto_nodes, locate
@@ -27,8 +35,10 @@ _CLOSE = 1e-9
 _NODES = lobatto_nodes(9)
 
 
-def given_policy(problem: Problem, controls: Any, file: StrPath | None) -> Piecewise:
-    system = system_of(problem)
+def given_policy(
+    problem: Problem, controls: Any, file: StrPath | None
+) -> tuple[Problem, Piecewise]:
+    """The problem with the decisions that a table gives, and the controls."""
     if hasattr(controls, "columns") and file is None:
         file = controls
         controls = None
@@ -43,12 +53,16 @@ def given_policy(problem: Problem, controls: Any, file: StrPath | None) -> Piece
         declared_name(key, problem.controls, "control"): own
         for key, own in (controls or {}).items()
     }
+    if file is not None:
+        times, columns = read_policy(file, problem)
+        with in_file(name_of(file)):
+            problem = _with_decisions(problem, columns)
+    system = system_of(problem)
     constants = constant_controls(
         problem, {name: own for name, own in named.items() if not callable(own)}
     )
     policy = constant_policy(system, constants)
     if file is not None:
-        times, columns = read_policy(file, problem)
         if both := [name for name in named if name in columns]:
             raise InputError(
                 f"{both[0]} is given both in controls and in {name_of(file)}. Drop one."
@@ -64,7 +78,30 @@ def given_policy(problem: Problem, controls: Any, file: StrPath | None) -> Piece
                 for index, name in enumerate(problem.controls)
             ]
         )
-    return policy
+    return problem, policy
+
+
+def _with_decisions(problem: Problem, columns: dict[str, Array]) -> Problem:
+    """Take the decisions' columns out, and fix each decision at its value."""
+    values = {}
+    for name, (low, high) in decision_ranges(problem).items():
+        if (given := columns.pop(name, None)) is None:
+            continue
+        value = float(given[0])
+        slack = 1e-9 * abs(value)
+        if np.ptp(given) > slack:
+            raise InputError(f"{name} changes from row to row, and a decision has one value.")
+        if low - slack <= value <= high + slack:
+            values[name] = value
+        elif low == high:
+            message = f"the policy's {name} = {value:g} is not used, as it is set to {low:g}."
+            warnings.warn(message, ModelWarning, stacklevel=2)
+        else:
+            raise InputError(
+                f"{name} = {value:g} is outside its bounds [{low:g}, {high:g}]. Change the value, "
+                "or the bounds in the model."
+            )
+    return problem.with_parameters(**values) if values else problem
 
 
 def constant_controls(problem: Problem, controls: Controls | None) -> Array:
@@ -170,7 +207,9 @@ def _tabulated(
     names = system.equations.control_names
     slack = 1e-8 * (latest - system.start)
     given = {names.index(name): values for name, values in columns.items()}
-    if set(given) <= set(system.held):
+    # A saved trajectory has a row just before each jump, and one at it.
+    times = np.append(np.where(np.diff(times) < 1.5 * slack, times[1:], times[:-1]), times[-1])
+    if given and set(given) <= set(system.held):
         times, given = _by_periods(system, times, given, slack)
     if times[0] > system.start + slack or times[-1] < max(earliest - slack, system.start + slack):
         raise InputError(

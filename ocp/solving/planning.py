@@ -106,11 +106,15 @@ def has_plans(planning: Planning) -> bool:
     if problem.decisions or levels_of(problem):
         return True
     system = system_of(problem)
-    capped = system.equations.constraints["path"] or system.equations.extremes
+    if planning.request.method != "direct":
+        return False
+    if system.equations.extremes or system.jumps:
+        return True
+    capped = system.equations.constraints["path"]
     held = np.isfinite(system.hold) | (system.lower == system.upper)
     periods = np.nansum((system.end - system.start) / system.hold)
     few = 0 < periods <= SETTINGS.most_shares
-    return bool(planning.request.method == "direct" and capped and held.all() and few)
+    return bool(capped and held.all() and few)
 
 
 def survey_plans(planning: Planning) -> str:

@@ -23,10 +23,10 @@ def simulate(
     controls: for each control a number, an expression of parameters, or a function of t. Or one
     function of t that returns them all; or a DataFrame, which is read as a file is.
     control_file: a table. Its rows are joined by straight lines, or held for a control with
-    `hold`; two rows at one time make a jump.
+    `hold`; two rows at one time make a jump. A column may give a decision its value.
     """
+    problem, policy = given_policy(problem, controls, control_file)
     system = system_of(problem)
-    policy = given_policy(problem, controls, control_file)
     try:
         system, trajectory = run_policy(system, policy)
     except SimulationError as error:

@@ -6,7 +6,8 @@ import itertools
 import numpy as np
 
 from ocp.direct.low_order import low_order_policy
-from ocp.direct.shooting import can_shoot, improve_start
+from ocp.direct.shooting import can_shoot, shoot_from
+from ocp.nlp.optimiser import WIDE
 from ocp.search.attempt import Attempt, Reason
 from ocp.search.starts import Start
 from ocp.search.stopping import FAR_OFF
@@ -35,17 +36,21 @@ def queue_first_start(search: Descents) -> str:
 
 
 def shoot(search: Descents) -> str:
-    rough, search.rough = search.rough, []
-    rivals = [path.policy for path in rough[1:]]
-    improved = improve_start(search.system, rough[0], search.starts.sizes, rivals)
-    if improved is None:
+    rough = search.rough
+    search.rough = []
+    found = shoot_from(
+        search.system, rough, search.starts.sizes, survey=not search.random_starts_tried
+    )
+    if not found:
         search.current = Start(min(rough, key=lambda path: path.cost))
         search.latest = Attempt()
         search.stiff = True
         return "too stiff for explicit steps"
-    search.starts.met.append(improved)
-    search.waiting.append(Start(improved, near=True))
-    return f"J = {improved.objective:.5g}"
+    search.starts.met += found
+    # In a wide model, verifying a worse valley would cost as much again as the answer.
+    wanted = found if search.system.n < WIDE and not search.request.auxiliary else found[:1]
+    search.waiting += [Start(path, near=True) for path in wanted]
+    return "J = " + ", ".join(f"{path.objective:.5g}" for path in found)
 
 
 def needs_further_start(search: Descents) -> bool:

@@ -25,7 +25,7 @@ PROBLEM_STAGES: tuple[Stage[Planning], ...] = (
     ),
     Stage(
         "survey",
-        "There are decisions or levels, or a few held values under a cap or a peak.",
+        "There are decisions, levels, events or peaks, or a few held values under a cap.",
         planning.has_plans,
         planning.survey_plans,
     ),

@@ -42,9 +42,12 @@ def _descend(search: Descents) -> str:
 
 def _needs_trust_region(search: Descents) -> bool:
     latest = search.latest
-    first_mesh = search.current is not None and search.current.density == 1
-    ended = latest.verified or latest.refuted or latest.reason is Reason.UNBOUNDED
-    return search.direct and first_mesh and not ended
+    start = search.current
+    if not search.direct or start is None or start.density > 1:
+        return False
+    best = search.attempt.best
+    outdone = best is not None and best.passed and best.cost < start.trajectory.cost
+    return not (outdone or latest.verified or latest.refuted or latest.reason is Reason.UNBOUNDED)
 
 
 def _run_trust_region(search: Descents) -> str:

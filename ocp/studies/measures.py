@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.jumps import jump_map, point_before
+from ocp.dynamics.peaks import with_true_extremes
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import Trajectory, points
 from ocp.model.infection import find_infection, listed
@@ -36,6 +37,8 @@ class Measure:
         infection = find_infection(problem)
         self.counted = infection.counted
         notes = []
+        decided = [equations.parameter_names.index(name) for name in problem.decisions]
+        decisions = column([equations.p[k] for k in decided])
         if "cost" in given:
             cost = equations.expression(given["cost"], "strategies.cost")
             notes.append(f"Cost is the integral of {given['cost']}, less that without control.")
@@ -45,7 +48,6 @@ class Measure:
                 for lag, s in zip(equations.lags, equations.lag_sources, strict=True)
                 if s >= system.n
             ]
-            decided = [equations.parameter_names.index(name) for name in problem.decisions]
             symbols = column(
                 [equations.u, *(symbol for symbol, _ in lags), *(equations.p[k] for k in decided)]
             )
@@ -59,6 +61,12 @@ class Measure:
             notes.append(
                 "Cost is the part of the running cost that the controls add over their baseline."
             )
+        once = ca.SX(0)
+        if "cost" not in given and ca.depends_on(equations.terminal, decisions):
+            idle_end = ca.substitute(equations.terminal, decisions, ca.SX(system.p[decided]))
+            once = equations.sign * (equations.terminal - idle_end)
+            notes.append("What the decisions add to the terminal cost is added.")
+        self._once = Pointwise([equations.point, equations.p], value=once)
         if any(not jump.cost.is_zero() for jump in equations.jumps):
             notes.append("The costs of events are added.")
         if "effect" in given:
@@ -97,6 +105,9 @@ class Measure:
         for time, kinds in system.jumps:
             before = point_before(system, path.policy, path.states, time)
             totals[0] += jump_map(system.equations, kinds).forward(before, system.p).cost.item()
+        system, _ = with_true_extremes(system, path)
+        last = system.steady(path.end, path.states.final, path.policy.final)
+        totals[0] += self._once(last, system.p).value.item()
         return totals
 
     def of(self, result: Solution | Simulation, baseline: Simulation) -> Measured:

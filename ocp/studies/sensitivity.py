@@ -1,219 +1,182 @@
-"""dJ/dp from the multipliers of one solution, by the envelope theorem.
+"""`sensitivity`: the slope of the optimal J in each parameter, none of them printed unchecked.
 
-A parameter acts through H, the end function, the initial state, the bounds of saturated
-controls, the histories, and the instants at which steps switch.
+By the envelope theorem it is the slope of the Lagrangian with the policy fixed, which is found by
+simulating the model as written on either side of the parameter's value. If the two sides disagree,
+the problem is solved again on each. If they still do, J has a corner there and no slope.
 """
 
-import dataclasses
+import contextlib
 import math
+import warnings
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.breaks import feature_edges, model_edges
-from ocp.dynamics.costates import integrate_costates
-from ocp.dynamics.extremal import Extremal
-from ocp.dynamics.hamiltonian import arguments, control_derivatives, end_arguments, hamiltonian
-from ocp.dynamics.jumps import JumpMap, jumps_along
-from ocp.dynamics.scales import control_spans
-from ocp.dynamics.timeline import instants, merge, with_shifts
-from ocp.errors import InputError
-from ocp.model.equations import Equations, per_model
-from ocp.model.point import Instants
-from ocp.model.problem import Problem, core_of, section_of, system_of
-from ocp.model.system import System
-from ocp.numerics.compiled import Array, Pointwise, column
-from ocp.numerics.piecewise import gauss_rule
-from ocp.results.solution import Solution, extremal_of
-from ocp.solving.choosing import choosing_system, chosen_times
-from ocp.solving.rewriting import is_core
+from ocp.dynamics.scales import measure_scales
+from ocp.dynamics.trajectory import SimulationError
+from ocp.errors import InputError, ModelWarning
+from ocp.model.equations import Equations
+from ocp.model.problem import Problem, core_of, decision_ranges, section_of, system_of
+from ocp.numerics.compiled import Array, column
+from ocp.results.solution import Solution
+from ocp.solving.differences import lagrangian_of
+from ocp.solving.rewriting import is_core, rate_limited
 from ocp.solving.solve import solve
+from ocp.studies.envelope import adjoint_slopes, parameter_chain
+
+
+@dataclass(frozen=True)
+class Settings:
+    # Steps, as shares of the parameter: for simulating, for simulating again, and for solving.
+    steps: tuple[float, float] = (1e-4, 1e-5)
+    solving_step: float = 2e-3
+    # Two slopes agree within this share of themselves, or within this elasticity.
+    agreement: float = 0.02
+    negligible: float = 2e-5
+    # With more parameters, the adjoint gives the slopes, and simulation checks them together.
+    most_simulated: int = 40
+
+
+SETTINGS = Settings()
 
 
 def sensitivity(solution: Solution) -> dict[str, float]:
     """The derivative of the optimal J by each parameter that sets no delay, hold, level, horizon or
     time of an event.
 
-    Parameters defined from a parameter move with it.
+    Parameters defined from a parameter move with it. Where J has no derivative, the value is NaN,
+    and a warning says why.
     """
     if solution.status != "optimal":
         raise InputError(
             f"sensitivities need a verified optimum, and this result is {solution.status}."
         )
-    if not solution.problem.parameters:
+    problem = solution.problem
+    if not problem.parameters:
         return {}
-    core = _in_solver_terms(solution)
-    problem = core.problem
-    extremal = extremal_of(core)
-    system = choosing_system(problem, core.decisions)
-    least = 1e-4 * extremal.costates.peak.max() * np.ones(system.n)
-    extremal = dataclasses.replace(
-        extremal, costates=integrate_costates(system, extremal, 1e-10, least)
-    )
-    partial = (
-        _along_path(system, extremal) + _at_ends(system, extremal) + _at_switches(system, extremal)
-    )
-    partial = (partial + _at_events(system, extremal))[: len(problem.parameters)]
-    total = system.equations.sign * partial @ _parameter_chain(problem)
-    slopes = dict(zip(problem.parameters, total.tolist(), strict=True))
-    timing = _sets_timing(solution.problem) @ (_parameter_chain(solution.problem) != 0)
-    return {
-        name: slopes[name] + 0.0
-        for name, skip in zip(solution.problem.parameters, timing, strict=True)
-        if not skip
-    }
+    skipped = _sets_timing(problem) @ (parameter_chain(problem) != 0)
+    names = [name for name, skip in zip(problem.parameters, skipped, strict=True) if not skip]
+    slopes = _Slopes(_with_multipliers(solution))
+    known = slopes.together(names) if len(names) > SETTINGS.most_simulated else {}
+    return {name: (known[name] if name in known else slopes.alone(name)) + 0.0 for name in names}
 
 
-def _in_solver_terms(solution: Solution) -> Solution:
-    """A saved solution does not hold the solver's own form, and is solved again for it."""
-    if solution._core or is_core(solution.problem):
+def _with_multipliers(solution: Solution) -> Solution:
+    """A saved solution may lack some of them, and is then solved again."""
+    problem = solution.problem
+    whole = solution.route and not rate_limited(system_of(problem))
+    if solution._core or whole or is_core(problem):
         return solution._core or solution
-    again = solve(solution.problem, method=solution.method, tol=solution.tol)
-    if again._core is None or not math.isclose(
-        again.objective or 0, solution.objective or 0, rel_tol=10 * solution.tol
-    ):
+    again = solve(problem, method=solution.method, tol=solution.tol)
+    same = math.isclose(again.objective or 0, solution.objective or 0, rel_tol=10 * solution.tol)
+    if again.status != "optimal" or not same:
         raise InputError(
             "this saved solution was not found again. Take the sensitivities of a fresh solve."
         )
-    return again._core
+    return again._core or again
 
 
-def _at_events(system: System, extremal: Extremal) -> Array:
-    total = np.zeros(len(system.p))
-    for _, own, point, after in jumps_along(system, extremal):
-        total += _of_jump(system.equations, own)(point, after, system.p).slope
-    return total
+class _Slopes:
+    """Slopes here are per share of a parameter's `size`: its value, or 1 if that is 0."""
 
-
-@per_model
-def _of_jump(equations: Equations, own: JumpMap) -> Pointwise:
-    return Pointwise(own.inputs, slope=ca.gradient(own.worth, equations.p))
-
-
-class _ByParameters:
-    """Derivatives by the parameters: along the path, at its ends, and of what is given in time."""
-
-    def __init__(self, equations: Equations) -> None:
-        h = hamiltonian(equations)
-        p = equations.p
-        settings = equations.settings
-        ends = h.end_value + ca.dot(h.mu, h.equations.excess("path"))
-        ends += equations.sign * equations.fixed_terminal - ca.dot(h.nu, equations.allowances)
-        whole = h.value + equations.sign * equations.fixed_running
-        self.along = Pointwise([h.arguments, p], hamiltonian=ca.gradient(whole, p), value=whole)
-        self.at_ends = Pointwise(
-            [equations.point, ca.vertcat(h.end_weights, h.nu), p],
-            end=ca.gradient(ends, p),
-            **{key: ca.jacobian(settings[key], p).T for key in ("initial", "lower", "upper")},
+    def __init__(self, solution: Solution) -> None:
+        self.solution = solution
+        self.problem = solution.problem
+        self.values = solution.problem.parameters
+        self.lagrangian = lagrangian_of(solution)
+        here = self.lagrangian.here
+        self.objective = max(
+            measure_scales(here.system, here.trajectory).objective, abs(here.value)
         )
-        self.in_time = Pointwise(
-            [equations.clocks, p],
-            history=ca.jacobian(equations.history, p).T,
-            events=equations.crossings,
-            events_by_time=ca.jacobian(equations.crossings, equations.t),
-            events_by_parameter=ca.jacobian(equations.crossings, p).T,
+        self.priced = all(np.isfinite(report.shadow_price) for report in solution.constraints)
+
+    def _size(self, name: str) -> float:
+        return abs(self.values[name]) or 1.0
+
+    def _agree(self, one: float, other: float, negligible: float = SETTINGS.negligible) -> bool:
+        allowed = SETTINGS.agreement * abs(one + other) / 2 + negligible * self.objective
+        return bool(abs(one - other) <= allowed)
+
+    def together(self, names: list[str]) -> dict[str, float]:
+        """The adjoint's slopes, of the parameters that move no break; none if they fail a check."""
+        equations = self.lagrangian.system.equations
+        count = len(self.values)
+        timing = [ca.depends_on(equations.crossings, p) for p in equations.p.elements()[:count]]
+        moves_a_break = np.array(timing) @ (parameter_chain(self.problem) != 0)
+        found = zip(self.values, adjoint_slopes(self.solution), moves_a_break, strict=True)
+        slopes = {name: float(slope) for name, slope, skip in found if name in names and not skip}
+        # A parameter that is defined from others would no longer follow them once it was set.
+        plain = [
+            n for n in slopes if not isinstance(section_of(self.problem, "parameters")[n], str)
+        ]
+        for weights in np.random.default_rng(0).uniform(0, 1, (2, len(plain))):
+            direction = dict(zip(plain, weights.tolist(), strict=True))
+            expected = sum(slopes[n] * self._size(n) * weight for n, weight in direction.items())
+            simulated = self._simulated(direction)
+            if simulated is None or not self._agree(simulated, expected):
+                return {}
+        return {name: slopes[name] for name in plain}
+
+    def alone(self, name: str) -> float:
+        slope = self._simulated({name: 1.0})
+        return (self._solved(name) if slope is None else slope) / self._size(name)
+
+    def _moved(self, direction: dict[str, float], step: float) -> Problem:
+        moved = {
+            n: self.values[n] + step * weight * self._size(n) for n, weight in direction.items()
+        }
+        return self.problem.with_parameters(**moved)
+
+    def _simulated(self, direction: dict[str, float]) -> float | None:
+        """None if the multipliers cannot be trusted, or the two sides disagree."""
+        lagrangian = self.lagrangian
+        for step in SETTINGS.steps if self.priced else ():
+            sides = []
+            for signed in (-step, step):
+                with contextlib.suppress(InputError, SimulationError):
+                    there = lagrangian.at(self._parameters(self._moved(direction, signed)))
+                    if there.corner and lagrangian.multipliers.path.coefficients.any():
+                        return None
+                    sides.append((there.value - lagrangian.here.value) / signed)
+            # Curvature parts the two sides by less at the shorter step, and a corner does not.
+            if sides and self._agree(sides[0], sides[-1], SETTINGS.negligible + 20 * step):
+                return lagrangian.system.equations.sign * float(np.mean(sides))
+        return None
+
+    def _parameters(self, moved: Problem) -> Array:
+        """The decisions keep their places between their bounds, and the extremes their values."""
+        p = self.lagrangian.system.p.copy()
+        p[: len(self.values)] = system_of(moved).p[: len(self.values)]
+        ranges = zip(
+            decision_ranges(self.problem).values(), decision_ranges(moved).values(), strict=True
         )
+        for slot, (old, new) in enumerate(ranges, len(self.values)):
+            shifts = np.nan_to_num(np.subtract(new, old, where=np.isfinite(old), out=np.zeros(2)))
+            p[slot] += shifts[np.abs(p[slot] - np.array(old)).argmin()]
+        return p
 
-
-@per_model
-def _derivatives(equations: Equations) -> _ByParameters:
-    return _ByParameters(equations)
-
-
-def _end_derivatives(system: System, extremal: Extremal) -> dict[str, Array]:
-    point, weights = end_arguments(system, extremal)
-    weights = np.append(weights, extremal.multipliers.integral)
-    values = _derivatives(system.equations).at_ends(point, weights, system.p)
-    return {name: value.reshape(-1, len(system.p)) for name, value in vars(values).items()}
-
-
-def _at_ends(system: System, extremal: Extremal) -> Array:
-    by = _end_derivatives(system, extremal)
-    return by["end"].ravel() + extremal.costates(np.array(system.start)) @ by["initial"]
-
-
-def _along_path(system: System, extremal: Extremal) -> Array:
-    edges = with_shifts(
-        merge(extremal.states.edges, feature_edges(system, extremal.end)), system.delays
-    )
-    nodes, weights = gauss_rule(7)
-    at = instants(edges, nodes)
-    weights = np.diff(edges)[:, None] * weights
-    derivatives = _derivatives(system.equations)
-    of_ends = _end_derivatives(system, extremal)
-    values = arguments(system, extremal, at)
-    total = np.einsum("ik,ikp->p", weights, derivatives.along(values, system.p).hamiltonian)
-
-    slope = control_derivatives(system, extremal, at).slope
-    u = extremal.policy(*at)
-    margin = 1e-5 * control_spans(system, extremal.policy)
-    at_lower = u <= system.lower + margin
-    at_upper = u >= system.upper - margin
-    pressed = (at_lower & (~at_upper | (slope > 0)), at_upper & (~at_lower | (slope < 0)))
-    for on_bound, moves in zip(pressed, (of_ends["lower"], of_ends["upper"]), strict=True):
-        total += np.einsum("ik,ikc->c", weights, slope * on_bound) @ moves
-
-    for delay, lags, sources in system.lag_groups:
-        then = at.shifted(-delay)
-        effect = hamiltonian(system.equations).by_delayed(values, system.p).slope[..., lags]
-        moves = derivatives.in_time(system.clocks(then), system.p).history.reshape(
-            *weights.shape, -1, len(system.p)
-        )
-        moves = np.where((then.inside < system.start)[..., None, None], moves[:, :, sources], 0)
-        total += np.einsum("ik,ikl,iklp->p", weights, effect, moves)
-    return total
-
-
-def _at_switches(system: System, extremal: Extremal) -> Array:
-    """Moving a step by dt trades H on one side of it for H on the other."""
-    total = np.zeros(len(system.p))
-    horizon = extremal.end - system.start
-    if not system.equations.crossings.numel():
-        return total
-    # A chosen time keeps its place, and acts through the stretch of time about it.
-    own = system.p[: len(system.equations.parameter_names)]
-    chosen = chosen_times(system.equations, own) if system.equations.warp else np.empty(0)
-    for time in model_edges(system, extremal.end)[1:-1]:
-        if (np.abs(chosen - time) < 1e-9 * horizon).any():
-            continue
-        local = _derivatives(system.equations).in_time(
-            system.clocks(Instants(np.array(time), np.array(time))), system.p
-        )
-        values = local.events
-        by_time = local.events_by_time
-        crossing = np.flatnonzero(
-            (np.abs(values) <= 1e-9 * horizon * np.abs(by_time)) & (by_time != 0)
-        )
-        if len(crossing):
-            sides = Instants(np.full(2, time), time + 1e-10 * horizon * np.array([-1, 1]))
-            before, after = (
-                _derivatives(system.equations)
-                .along(arguments(system, extremal, sides), system.p)
-                .value.ravel()
+    def _solved(self, name: str) -> float:
+        solution = self.solution
+        sides = []
+        for step in (-SETTINGS.solving_step, SETTINGS.solving_step):
+            with contextlib.suppress(InputError):
+                there = solve(
+                    self._moved({name: 1.0}, step), method=solution.method, tol=solution.tol
+                )
+                if there.status == "optimal":
+                    sides.append(((there.objective or 0) - (solution.objective or 0)) / step)
+        noise = 2 * solution.tol / SETTINGS.solving_step
+        if len(sides) == 2 and self._agree(sides[0], sides[1], noise):
+            return float(np.mean(sides))
+        reason = "no verified optimum was found on one side of its value"
+        if len(sides) == 2:
+            below, above = np.array(sides) / self._size(name)
+            reason = (
+                f"J has a corner there, with a slope of {below:.4g} below and {above:.4g} above"
             )
-            total -= (
-                (before - after)
-                * local.events_by_parameter.reshape(len(values), -1)[crossing[0]]
-                / by_time[crossing[0]]
-            )
-    return total
-
-
-def _parameter_chain(problem: Problem) -> Array:
-    """[i, j]: how far parameter i moves when parameter j is changed by one."""
-    system = system_of(problem)
-    sources = section_of(problem, "parameters")
-    equations = system.equations
-    defined = column(
-        [equations.constant(source, f"parameters.{name}") for name, source in sources.items()]
-    )
-    direct = ca.Function("chain", [equations.p], [ca.jacobian(defined, equations.p)])(
-        system.p
-    ).full()[:, : len(sources)]
-    chain = step = np.eye(len(direct))
-    while (step := direct @ step).any():  # ends, as definitions are never circular
-        chain = chain + step
-    return chain
+        warnings.warn(f"dJ/d{name} is withheld: {reason}.", ModelWarning, stacklevel=4)
+        return math.nan
 
 
 def _sets_timing(problem: Problem) -> np.ndarray:

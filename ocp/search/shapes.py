@@ -5,13 +5,13 @@ import numpy as np
 from ocp.numerics.compiled import Array
 
 # A shape is drawn from this many numbers.
-DRAWS = 7
+SHAPE_DRAWS = 7
 # Plans closer than this, in shares of their ranges, are taken to lie in one valley.
 _APART = 0.12
 
 
 def shaped(draws: Array, periods: int) -> Array:
-    """Shares[policy, period] from `draws[policy, DRAWS]` in (0, 1).
+    """Shares[policy, period] from `draws[policy, SHAPE_DRAWS]` in (0, 1).
 
     Each policy has a wave of effort, early or late, short or long, mild or hard. Half of them have
     a second wave, and half keep up some effort throughout.
