@@ -55,7 +55,7 @@ def collocate_from(system: System, run: Run, sizes: Array, start: Start) -> Atte
         return Attempt(obstacle=obstacle)
     closeness = Closeness.NEAR if start.near else Closeness.COLD
     first = solve_from_start(system, run, sizes, start, mesh, closeness)
-    return refine_until_verified(first, run, sizes)
+    return refine_until_verified(first, run, sizes, start.most_rounds or SETTINGS.most_rounds)
 
 
 def resume(

@@ -43,7 +43,7 @@ class Settings:
     # would end there too.
     same_end: float = 0.1
     # Shaped policies that are surveyed, and the most operations on the states that they may take.
-    surveyed: int = 120
+    surveyed: int = 64
     survey_work: float = 5e5
     most_valleys: int = 3
     # A ridge between two policies is higher than both by this much of the merit, a logarithm.
@@ -56,6 +56,7 @@ SETTINGS = Settings()
 class _Point(NamedTuple):
     merit: float
     scaled: Array
+    converged: bool = False
 
 
 def can_shoot(system: System) -> bool:
@@ -132,12 +133,12 @@ class _Shooting:
             return value.item(), gradient
 
         def stop_at_a_known_end(x: Array) -> None:
-            for _, end in self.ends:
+            for _, end, _ in self.ends:
                 if np.abs(x - end).max() <= SETTINGS.same_end * np.abs(end).max():
                     raise StopIteration
 
         sides = (self.system.lower, self.system.upper)
-        minimize(
+        found = minimize(
             merit_and_gradient,
             scaled,
             jac=True,
@@ -146,7 +147,7 @@ class _Shooting:
             options={"maxfun": SETTINGS.evaluations, "maxls": 10, "ftol": 1e-6, "gtol": 1e-9},
             callback=stop_at_a_known_end,
         )
-        self.ends.append(best)
+        self.ends.append(best._replace(converged=found.success))
 
     def descend_other_valleys(self, sizes: Array, steps: int) -> None:
         """Survey shaped policies, and descend from those that a ridge parts from every end."""
@@ -185,6 +186,10 @@ class _Shooting:
         best, *others = sorted(self.ends, key=lambda end: end.merit)
         distinct = [best]
         for end in others:
-            if len(distinct) < SETTINGS.most_valleys and self._apart(end, distinct):
+            if (
+                end.converged
+                and len(distinct) < SETTINGS.most_valleys
+                and self._apart(end, distinct)
+            ):
                 distinct.append(end)
         return distinct

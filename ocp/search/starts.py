@@ -45,13 +45,15 @@ class Start:
     """A simulated policy from which a method descends, with the instants at which it `jumps`.
 
     One that is `near` an optimum is not pushed far off its bounds. `density` multiplies the number
-    of intervals of the first mesh. `logarithms` says which states are collocated as logarithms.
+    of intervals of the first mesh, and `most_rounds` limits its refinements. `logarithms` says
+    which states are collocated as logarithms.
     """
 
     trajectory: Trajectory
     near: bool = False
     jumps: Array = field(default_factory=lambda: np.empty(0))
     density: int = 1
+    most_rounds: int | None = None
     logarithms: Literal["none", "falling", "all"] = "falling"
 
 

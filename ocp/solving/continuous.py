@@ -8,7 +8,7 @@ import numpy as np
 from ocp.dynamics.breaks import hold_edges
 from ocp.model.problem import Problem, decision_ranges, levels_of, section_of, system_of
 from ocp.numerics.compiled import Array
-from ocp.numerics.deadline import check_clock
+from ocp.numerics.deadline import limited_to
 from ocp.numerics.piecewise import Piecewise
 from ocp.plans.form import PlanForm
 from ocp.plans.survey import DOUBT
@@ -59,7 +59,9 @@ def _wanted(planning: Planning) -> bool:
 
 
 def _from_the_best_plans(planning: Planning, solver: Solver) -> str:
-    outcomes = [planning.add(solution) for solution in _solutions(planning, solver)]
+    # The stages within keep the time limit, and what they find must not be lost on the way back.
+    with limited_to(np.inf):
+        outcomes = [planning.add(solution) for solution in _solutions(planning, solver)]
     return "; ".join(outcomes)
 
 
@@ -76,7 +78,8 @@ def _solutions(planning: Planning, solver: Solver) -> Iterator[Solution]:
     optimised = "descent" in planning.done
     close = [each for each in others if optimised and each.merit < best.merit + margin]
     for candidate in [best, *close[: SETTINGS.other_optima]]:
-        check_clock()
+        if planning.run.seconds_left <= 0:
+            return
         policy = form.policy(candidate.plan)
         names = problem.controls
         given = {names[j]: _periods(form, candidate.plan, j) for j in levels_of(problem)}

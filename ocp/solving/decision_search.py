@@ -20,7 +20,7 @@ from ocp.errors import InputError
 from ocp.model.problem import Problem, decision_ranges, equations_of, system_at, system_of
 from ocp.model.system import equalities
 from ocp.numerics.compiled import Array, column
-from ocp.numerics.deadline import OutOfTimeError, check_clock
+from ocp.numerics.deadline import OutOfTimeError
 from ocp.numerics.piecewise import Piecewise
 from ocp.results.prices import shadow_price
 from ocp.results.simulation import trajectory_of
@@ -35,10 +35,13 @@ from ocp.verification.check import Check
 
 @dataclass(frozen=True)
 class Settings:
-    most_iterations: int = 25
+    # SQP works on rough solves. Newton steps on accurate ones then finish.
+    rough_tolerance: float = 3e-5
+    most_iterations: int = 15
+    most_newton_steps: int = 4
     # In shares of a range: the step of the differences, and that of the solves that give curvature.
     step: float = 1e-4
-    probe: float = 3e-3
+    probe: float = 5e-3
 
 
 SETTINGS = Settings()
@@ -92,9 +95,8 @@ class DecisionSearch:
         self.names = names
         self.begin = begin
         self.tol = request.run.tol
-        # The trials' errors must not pass for differences between them.
-        run = dataclasses.replace(request.run, tol=max(self.tol / 4, 1e-10), route=[])
-        self.request = dataclasses.replace(request, run=run, count=1)
+        self.request = dataclasses.replace(request, count=1)
+        self.rough = max(self.tol, SETTINGS.rough_tolerance)
         self.origin = np.array([begin.decisions[name] for name in names])
         self.spans = np.array(
             [decision_span(problem, name, begin.decisions[name]) for name in names]
@@ -106,23 +108,33 @@ class DecisionSearch:
         self.equal = np.concatenate(
             [equalities(system, k)[rows] for k, rows in self.totals.items()]
         )
-        self.trials: dict[bytes, _Trial] = {}
+        self.trials: dict[tuple[bytes, float], _Trial] = {}
         self.size = 0.0
 
     def run(self) -> Solution:
         """The shares are counted from the beginning."""
         best = np.zeros(len(self.names))
+        first = self._trial(best).solution
+        if first.status != "optimal":
+            return dataclasses.replace(first, tol=self.tol)
+        solution = first
         gain = np.inf
-        if self._trial(best).solution.status != "optimal":
-            return self._trial(best).solution
         with contextlib.suppress(OutOfTimeError):
-            gain = self._gain(best)
-            if gain > self.tol / 2:
-                best = self._descend(best)
+            best = self._descend(best)
+            solution = self._trial(best).solution
+            for _ in range(SETTINGS.most_newton_steps):
+                accurate = self._trial(best, self.tol).solution
+                if accurate.status != "optimal":
+                    solution = accurate if accurate.objective is not None else solution
+                    break
+                solution = self._priced(best)
                 gain = np.inf
-                gain = self._gain(best)
+                gain, step = self._newton_step(best)
+                if gain <= self.tol:
+                    break
+                best = np.clip(best + step, self.low, self.high)
         detail = f"J gained by moving {', '.join(self.names)}, from verified solves nearby"
-        solution = dataclasses.replace(self._priced(best), tol=self.tol)
+        solution = dataclasses.replace(solution, tol=self.tol)
         return with_check(solution, Check("decision search", gain, self.tol, detail))
 
     def _descend(self, start: Array) -> Array:
@@ -145,29 +157,33 @@ class DecisionSearch:
                 method="SLSQP",
                 bounds=Bounds(self.low, self.high),
                 constraints=constraints,
-                options={"ftol": self.tol / 10, "maxiter": SETTINGS.most_iterations},
+                options={"ftol": self.rough / 5, "maxiter": SETTINGS.most_iterations},
             )
 
-        def rank(key: bytes) -> tuple[bool, float]:
+        def rank(key: tuple[bytes, float]) -> tuple[bool, float]:
             trial = self.trials[key]
             excess = np.where(self.equal, np.abs(trial.excess), trial.excess)
             return bool((excess > self.tol).any()), trial.cost
 
-        return np.frombuffer(min(self.trials, key=rank))
+        return np.frombuffer(min(self.trials, key=rank)[0])
 
-    def _trial(self, shares: Array) -> _Trial:
+    def _trial(self, shares: Array, tol: float | None = None) -> _Trial:
         shares = np.clip(shares, self.low, self.high)
-        if shares.tobytes() not in self.trials:
-            self.trials[shares.tobytes()] = self._solve(shares)
-        return self.trials[shares.tobytes()]
+        key = (shares.tobytes(), tol or self.rough)
+        if key not in self.trials:
+            self.trials[key] = self._solve(shares, key[1])
+        return self.trials[key]
 
-    def _solve(self, shares: Array) -> _Trial:
-        check_clock()
+    def _solve(self, shares: Array, tol: float) -> _Trial:
+        if self.trials and self.request.run.seconds_left <= 0:
+            raise OutOfTimeError
         values = dict(zip(self.names, (self.origin + shares * self.spans).tolist(), strict=True))
         others = {k: value for k, value in self.begin.decisions.items() if k not in values}
+        run = dataclasses.replace(self.request.run, tol=tol, route=[])
+        request = dataclasses.replace(self.request, run=run)
         try:
             fixed = with_decisions_given(self.problem, values)
-            inner = choose_decisions(fixed, self.request, Beginning(others, self._start(fixed)))
+            inner = choose_decisions(fixed, request, Beginning(others, self._start(fixed)))
             solution = restated(self.problem, inner, values)
         except InputError as error:
             solution = self.request.refused(self.problem, str(error))
@@ -206,7 +222,7 @@ class DecisionSearch:
 
     def _multipliers(self, shares: Array) -> Array:
         """Of the constraints on the decisions alone, by least squares on the free decisions."""
-        trial = self._trial(shares)
+        trial = self._trial(shares, self.tol)
         active = (trial.excess > -10 * self.tol) | self.equal
         free = (shares > self.low + 1e-9) & (shares < self.high - 1e-9)
         found = np.zeros(len(active))
@@ -214,26 +230,31 @@ class DecisionSearch:
         found[active] = np.linalg.lstsq(normals, -trial.gradient[free], rcond=None)[0]
         return np.where(self.equal, found, np.maximum(found, 0))
 
-    def _gain(self, shares: Array) -> float:
-        """By the parabola through each downhill slope and one more solve that way."""
-        trial = self._trial(shares)
+    def _newton_step(self, shares: Array) -> tuple[float, Array]:
+        """What could be gained, and by which step, along each decision's downhill side. The
+        curvature is how the slope changes between two rough solves."""
+        trial = self._trial(shares, self.tol)
         multipliers = self._multipliers(shares)
-        broken = np.where(self.equal, np.abs(trial.excess), trial.excess).max(initial=0)
-        slopes = trial.slopes + np.outer([-1, 1], multipliers @ trial.jacobian)
-        gain = broken
+        priced = np.outer([-1, 1], multipliers @ trial.jacobian)
+        slopes = trial.slopes + priced
+        gain = np.where(self.equal, np.abs(trial.excess), trial.excess).max(initial=0)
+        step = np.zeros(len(shares))
         for side, index in np.argwhere(slopes < -self.tol / 10):
-            moved = shares + (2 * side - 1) * SETTINGS.probe * (np.arange(len(shares)) == index)
-            length = np.abs(np.clip(moved, self.low, self.high) - shares).max()
+            direction = (2 * side - 1) * (np.arange(len(shares)) == index)
+            moved = np.clip(shares + SETTINGS.probe * direction, self.low, self.high)
             there = self._trial(moved)
-            rise = there.cost - trial.cost + multipliers @ (there.excess - trial.excess)
-            curvature = 2 * (rise - slopes[side, index] * length) / length**2
-            solved = there.solution.status == "optimal" and curvature > 0
-            gain += slopes[side, index] ** 2 / (2 * curvature) if solved else -slopes[side, index]
-        return float(gain)
+            # The slope ahead, or at a bound the one from behind.
+            ahead = np.fmax(there.slopes[side, index], -there.slopes[1 - side, index])
+            change = ahead - self._trial(shares).slopes[side, index]
+            curvature = change / np.abs(moved - shares).max()
+            length = -slopes[side, index] / curvature if curvature > 0 else 1.0
+            gain += -slopes[side, index] * length / 2
+            step += min(length, 10 * SETTINGS.probe) * direction
+        return float(gain), step
 
     def _priced(self, shares: Array) -> Solution:
         """With the prices of the constraints on the decisions alone."""
-        solution = self._trial(shares).solution
+        solution = self._trial(shares, self.tol).solution
         system = system_at(self.problem, solution.decisions)
         extremal = extremal_of(solution)
         path = trajectory_of(solution)

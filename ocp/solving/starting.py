@@ -53,6 +53,12 @@ def shoot(search: Descents) -> str:
     return "J = " + ", ".join(f"{path.objective:.5g}" for path in found)
 
 
+def outdone(search: Descents, start: Start) -> bool:
+    """Whether a verified answer is cheaper than this start."""
+    best = search.attempt.best
+    return best is not None and best.passed and best.cost < start.trajectory.cost
+
+
 def needs_further_start(search: Descents) -> bool:
     attempt = search.attempt
     most = _CONSTANT_STARTS + 1 if search.direct else 1

@@ -3,13 +3,15 @@
 The second table of stages in docs/methods.md is this list, and a test holds it to that.
 """
 
+import dataclasses
+
 from ocp.direct.switching_times import locate_switches, may_switch
 from ocp.direct.trust_region import solve_in_trust_regions
 from ocp.indirect import textbook
 from ocp.model.problem import Problem
 from ocp.model.system import System
 from ocp.results.solution import Solution
-from ocp.search.attempt import Reason
+from ocp.search.attempt import Attempt, Reason
 from ocp.solving import chattering, inactive_limits, least_violation, starting, time_windows
 from ocp.solving.best_feasible import keep_best_feasible, unexplained
 from ocp.solving.conclusion import conclude
@@ -18,6 +20,10 @@ from ocp.solving.local_optima import local_optima
 from ocp.solving.request import Request
 from ocp.solving.restarting import restart
 from ocp.solving.stage import Stage, run_stages
+
+# Iterations of the optimiser, in all.
+_LABORIOUS = 100
+_ROUNDS_FOR_A_DEARER_VALLEY = 2
 
 
 def solve_system(problem: Problem, system: System, request: Request) -> Solution:
@@ -36,8 +42,14 @@ def _run_textbook(search: Descents) -> str:
 
 
 def _descend(search: Descents) -> str:
-    search.current = search.waiting.popleft()
-    return search.add(search.descend(search.current))
+    start = search.current = search.waiting.popleft()
+    # A dearer valley is solved only to be listed, which is not worth much time.
+    if search.request.count == 1 and starting.outdone(search, start):
+        if sum(entry.iterations for entry in search.run.history) > _LABORIOUS:
+            search.latest = Attempt()
+            return "skipped: a dearer valley, of a problem that is slow to solve"
+        start = dataclasses.replace(start, most_rounds=_ROUNDS_FOR_A_DEARER_VALLEY)
+    return search.add(search.descend(start))
 
 
 def _needs_trust_region(search: Descents) -> bool:
@@ -45,8 +57,7 @@ def _needs_trust_region(search: Descents) -> bool:
     start = search.current
     if not search.direct or start is None or start.density > 1:
         return False
-    best = search.attempt.best
-    outdone = best is not None and best.passed and best.cost < start.trajectory.cost
+    outdone = starting.outdone(search, start)
     return not (outdone or latest.verified or latest.refuted or latest.reason is Reason.UNBOUNDED)
 
 
