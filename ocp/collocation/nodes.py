@@ -51,14 +51,14 @@ class _Coordinates:
         """The expressions, with each state's symbol standing for its coordinate."""
         equations = self.equations
         n = len(self.kinds)
-        own = [(x, state, 0.0) for state, x in enumerate(equations.x.elements())]
-        own += [
+        occurrences = [(x, state, 0.0) for state, x in enumerate(equations.x.elements())]
+        occurrences += [
             (lag.symbol, s, lag.delay)
             for lag, s in zip(equations.lags, equations.lag_sources, strict=True)
             if s < n
         ]
-        symbols = column([item[0] for item in own])
-        values = column([self._decode(*item).x for item in own])
+        symbols = column([item[0] for item in occurrences])
+        values = column([self._decode(*item).x for item in occurrences])
         return ca.substitute(expressions, [symbols], [values])
 
     def rate(self, state: int, rate: ca.SX) -> ca.SX:
@@ -73,9 +73,9 @@ class _Coordinates:
 def jump_function(equations: Equations, jumps: tuple[int, ...], kinds: tuple[int, ...]) -> Local:
     """The states and the decisions -> the cost of these jumps, and the states after them. A state
     that jumps has plain coordinates."""
-    own = jump_map(equations, jumps)
+    event = jump_map(equations, jumps)
     coordinates = _Coordinates(equations, kinds)
-    cost, after = coordinates.decoded([own.cost, own.after])
+    cost, after = coordinates.decoded([event.cost, event.after])
     after = column(
         [
             x if kind else new

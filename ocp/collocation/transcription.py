@@ -79,8 +79,8 @@ class Transcription:
         for number, (_, jumps) in enumerate(system.jumps):
             self._alike[jumps].append(number)
         self.terms += [
-            self._jump_term(jump_function(written, jumps, kinds), own)
-            for jumps, own in self._alike.items()
+            self._jump_term(jump_function(written, jumps, kinds), numbers)
+            for jumps, numbers in self._alike.items()
         ]
 
     @functools.cached_property
@@ -99,7 +99,7 @@ class Transcription:
         gather = Triplets()
         scatter = Triplets()
         decisions = np.array(
-            [own.item() for own in layout.controls[self.system.decisions]], dtype=int
+            [unknowns.item() for unknowns in layout.controls[self.system.decisions]], dtype=int
         )
         unknowns = np.column_stack(
             [layout.before_jumps[numbers], np.tile(decisions, (len(numbers), 1))]

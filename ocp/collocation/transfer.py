@@ -54,9 +54,11 @@ def warm_start(nlp: Transcription, system: System, extremal: Extremal) -> Iterat
             lam_x[layout.states[:, 1:, state]] += masses[..., index] * size
         elif index in nlp.rows.path_rows:
             rows = nlp.rows.path_rows[index]
-            own = masses[..., index] * scales.constraints["path"][index]
+            scaled = masses[..., index] * scales.constraints["path"][index]
             lam_g[rows] = (
-                own if rows.shape == own.shape else own.sum(axis=1, keepdims=True) / rows.shape[1]
+                scaled
+                if rows.shape == scaled.shape
+                else scaled.sum(axis=1, keepdims=True) / rows.shape[1]
             )
     slacks = nlp.rows.slacks
     prices = slacks.prices[slacks.chosen] * slacks.units

@@ -37,14 +37,14 @@ class Continuation:
 
     def serves(self, system: System) -> bool:
         """Whether the anchor's mesh fits: the same horizon, delays, holds and steps."""
-        own = self.system
+        anchored = self.system
         end = self._breaks[-1]
         timing = [
             np.concatenate([[s.start, *s.end_range], s.delays, s.hold, s.jump_times])
-            for s in (own, system)
+            for s in (anchored, system)
         ]
         return (
-            system.equations is own.equations
+            system.equations is anchored.equations
             and not system.equations.kinked
             and np.array_equal(timing[0], timing[1], equal_nan=True)
             and np.array_equal(policy_edges(system, end), self._breaks)

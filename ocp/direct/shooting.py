@@ -24,8 +24,7 @@ from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.deadline import check_clock
 from ocp.numerics.piecewise import Piecewise
-from ocp.numerics.quasirandom import quasirandom_points
-from ocp.search.shapes import SHAPE_DRAWS, shaped, valleys
+from ocp.search.shapes import shape_draws, shaped, valleys
 from ocp.search.starts import START_TOLERANCE, place_in_ranges
 
 
@@ -153,18 +152,17 @@ class _Shooting:
         """Survey shaped policies, and descend from those that a ridge parts from every end."""
         system = self.system
         count = int(np.clip(SETTINGS.survey_work / (steps * system.n), 16, SETTINGS.surveyed))
-        # The controls act together in half of the policies, and each in its own way in the others.
-        draws = quasirandom_points(count * system.m, SHAPE_DRAWS).reshape(
-            system.m, count, SHAPE_DRAWS
-        )
-        draws[1:, ::2] = draws[0, ::2]
+        # The controls act together in the hard single waves, and each in its own way in the rest.
+        draws = np.tile(shape_draws(count), (system.m, 1, 1))
+        for control, rows in enumerate(draws):
+            rows[count // 3 :] = np.roll(rows[count // 3 :], 7 * control, axis=0)
         shares = np.stack([shaped(rows, len(self.periods) - 1) for rows in draws], axis=-1)
         policies = (place_in_ranges(system, sizes, shares) / self.units).reshape(count, -1)
         merits = np.array([self._value(policy) for policy in policies])
         rows = shares.reshape(count, -1)
         weights = np.full(rows.shape[1], 1 / rows.shape[1])
         known = len(self.ends)
-        for row in valleys(rows, merits, weights, 2 * SETTINGS.most_valleys):
+        for row in valleys(rows, merits, weights, 4 * SETTINGS.most_valleys):
             point = _Point(merits[row], policies[row])
             if len(self.ends) < known + SETTINGS.most_valleys and self._apart(point, self.ends):
                 self.descend(point.scaled)
@@ -177,7 +175,7 @@ class _Shooting:
             or any(
                 self._value(point.scaled + share * (other.scaled - point.scaled))
                 > max(point.merit, other.merit) + SETTINGS.ridge
-                for share in (0.5, 0.25, 0.75, 0.08)
+                for share in (0.5, 0.2, 0.8)
             )
             for other in others
         )

@@ -93,15 +93,15 @@ class Flow:
         n, inputs, p = (symbols.numel() for symbols in self._symbols)
         count = len(NODES)
         sweep = self._sweep()
-        first, own, shared = (
+        first, piece, shared = (
             ca.MX.sym("given", size) for size in (n + 1, 1 + inputs * count, 1 + 2 * n + p)
         )
         tolerance, resolved, followed, parameters = ca.vertsplit(
             shared, [0, 1, 1 + n, 1 + 2 * n, shared.numel()]
         )
         start = first[:n]
-        width = own[0]
-        given = ca.reshape(own[1:], inputs, count)
+        width = piece[0]
+        given = ca.reshape(piece[1:], inputs, count)
         work = ca.MX.sym("work", 2 * n * count + 1)
         values, rates = (
             ca.reshape(work[k * n * count : (k + 1) * n * count], n, count) for k in (0, 1)
@@ -115,14 +115,14 @@ class Flow:
             _, values, rates = sweep(start, integrals, rates, given, widths, gaps, parameters)
         sizes = ca.fmax(ca.fmax(ca.fabs(start), ca.fabs(before)), resolved)
         busy = ca.sum1(ca.fabs(values[:, -1] - before) <= tolerance * sizes) < n
-        arguments = [work, first, own, shared]
+        arguments = [work, first, piece, shared]
         improve = ca.Function(
             "improve", arguments, [ca.vertcat(ca.vec(values), ca.vec(rates), busy)]
         )
         either = ca.Function.if_else("either", improve, ca.Function("rest", arguments, [work]))
         work = ca.vertcat(ca.MX.zeros(2 * n * count), wanted := first[n] * (width > 0))
         for _ in range(_ROUNDS):
-            work = either(work[-1], work, first, own, shared)
+            work = either(work[-1], work, first, piece, shared)
         values = ca.reshape(work[: n * count], n, count)
         settled = wanted * (1 - work[-1])
         sizes = ca.fmax(ca.sum2(ca.fabs(values)), followed)
@@ -130,7 +130,7 @@ class Flow:
         smooth = ca.sum1(tails <= 2 * TAIL * tolerance * sizes) == n
         return ca.Function(
             "piece",
-            [first, own, shared],
+            [first, piece, shared],
             [ca.vertcat(values[:, -1], settled * smooth), values, settled],
         )
 

@@ -148,8 +148,10 @@ def switching_times(system: System, edges: Array) -> Array:
             crossings(system.clocks(Instants(side, left + width / 2)), system.p).values
             for side in (left, edges[1:])
         )
-        piece, own = np.nonzero((before >= 0) != (after >= 0))
-        return left[piece] + width[piece] * before[piece, own] / (before - after)[piece, own]
+        piece, crossing = np.nonzero((before >= 0) != (after >= 0))
+        return (
+            left[piece] + width[piece] * before[piece, crossing] / (before - after)[piece, crossing]
+        )
     for _ in range(_LEVELS):
         left = (left[:, None] + width[:, None] * np.arange(_PARTS) / _PARTS).ravel()
         width = np.repeat(width / _PARTS, _PARTS)

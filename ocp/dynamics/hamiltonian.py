@@ -191,8 +191,8 @@ def control_derivatives(system: System, extremal: Extremal, at: Instants) -> Con
             )
         ]
         once += [
-            own.backward(point, after, system.p)
-            for _, own, point, after in jumps_along(system, extremal)
+            event.backward(point, after, system.p)
+            for _, event, point, after in jumps_along(system, extremal)
         ]
         added = np.sum([[part.slope, part.curvature, part.terms] for part in once], axis=0)
         np.moveaxis(total, 0, -2)[..., system.decisions] += added[:, system.decisions] / (
@@ -244,5 +244,5 @@ def kink_prices(system: System, extremal: Extremal, at: Instants) -> tuple[Array
 
 def kinks_of_the_cost(system: System) -> np.ndarray:
     """Which kinks stand in the cost alone, so that their price needs no multiplier."""
-    *_, own = _prices(system.equations)
-    return own
+    *_, of_the_cost = _prices(system.equations)
+    return of_the_cost

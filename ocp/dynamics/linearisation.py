@@ -169,9 +169,9 @@ def _given_changes(system: System, changes: Changes, at: Instants) -> tuple[Arra
     for delay, lags, sources in system.lag_groups:
         piece = locate(changes.edges, at.inside - delay)
         started = at.inside - delay > system.start
-        if (own := sources >= system.n).any():
-            past = changes.controls[piece][:, sources[own] - system.n]
-            given[:, layout.delayed.start + lags[own]] = past * started[:, None, None]
+        if (of_controls := sources >= system.n).any():
+            past = changes.controls[piece][:, sources[of_controls] - system.n]
+            given[:, layout.delayed.start + lags[of_controls]] = past * started[:, None, None]
             sudden = sudden | (changes.sudden[piece] & started)
     return given, sudden
 
@@ -187,13 +187,13 @@ def _spread(system: System, at: Instants, slots: np.ndarray) -> sparse.csc_matri
     spread.add(rows[:, layout.states], sample * n + np.arange(n), 1.0)
     known = np.append(system.start, at.times)
     for delay, lags, sources in system.lag_groups:
-        own = sources < n
+        of_states = sources < n
         then = at.times - delay
         after = locate(known, then)
         share = np.clip((then - known[after]) / np.diff(known)[after], 0, 1)
         for side, weight in ((after, share), (after - 1, (1 - share) * (after > 0))):
-            columns = np.maximum(side, 0)[:, None] * n + sources[own]
-            spread.add(rows[:, layout.delayed.start + lags[own]], columns, weight[:, None])
+            columns = np.maximum(side, 0)[:, None] * n + sources[of_states]
+            spread.add(rows[:, layout.delayed.start + lags[of_states]], columns, weight[:, None])
     return spread.matrix(count * len(slots), count * n)
 
 
@@ -209,11 +209,14 @@ class _Event(NamedTuple):
 
 @per_model
 def _jump_derivatives(
-    equations: Equations, own: JumpMap, slots: tuple[int, ...]
+    equations: Equations, event: JumpMap, slots: tuple[int, ...]
 ) -> tuple[BlockDiagonal, BlockDiagonal]:
     variables = equations.point[list(slots)]
-    matrices = ca.jacobian(own.after - equations.x, variables), ca.hessian(own.worth, variables)[0]
-    return BlockDiagonal(own.inputs, matrices[0]), BlockDiagonal(own.inputs, matrices[1])
+    matrices = (
+        ca.jacobian(event.after - equations.x, variables),
+        ca.hessian(event.worth, variables)[0],
+    )
+    return BlockDiagonal(event.inputs, matrices[0]), BlockDiagonal(event.inputs, matrices[1])
 
 
 def _events(
@@ -224,20 +227,20 @@ def _events(
     spread: sparse.csc_matrix,
     given: Array,
 ) -> Iterator[_Event]:
-    for time, own, point, after in jumps_along(system, extremal):
+    for time, event, point, after in jumps_along(system, extremal):
         interval = nearest_edge(edges, time)
         first = max(interval * _RULE.degree - 1, 0) * len(slots)
         rows = slice(first, first + len(slots))
         jacobian, hessian = (
             f(point, after, system.p)
-            for f in _jump_derivatives(system.equations, own, tuple(slots.tolist()))
+            for f in _jump_derivatives(system.equations, event, tuple(slots.tolist()))
         )
         yield _Event(interval, given[rows], spread[rows] * bool(interval), jacobian, hessian)
 
 
 def _state_rows(system: System, slots: np.ndarray, samples: int) -> np.ndarray:
-    own = slots.searchsorted(np.arange(system.layout.size)[system.layout.states])
-    return (np.arange(samples)[:, None] * len(slots) + own).ravel()
+    positions = slots.searchsorted(np.arange(system.layout.size)[system.layout.states])
+    return (np.arange(samples)[:, None] * len(slots) + positions).ravel()
 
 
 def _integrate(

@@ -63,8 +63,8 @@ class Mesh:
         from `first` to `last` are repeated at each such delay."""
         controls = self.controls
         for delay in tying_delays(system):
-            own = controls[(controls >= first - delay) & (controls <= last)]
-            phases = np.sort((own - controls[0]) % delay)
+            tied = controls[(controls >= first - delay) & (controls <= last)]
+            phases = np.sort((tied - controls[0]) % delay)
             phases = phases[np.diff(phases, prepend=-delay) > 1e-7 * delay]
             images = np.add.outer(np.arange(controls[0], last + delay, delay), phases).ravel()
             controls = merge(

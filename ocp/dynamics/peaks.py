@@ -39,20 +39,20 @@ def true_extremes(system: System, path: Trajectory) -> Array:
     found = []
     sampled = values(instants(edges, _PROBES))
     for index, extreme in enumerate(system.equations.extremes):
-        own = sampled[..., index]
-        near = own.max(axis=1) + np.abs(np.diff(own, 2)).max(axis=1) >= own.max()
+        heights = sampled[..., index]
+        near = heights.max(axis=1) + np.abs(np.diff(heights, 2)).max(axis=1) >= heights.max()
         times = instants(edges, _PROBES).times[near]
-        own = own[near]
+        heights = heights[near]
         for _ in range(_ZOOMS):
-            best = own.argmax(axis=1)
-            rows = np.arange(len(own))
+            best = heights.argmax(axis=1)
+            rows = np.arange(len(heights))
             left, right = (
                 times[rows, np.clip(best + side, 0, times.shape[1] - 1)] for side in (-1, 1)
             )
             at = between(left, right, _ZOOM, edges[-1] - edges[0])
             times = at.times
-            own = values(at)[..., index]
-        found.append(extreme.orientation * own.max())
+            heights = values(at)[..., index]
+        found.append(extreme.orientation * heights.max())
     return np.array(found)
 
 

@@ -68,9 +68,9 @@ def _turnover(equations: Equations) -> Pointwise:
     """The size of the `flows` that other variables drive through each state, and its own `rate`."""
     variables = equations.point[equations.layout.moving]
     slopes = ca.fabs(ca.jacobian(equations.rates, variables))
-    own = ca.diag(slopes[:, : equations.x.numel()])
-    flows = ca.mtimes(slopes, ca.fabs(variables)) - own * ca.fabs(equations.x)
-    return Pointwise([equations.point, equations.p], flows=flows, rate=own)
+    self_rate = ca.diag(slopes[:, : equations.x.numel()])
+    flows = ca.mtimes(slopes, ca.fabs(variables)) - self_rate * ca.fabs(equations.x)
+    return Pointwise([equations.point, equations.p], flows=flows, rate=self_rate)
 
 
 def _state_sizes(system: System, states: Piecewise, point: Array) -> Array:

@@ -71,16 +71,16 @@ class _Slice:
             "parts", [h.arguments, equations.p], [h.value, equations.excess("path"), h.mu]
         )
         groups = [list(range(layout.controls.start, layout.controls.stop))]
-        groups += [[layout.delayed.start + lag for lag in own] for own in lags]
+        groups += [[layout.delayed.start + lag for lag in group] for group in lags]
         given = ca.SX.sym("given", h.arguments.numel(), len(groups))
         within = ca.SX.sym("within", len(groups))
         value = ca.SX(0)
         excess = []
         multipliers = []
         self.constraints = []
-        for shift, own in enumerate(groups):
+        for shift, slots_read in enumerate(groups):
             replaced = given[:, shift]
-            for slot in own:
+            for slot in slots_read:
                 if layout.sources[slot] - n in block:
                     replaced[slot] = v[block.index(layout.sources[slot] - n)]
             there, broken, mu = parts(replaced, equations.p)

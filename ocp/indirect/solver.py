@@ -27,6 +27,7 @@ from ocp.search.local_errors import state_errors
 from ocp.search.refinement import control_parts, solver_scales, state_parts
 from ocp.search.run import Run
 from ocp.search.starts import Start
+from ocp.verification.samples import SWITCH
 from ocp.verification.verdict import Verdict
 
 EXPLICIT = "forward-backward sweep with RK4 steps"
@@ -36,8 +37,6 @@ _FIRST_STEPS = 48
 _FIRST_ERROR = 3e-5
 # The sweep stalls long before this many refinements.
 _MOST_ROUNDS = 10
-# A control that moves by this share of its range within a step is taken to jump.
-_JUMP = 0.1
 # Past this many steps for stability alone, implicit steps are the cheaper.
 _MOST_FOR_STABILITY = 1000
 # A control this many times its natural size is running away.
@@ -92,7 +91,7 @@ def sweep_from(system: System, run: Run, sizes: Array, given: Start) -> Iterator
             shortfalls.append(judged.best.shortfall())
             slow = len(shortfalls) > 2 and shortfalls[-1] > shortfalls[-2] / _PROGRESS
             singular = any(
-                arc.kind == "singular" for own in find_arcs(system, judged.best) for arc in own
+                arc.kind == "singular" for arcs in find_arcs(system, judged.best) for arc in arcs
             )
             if slow or singular or lagrangian.kinds or system.equations.free_end:
                 yield finish(system, run, sizes, judged.best)
@@ -153,6 +152,6 @@ def _refined(system: System, verdict: Verdict, tol: float) -> Array:
     # A jump of a delayed control reaches the rates later, and needs edges there too.
     values = verdict.extremal.policy.at(STAGES)
     swings = np.maximum(np.ptp(values, axis=1), np.abs(values[:, 0] - np.roll(values[:, 2], 1, 0)))
-    abrupt = (swings > _JUMP * verdict.scales.controls).any(axis=1)
+    abrupt = (swings > SWITCH * verdict.scales.controls).any(axis=1)
     jumps = finer[abrupt[locate(edges, finer)] | np.isin(finer, edges[1:][abrupt])]
     return merge(finer, np.add.outer(jumps, system.control_delays).ravel(), spacing=1e-9)

@@ -45,12 +45,16 @@ def edited_text(problem: Problem, folder: Path) -> str:
 
 def _relocate(table: Any, old: Path, new: Path, path: tuple[str, ...] = ()) -> None:
     for key, value in list(table.items()):
-        own = (*path, key.lower())
+        place_key = (*path, key.lower())
         if isinstance(value, Mapping):
-            _relocate(value, old, new, own)
+            _relocate(value, old, new, place_key)
         elif isinstance(value, str) and (
-            own == ("fit", "data")
-            or (own[-1] == "file" and len(own) > 2 and own[0] in ("parameters", "series", "states"))
+            place_key == ("fit", "data")
+            or (
+                place_key[-1] == "file"
+                and len(place_key) > 2
+                and place_key[0] in ("parameters", "series", "states")
+            )
         ):
             table[key] = _from(new, old / value)
 

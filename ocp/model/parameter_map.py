@@ -20,10 +20,10 @@ class ParameterMap:
         self.names = list(names)
         equations = self.system.equations
         sources = section_of(problem, "parameters")
-        own = {name: ca.SX.sym(name) for name in names}
-        others = {name: source for name, source in sources.items() if name not in own}
-        translator = Translator(own, {}, others, section="parameters")
-        self.symbols = column(list(own.values()))
+        symbols = {name: ca.SX.sym(name) for name in names}
+        others = {name: source for name, source in sources.items() if name not in symbols}
+        translator = Translator(symbols, {}, others, section="parameters")
+        self.symbols = column(list(symbols.values()))
         self.expressions = column(
             [
                 translator.translate(name, f"parameters.{name}")
@@ -53,11 +53,13 @@ def defined_from(problem: Problem) -> dict[str, list[str]]:
     }
     found = {}
     for name in sources:
-        own = list[str]()
+        reached = list[str]()
         while new := [
-            other for other, used in uses.items() if other not in own and used & {name, *own}
+            other
+            for other, used in uses.items()
+            if other not in reached and used & {name, *reached}
         ]:
-            own += new
-        if own:
-            found[name] = own
+            reached += new
+        if reached:
+            found[name] = reached
     return found

@@ -155,7 +155,7 @@ class Problem(Shown):
         """
         document = dict(self._document)
         expanded = self._expanded
-        own = dict(expanded.document.get("parameters", {}))
+        parameters = dict(expanded.document.get("parameters", {}))
         simple = True
         for written, given in values.items():
             for name in expanded.families.get(written) or [parameter_name(self, written)]:
@@ -172,11 +172,11 @@ class Problem(Shown):
                     if k == key or "".join(k.split()) != "".join(key.split())
                 }
                 document[section] = others | {key: entry}
-                simple &= name in own and not re.search(r"[(\[]", str(value))
-                own[name] = value
+                simple &= name in parameters and not re.search(r"[(\[]", str(value))
+                parameters[name] = value
         if not simple:
             return _assemble(document, to_core(document, constant_value_of), {}, self._files)
-        core = expanded.document | {"parameters": own}
+        core = expanded.document | {"parameters": parameters}
         return _assemble(
             document, dataclasses.replace(expanded, document=core), self._forms, self._files
         )
@@ -188,9 +188,9 @@ class Problem(Shown):
         changed = self.with_parameters(**self._expanded.document["scenarios"][name])
         document = changed.to_dict()
         core = core_of(changed)
-        for own in (document, core):
-            own["title"] = f"{self.title} ({name})"
-            if claims := own.get("claims"):
+        for form in (document, core):
+            form["title"] = f"{self.title} ({name})"
+            if claims := form.get("claims"):
                 claims.pop("objective", None)
                 claims.pop("R0", None)
                 claims |= claims.get("scenarios", {}).get(name, {})
@@ -226,10 +226,10 @@ def _constants(core: Document) -> dict[str, float]:
     """The parameters; each decision at its baseline; and the extremes, as yet unknown, at 0."""
     decisions = {
         name: (
-            f"min(max({own.get('baseline', own.get('guess', 0))}, {own.get('min', -1e300)}), "
-            f"{own.get('max', 1e300)})"
+            f"min(max({entry.get('baseline', entry.get('guess', 0))}, {entry.get('min', -1e300)}), "
+            f"{entry.get('max', 1e300)})"
         )
-        for name, own in core.get("decisions", {}).items()
+        for name, entry in core.get("decisions", {}).items()
     }
     parameters = core.get("parameters", {})
     values = parameter_values(parameters)
@@ -388,20 +388,20 @@ def levels_of(problem: Problem) -> dict[int, Array]:
     """The values that each control with `levels` may take, in order."""
     return {
         index: np.unique(
-            [constant_value(problem, level, f"controls.{name}.levels") for level in own["levels"]]
+            [constant_value(problem, level, f"controls.{name}.levels") for level in entry["levels"]]
         )
-        for index, (name, own) in enumerate(section_of(problem, "controls").items())
-        if "levels" in own
+        for index, (name, entry) in enumerate(section_of(problem, "controls").items())
+        if "levels" in entry
     }
 
 
 def decision_ranges(problem: Problem) -> dict[str, tuple[float, float]]:
     ranges = {}
-    for name, own in section_of(problem, "decisions").items():
+    for name, entry in section_of(problem, "decisions").items():
         place = f"decisions.{name}"
         sources = section_of(problem, "parameters")
         low, high = (
-            constant_value_of(sources, own.get(key, none), f"{place}.{key}")
+            constant_value_of(sources, entry.get(key, none), f"{place}.{key}")
             for key, none in (("min", -np.inf), ("max", np.inf))
         )
         check_range(place, low, high)

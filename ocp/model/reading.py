@@ -146,13 +146,13 @@ class Reader:
         """Each extreme bounds its expression at all times."""
         return [
             Constraint(
-                f"{own['kind']}({own['of']})",
-                self.translator.translate(own["of"], own["place"]),
-                "<=" if own["kind"] == "max" else ">=",
-                self.translator.translate(name, own["place"]),
+                f"{entry['kind']}({entry['of']})",
+                self.translator.translate(entry["of"], entry["place"]),
+                "<=" if entry["kind"] == "max" else ">=",
+                self.translator.translate(name, entry["place"]),
                 hidden=True,
             )
-            for name, own in self.document.get("extremes", {}).items()
+            for name, entry in self.document.get("extremes", {}).items()
         ]
 
     def jumps(self, start: ca.SX, initial: ca.SX) -> list[Jump]:

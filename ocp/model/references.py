@@ -44,8 +44,8 @@ def check_references(document: Document) -> None:
     fit = document.get("fit", {})
     _respell(fit, "estimate", parameters, "fit")
     _respell(document, "uncertainty", parameters, "")
-    for name, own in fit.get("observe", {}).items():
-        if ("value" in own) == ("total" in own):
+    for name, entry in fit.get("observe", {}).items():
+        if ("value" in entry) == ("total" in entry):
             raise InputError(
                 f"fit.observe.{name}: needs one of value (at each row's time) and total "
                 f"(since the row before). Give one."
@@ -115,10 +115,10 @@ def _check_expressions(document: Document) -> None:
         *(
             (
                 f"fit.observe.{name}",
-                {key: item for key, item in own.items() if key != "noise"},
+                {key: item for key, item in entry.items() if key != "noise"},
                 model,
             )
-            for name, own in document.get("fit", {}).get("observe", {}).items()
+            for name, entry in document.get("fit", {}).get("observe", {}).items()
         ),
         ("claims.adjoints", claims.get("adjoints", {}), with_costates),
         ("claims.controls", claims.get("controls", {}), with_costates),

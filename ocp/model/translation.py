@@ -78,7 +78,7 @@ class Translator:
         self.series = series
         self.known = dict[tuple[str, str], Known]()
         self.chosen, self.nominal = (
-            column([own[name] for name in decisions]) for own in (variables, parameters)
+            column([symbols[name] for name in decisions]) for symbols in (variables, parameters)
         )
         self.decisions = decisions
         self.timings = list[ca.SX]()

@@ -94,8 +94,8 @@ class NewtonStep:
         if len(misses):
             step, multipliers = self._solve(residual, -misses)
             residual = residual - self._product(step) - exact @ multipliers
-        direction, own = self._solve(residual, 0 * misses)
-        along = own
+        direction, pull = self._solve(residual, 0 * misses)
+        along = pull
         size = first = residual @ direction
         for _ in range(_MOST_PRODUCTS):
             check_clock()
@@ -110,24 +110,26 @@ class NewtonStep:
             step = step + length * direction
             multipliers = multipliers + length * along
             residual = residual - length * pushed
-            towards, own = self._solve(residual, 0 * misses)
+            towards, pull = self._solve(residual, 0 * misses)
             last = size
             size = residual @ towards
             direction = towards + size / last * direction
-            along = own + size / last * along
-        return step, multipliers + own, 0.0
+            along = pull + size / last * along
+        return step, multipliers + pull, 0.0
 
 
 def _preconditioner(
     direct: sparse.csr_matrix, barrier: Array, exact: Array, weights: Array
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     """Solves P d + exact@q = first and exact'd - q/weights = second."""
-    own = np.abs(direct.diagonal())
-    diagonal = barrier + np.where(own > 0, 1e-3 * own, _FLATTEST / len(barrier)) + 1e-14
+    magnitudes = np.abs(direct.diagonal())
+    diagonal = (
+        barrier + np.where(magnitudes > 0, 1e-3 * magnitudes, _FLATTEST / len(barrier)) + 1e-14
+    )
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "relax": 1, "panel_size": 1}
     factors = splu(sparse.csc_matrix(direct + sparse.diags(diagonal)), **options)
     if (factors.U.diagonal() <= 0).any():
-        factors = splu(sparse.diags(diagonal + own, format="csc"))
+        factors = splu(sparse.diags(diagonal + magnitudes, format="csc"))
     if not len(weights):
         return lambda first, second: (factors.solve(first), second)
     through = factors.solve(exact)

@@ -102,8 +102,8 @@ class _Search:
         self.stalls = 0
 
     def gaps(self, x: Array) -> Array:
-        own = x[self.reduction.free]
-        return np.maximum([own - self.low, self.high - own], 1e-30)
+        independent = x[self.reduction.free]
+        return np.maximum([independent - self.low, self.high - independent], 1e-30)
 
     def broken(self, point: Point, slacks: Array) -> float:
         return float(np.abs(point.excess + slacks).max(initial=0))

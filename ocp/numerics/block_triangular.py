@@ -44,15 +44,15 @@ class BlockTriangular:
 
     def forward(self, right: Array) -> Array:
         result = np.zeros(right.shape)
-        for own, past, factors, earlier, _ in self._blocks:
-            result[own] = _solved(factors, right[own] - earlier @ result[past])
+        for block, past, factors, earlier, _ in self._blocks:
+            result[block] = _solved(factors, right[block] - earlier @ result[past])
         return result
 
     def backward(self, right: Array) -> Array:
         result = np.array(right, dtype=float)
-        for own, past, factors, _, later in reversed(self._blocks):
-            result[own] = factors.solve(result[own], "T")
-            result[past] -= later @ result[own]
+        for block, past, factors, _, later in reversed(self._blocks):
+            result[block] = factors.solve(result[block], "T")
+            result[past] -= later @ result[block]
         return result
 
     def backward_through(self, right: sparse.spmatrix, output: sparse.spmatrix) -> Array:
@@ -67,14 +67,14 @@ class BlockTriangular:
         )
         carried = np.zeros((len(linked), right.shape[1]))
         result = np.zeros((output.shape[1], right.shape[1]))
-        for own, past, factors, earlier, _ in reversed(self._blocks):
+        for block, past, factors, earlier, _ in reversed(self._blocks):
             check_clock()
-            rows = slice(*linked.searchsorted([own.start, own.stop]))
-            given = right[own]
+            rows = slice(*linked.searchsorted([block.start, block.stop]))
+            given = right[block]
             fresh = np.unique(given.indices)
             count = rows.stop - rows.start
-            basis = np.zeros((own.stop - own.start, count + len(fresh)), order="F")
-            basis[linked[rows] - own.start, np.arange(count)] = 1
+            basis = np.zeros((block.stop - block.start, count + len(fresh)), order="F")
+            basis[linked[rows] - block.start, np.arange(count)] = 1
             basis[:, count:] = given[:, fresh].toarray()
             weights = np.vstack([carried[rows], np.arange(right.shape[1]) == fresh[:, None]])
             if not (used := np.flatnonzero(weights.any(axis=0))).size:
@@ -85,7 +85,7 @@ class BlockTriangular:
                 weights = np.eye(len(used))
             solved = factors.solve(basis, "T")
             for matrix, target, place in (
-                (output[own], result, None),
+                (output[block], result, None),
                 (-earlier, carried, past.start),
             ):
                 columns = np.unique(matrix.indices)

@@ -48,9 +48,9 @@ class Piecewise:
         edges = [parts[0].edges[:1]]
         values = []
         for part, cut in zip(parts, cuts, strict=True):
-            own = np.append(part.edges[part.edges < cut - 1e-9 * (cut - part.edges[0])], cut)
-            times = own[:-1, None] + np.diff(own)[:, None] * np.array(nodes)
-            edges.append(own[1:])
+            kept = np.append(part.edges[part.edges < cut - 1e-9 * (cut - part.edges[0])], cut)
+            times = kept[:-1, None] + np.diff(kept)[:, None] * np.array(nodes)
+            edges.append(kept[1:])
             values.append(part(times, times.mean(axis=1, keepdims=True) + 0 * times))
         return cls.through(np.concatenate(edges), nodes, np.concatenate(values))
 

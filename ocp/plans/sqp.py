@@ -29,7 +29,7 @@ class Accuracy:
 
 
 ROUGH = Accuracy(tolerance=1e-7, iterations=60, step=1e-7, central=False, penalty=PENALTY)
-FINE = Accuracy(tolerance=1e-13, iterations=150, step=2e-6, central=True, penalty=10 * PENALTY)
+FINE = Accuracy(tolerance=1e-12, iterations=150, step=2e-6, central=True, penalty=10 * PENALTY)
 FEASIBLE = Accuracy(tolerance=1e-7, iterations=60, step=1e-7, central=False, penalty=100 * PENALTY)
 # A path constraint is imposed by its maximum in each window of steps: at least this many windows,
 # and so many for each break, so that a window seldom holds two peaks.
@@ -145,7 +145,7 @@ def optimise(subproblem: Subproblem, accuracy: Accuracy) -> Candidate:
         "fun": lambda x: cache.values(x)[equal],
         "jac": lambda x: _with_column(cache.jacobian(x)[equal], 0),
     }
-    first = np.append(subproblem.start(), 0)
+    first = np.append(subproblem.start() / cache.units, 0)
     first[-1] = cache.values(first)[unequal].max(initial=0) / elastic
     with warnings.catch_warnings(action="ignore"):  # of steps that round to beyond a bound
         found = minimize(
@@ -153,7 +153,10 @@ def optimise(subproblem: Subproblem, accuracy: Accuracy) -> Candidate:
             first,
             jac=lambda x: np.append(cache.jacobian(x)[0], 1),
             method="SLSQP",
-            bounds=Bounds(np.append(subproblem.low, 0), np.append(subproblem.high, np.inf)),
+            bounds=Bounds(
+                np.append(subproblem.low / cache.units, 0),
+                np.append(subproblem.high / cache.units, np.inf),
+            ),
             constraints=[inequalities] * bool(unequal.any()) + [equations] * bool(equal.any()),
             options={"ftol": accuracy.tolerance, "maxiter": accuracy.iterations},
         )
@@ -172,12 +175,17 @@ class _Cache:
         self.subproblem = subproblem
         self.accuracy = accuracy
         self.best = np.empty(0)
+        # SLSQP begins with a unit Hessian, and J curves less in one period the more there are.
+        weights = subproblem.program.form.weights[subproblem.free]
+        self.units = np.append(weights**-0.5, np.ones(subproblem.program.extremes))
         self._least = np.inf
         self._values = (b"", np.empty(0))
         self._jacobian = (b"", np.empty(0))
 
     def _point(self, x: Array) -> Array:
-        return np.clip(np.nan_to_num(x[:-1]), self.subproblem.low, self.subproblem.high)
+        return np.clip(
+            np.nan_to_num(x[:-1]) * self.units, self.subproblem.low, self.subproblem.high
+        )
 
     def values(self, x: Array) -> Array:
         point = self._point(x)
@@ -195,5 +203,5 @@ class _Cache:
         point = self._point(x)
         if self._jacobian[0] != point.tobytes():
             slopes = self.subproblem.linearised(point, self.accuracy).jacobian
-            self._jacobian = (point.tobytes(), slopes)
+            self._jacobian = (point.tobytes(), slopes * self.units)
         return self._jacobian[1]

@@ -57,12 +57,12 @@ def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
         upper = system.upper[control]
         margin, unnoticed = margins[control]
         constrained = np.zeros(len(values), dtype=bool)
-        for constraint, own in spans:
+        for constraint, active in spans:
             # A compartment that merely dwindles to 0 is not steering the control.
             if not held and (
                 linear or constraint.bounded_state is None or not constraint.right.is_zero()
             ):
-                for start, end in own:
+                for start, end in active:
                     constrained |= (middles > start) & (middles < end)
         kinds = np.select(
             [
@@ -142,12 +142,12 @@ def arcs_by_value(system: System, policy: Piecewise, control: int) -> list[Arc]:
         policy.edges, np.ceil(np.diff(policy.edges) / horizon * 2000).astype(int).clip(1)
     )
     middles = (slices[:-1] + slices[1:]) / 2
-    own = policy.select([control])
-    values = own(middles).ravel()
-    slopes = own.derivative()(middles).ravel()
+    alone = policy.select([control])
+    values = alone(middles).ravel()
+    slopes = alone.derivative()(middles).ravel()
     lower = system.lower[control]
     upper = system.upper[control]
-    margin = _ON_BOUND * own.peak.item()
+    margin = _ON_BOUND * alone.peak.item()
     fastest = np.abs(slopes) > (1 - _BLUR_OF_LINEAR) * system.max_change[control]
     kinds = np.select(
         [fastest, values <= lower + margin, values >= upper - margin],

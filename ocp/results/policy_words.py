@@ -36,7 +36,7 @@ def _course(policy: Piecewise, control: int, arc: Arc) -> str:
 def describe_arcs(system: System, policy: Piecewise, arcs: list[list[Arc]]) -> str:
     """The policy in words: "u at its maximum until t = 9.602, then 0"."""
     sentences = []
-    for control, own in enumerate(arcs[: system.decisions.start]):
+    for control, course in enumerate(arcs[: system.decisions.start]):
         lower = system.lower[control]
         upper = system.upper[control]
         words = {
@@ -47,21 +47,23 @@ def describe_arcs(system: System, policy: Piecewise, arcs: list[list[Arc]]) -> s
         }
         if np.isfinite(system.max_change[control]):
             del words["constrained"]
-        doings = [words.get(arc.kind) or _course(policy, control, arc) for arc in own]
+        doings = [words.get(arc.kind) or _course(policy, control, arc) for arc in course]
         # Years such as 2021.35 need more digits than days counted from 0.
-        digits = 4 + int(np.log10(max(abs(own[-1].end) / (own[-1].end - own[0].start), 1)) + 0.5)
+        digits = 4 + int(
+            np.log10(max(abs(course[-1].end) / (course[-1].end - course[0].start), 1)) + 0.5
+        )
         phrases = [
             f"{doing} until t = {arc.end:.{digits}g}"
-            for doing, arc in zip(doings, own[:-1], strict=False)
+            for doing, arc in zip(doings, course[:-1], strict=False)
         ]
-        phrases.append(doings[-1] + " throughout" * (len(own) == 1 and own[0].kind in words))
+        phrases.append(doings[-1] + " throughout" * (len(course) == 1 and course[0].kind in words))
         if len(phrases) > 7:
             phrases[5:-1] = [f"{len(phrases) - 6} more arcs"]
         text = ", then ".join(phrases)
         text = f"fixed at {lower:g}" if lower == upper else text
         if np.isfinite(system.hold[control]):
             text += f" (changing every {system.hold[control]:g})"
-        sentences.append(f"{own[0].control} {'at ' if text.startswith('0') else ''}{text}")
+        sentences.append(f"{course[0].control} {'at ' if text.startswith('0') else ''}{text}")
     chosen = list(zip(system.equations.control_names, policy.final, strict=True))[system.decisions]
     del chosen[len(chosen) - len(system.equations.extremes) :]
     return "; ".join([*sentences, *(f"{name} = {value:.6g}" for name, value in chosen)])

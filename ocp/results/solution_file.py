@@ -43,8 +43,8 @@ def save_solution(solution: Solution, path: StrPath) -> Path:
         curves = plain({"integrated": solution._trajectory, "solver": solution._extremal})
         # The file holds J; the cost follows from it and the model.
         system = system_at(solution.problem, solution.decisions)
-        own = curves["solver"]
-        own["objective"] = objective_of(system, own.pop("cost"), solution._extremal.end)
+        solver = curves["solver"]
+        solver["objective"] = objective_of(system, solver.pop("cost"), solution._extremal.end)
         del curves["integrated"]["cost"]
         del curves["solver"]["scheme"]
         data["curves"] = curves
@@ -86,14 +86,14 @@ def _solution(data: dict[str, Any]) -> Solution:
     trajectory = None
     extremal = None
     if curves := data.get("curves"):
-        system, integrated, own = (
+        system, integrated, solver = (
             system_at(problem, data.get("decisions", {})),
             *map(_arrays, (curves["integrated"], curves["solver"])),
         )
-        offset = objective_of(system, 0.0, own["policy"].edges[-1])
+        offset = objective_of(system, 0.0, solver["policy"].edges[-1])
         sign = system.equations.sign
         trajectory = Trajectory(**integrated, cost=sign * (integrated["objective"] - offset))
-        extremal = Extremal(cost=sign * (own.pop("objective") - offset), **own)
+        extremal = Extremal(cost=sign * (solver.pop("objective") - offset), **solver)
     return Solution(
         problem,
         **{key: data[key] for key in _SCALARS},

@@ -6,12 +6,11 @@ from ocp.model.system import System
 from ocp.numerics.compiled import Array, any_along
 from ocp.numerics.piecewise import gauss_rule, locate
 from ocp.verification.feasibility import probe_paths
+from ocp.verification.samples import SWITCH
 from ocp.verification.verdict import Verdict
 
 # A slope that changes sign more often than this is flickering about zero on a singular arc.
 _MOST_SWITCHES = 8
-# A control that moves by this share of its range within an interval is taken to jump there.
-_JUMP = 0.3
 
 
 @np.errstate(all="ignore")
@@ -64,7 +63,7 @@ def find_pivots(system: System, verdict: Verdict) -> Array:
     ends = policy.at((0.0, 1.0))
     nodes, weights = gauss_rule(3)
     rises = np.abs(ends[:, 1] - ends[:, 0]) / verdict.scales.controls * np.isnan(system.hold)
-    cell = np.flatnonzero(rises.max(axis=1) > _JUMP)
+    cell = np.flatnonzero(rises.max(axis=1) > SWITCH)
     control = rises.argmax(axis=1)
     before, after = ends[cell, :, control[cell]].T
     share = ((weights @ policy.at(nodes))[cell, control[cell]] - after) / (before - after)

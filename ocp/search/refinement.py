@@ -80,9 +80,9 @@ def control_parts(system: System, verdict: Verdict, tol: float) -> tuple[np.ndar
     cells = verdict.extremal.policy.edges
     samples = take_samples(system, verdict.extremal, verdict.scales.controls)
     in_the_mean = any_along(verdict.constraints.active) | verdict.kinks.resting
-    own = fit_principle(system, verdict.extremal, samples, verdict.scales, in_the_mean)
-    gain = np.minimum(judged.gain, own.gain)
-    squares = np.minimum(judged.squared_residual, own.squared_residual)
+    by_solver = fit_principle(system, verdict.extremal, samples, verdict.scales, in_the_mean)
+    gain = np.minimum(judged.gain, by_solver.gain)
+    squares = np.minimum(judged.squared_residual, by_solver.squared_residual)
     own_fault = ~(
         _drift_to_blame(verdict, tol) & (fit.violation < 3 * verdict.checks["states"].value)
     )

@@ -14,7 +14,7 @@ from ocp.numerics.compiled import Array, any_along
 from ocp.numerics.piecewise import Piecewise, lobatto_nodes, locate
 from ocp.search.starts import Start, merit
 from ocp.verification.minimum import Minimisers, search_controls
-from ocp.verification.samples import JUMP, jump_times
+from ocp.verification.samples import JUMP, SWITCH, jump_times
 from ocp.verification.verdict import Verdict
 
 # The control is replaced where that gains at least these shares of the largest gain. Replacing it
@@ -22,8 +22,6 @@ from ocp.verification.verdict import Verdict
 _SHARES = (0.0, 0.1, 0.3, 0.55, 0.8, 0.95)
 # Where that only moves the jumps, it may as well fall short, so these multiples are tried too.
 _MULTIPLES = (0.4, 0.7, 1.5, 2.2, 3.3, 5.0)
-# Neighbouring minimisers this share of a range apart are on different branches.
-_STEP = 0.2
 
 
 def better_start(system: System, verdict: Verdict, tol: float) -> Start | None:
@@ -55,7 +53,7 @@ def better_start(system: System, verdict: Verdict, tol: float) -> Start | None:
 def _shifted(old: Piecewise, new: Piecewise, spans: Array) -> Iterator[Piecewise]:
     """The new policy, with its jumps moved by multiples of their way from the old ones."""
     before, after = (
-        np.union1d(p.edges[[0, -1]], jump_times(p, _STEP / JUMP * spans)) for p in (old, new)
+        np.union1d(p.edges[[0, -1]], jump_times(p, SWITCH / JUMP * spans)) for p in (old, new)
     )
     for multiple in _MULTIPLES if len(before) == len(after) > 2 else ():
         moved = before + multiple * (after - before)
@@ -73,7 +71,7 @@ def _replaced(verdict: Verdict, found: Minimisers, share: float) -> Piecewise:
     taken = far & (found.gains >= share * (found.gains * far).max())
     values = np.where(taken[:, None], found.controls, present)
     # A new jump goes between two samples; an old one that stays keeps its edge.
-    steps = np.abs(np.diff(values, axis=0)) > _STEP * spans
+    steps = np.abs(np.diff(values, axis=0)) > SWITCH * spans
     cuts = np.flatnonzero((taken[1:] != taken[:-1]) | (steps.any(axis=1) & taken[1:]))
     cell = locate(policy.edges, times)
     marks = np.where(
@@ -89,7 +87,8 @@ def _replaced(verdict: Verdict, found: Minimisers, share: float) -> Piecewise:
     for index, members in enumerate(np.split(np.arange(len(times)), cuts + 1)):
         if taken[members[0]]:
             lines = [
-                np.interp(at.times[run == index], times[members], own) for own in values[members].T
+                np.interp(at.times[run == index], times[members], control)
+                for control in values[members].T
             ]
             result[run == index] = np.stack(lines, axis=-1)
     return Piecewise.through(edges, nodes, result)

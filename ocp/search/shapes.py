@@ -1,13 +1,24 @@
 """Policies of the shapes that the optima of epidemics have, and picking the distinct good ones."""
 
+import itertools
+
 import numpy as np
 
 from ocp.numerics.compiled import Array
+from ocp.numerics.quasirandom import quasirandom_points
 
 # A shape is drawn from this many numbers.
 SHAPE_DRAWS = 7
 # Plans closer than this, in shares of their ranges, are taken to lie in one valley.
 _APART = 0.12
+
+
+def shape_draws(count: int) -> Array:
+    """Single waves on a ladder of starts and lengths, hard and then mild; then mixed shapes."""
+    ladder = itertools.product((1, 0.4), (0.2, 0.45, 0.6, 0.75), (0.18, 0.26, 0.36, 0.5, 0.7))
+    waves = [(start, length, level, 0, 0, 0, 0) for level, start, length in ladder]
+    waves = waves[: 2 * count // 3]
+    return np.vstack([waves, quasirandom_points(count - len(waves), SHAPE_DRAWS)])
 
 
 def shaped(draws: Array, periods: int) -> Array:

@@ -144,10 +144,10 @@ def _misused_extreme(system: System) -> str:
         e.orientation for e in equations.extremes
     ]
     either_way = np.append(False, equalities(system, "final"))
-    for extreme, own in zip(equations.extremes, slopes(point, p).full().T, strict=True):
+    for extreme, effects in zip(equations.extremes, slopes(point, p).full().T, strict=True):
         # Where the slope can change sign, only the answer can tell.
-        wrong = (own * extreme.orientation < 0).any() and ca.is_linear(uses, extreme.right)
-        if wrong or own[either_way].any():
+        wrong = (effects * extreme.orientation < 0).any() and ca.is_linear(uses, extreme.right)
+        if wrong or effects[either_way].any():
             way = "low" if extreme.orientation > 0 else "high"
             return (
                 f"{extreme.text} can only be kept {way}, by the cost or by a limit. To reach "

@@ -64,6 +64,8 @@ def _held(system: System, policy: Piecewise) -> Piecewise:
     edges = merge(policy.edges, *periods.values())
     middles = (edges[:-1] + edges[1:]) / 2
     values = policy(middles)
-    for control, own in periods.items():
-        values[:, control] = policy((own[:-1] + own[1:]) / 2)[locate(own, middles), control]
+    for control, period_edges in periods.items():
+        values[:, control] = policy((period_edges[:-1] + period_edges[1:]) / 2)[
+            locate(period_edges, middles), control
+        ]
     return Piecewise.steps(edges, values)

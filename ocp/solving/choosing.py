@@ -49,10 +49,10 @@ def nominal_decisions(system: System) -> dict[str, float]:
 @per_model
 def _timing(equations: Equations) -> tuple[Pointwise, Pointwise]:
     assert equations.warp is not None
-    own = equations.p[: len(equations.parameter_names)]
+    plain_parameters = equations.p[: len(equations.parameter_names)]
     clocks = ca.vertcat(equations.t, equations.inside)
     return (
-        Pointwise([ca.SX.sym("unused"), own], times=equations.warp.nominal),
+        Pointwise([ca.SX.sym("unused"), plain_parameters], times=equations.warp.nominal),
         Pointwise(
             [clocks, ca.vertcat(equations.translator.chosen, equations.p)],
             times=equations.warp.real_time,
@@ -86,4 +86,4 @@ def crowded(problem: Problem, nominal: Mapping[str, float]) -> bool:
     )
     near = [np.abs(_breaks(system)[:, None] - times) < gap for system in (plain, shifted)]
     at_ends = np.abs(times[:, None] - [plain.start, plain.end]) < gap
-    return bool(max(own.sum(axis=0).max() for own in near) > 1 or at_ends.any())
+    return bool(max(close.sum(axis=0).max() for close in near) > 1 or at_ends.any())

@@ -66,7 +66,7 @@ def conclude(
         objective=verdict.trajectory.objective,
         error_estimate=verdict.error_estimate,
         policy=policy,
-        arcs=tuple(arc for own in arcs for arc in own),
+        arcs=tuple(arc for course in arcs for arc in course),
         constraints=constraints,
         checks=tuple(verdict.checks.values()),
         history=history,

@@ -51,9 +51,9 @@ def searched_decisions(problem: Problem) -> list[str]:
     if not problem.decisions:
         return []
     equations = system_of(problem).equations
-    own = equations.settings
+    settings = equations.settings
     shaping = [
-        own[key]
+        settings[key]
         for key in ("delays", "series_delays", "hold", "times", "lower", "upper", "max_change")
     ]
     shaping += [equations.history[equations.lag_sources]] if equations.lags else []
@@ -63,7 +63,7 @@ def searched_decisions(problem: Problem) -> list[str]:
         symbols = equations.translator.parameters
         return [name for name in problem.decisions if ca.depends_on(whole, symbols[name])]
 
-    timing = [equations.crossings, own["jump_times"]]
+    timing = [equations.crossings, settings["jump_times"]]
     if equations.lags or equations.free_end:
         return within(shaping + timing)
     return within(shaping) or (

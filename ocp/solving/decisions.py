@@ -128,8 +128,8 @@ def _moved_density(density: Piecewise, edges: Array) -> Piecewise:
 
 
 def _in_real_time(core: Solution, moved: Callable[[Array], Array]) -> Solution:
-    def function(own: Piecewise) -> Piecewise:
-        return own.moved(moved(own.edges))
+    def function(curve: Piecewise) -> Piecewise:
+        return curve.moved(moved(curve.edges))
 
     def span(start: float, end: float) -> tuple[float, float]:
         first, last = moved(np.array([start, end])).tolist()
@@ -148,7 +148,7 @@ def _in_real_time(core: Solution, moved: Callable[[Array], Array]) -> Solution:
             if arc.end - arc.start > _SQUEEZED**2 * (path.end - path.policy.edges[0])
         ),
         constraints=tuple(
-            dataclasses.replace(c, active=tuple(span(*own) for own in c.active))
+            dataclasses.replace(c, active=tuple(span(*stretch) for stretch in c.active))
             for c in core.constraints
         ),
         _trajectory=dataclasses.replace(
@@ -204,7 +204,7 @@ def _beyond(
     low, high = search_ranges(problem, timed)
     policy = trajectory_of(solution).policy
     reached, before = (
-        np.array([own[name] for name in timed]) for own in (solution.decisions, nominal)
+        np.array([chosen[name] for name in timed]) for chosen in (solution.decisions, nominal)
     )
     step = (reached - before) / (np.abs((reached - before) / (high - low)).max() + 1e-300)
     best = solution.decisions

@@ -50,8 +50,8 @@ def given_policy(
             f"or a DataFrame alone."
         )
     named = {
-        declared_name(key, problem.controls, "control"): own
-        for key, own in (controls or {}).items()
+        declared_name(key, problem.controls, "control"): given
+        for key, given in (controls or {}).items()
     }
     if file is not None:
         times, columns = read_policy(file, problem)
@@ -59,7 +59,7 @@ def given_policy(
             problem = _with_decisions(problem, columns)
     system = system_of(problem)
     constants = constant_controls(
-        problem, {name: own for name, own in named.items() if not callable(own)}
+        problem, {name: given for name, given in named.items() if not callable(given)}
     )
     policy = constant_policy(system, constants)
     if file is not None:
@@ -182,7 +182,7 @@ def _sampled(
     done = list[tuple[Array, Array]]()
     size = 0.0
     while len(left):
-        if len(left) + sum(len(own) for own, _ in done) > _MOST_PIECES:
+        if len(left) + sum(len(finished) for finished, _ in done) > _MOST_PIECES:
             raise InputError(f"{place}: the function is too rough to follow. Give it as a table.")
         samples = values(left[:, None] + (right - left)[:, None] * np.array(_NODES))
         coefficients = samples @ interpolation_matrix(_NODES).T
@@ -221,10 +221,10 @@ def _tabulated(
     row = locate(times, at.times.mean(axis=1))[:, None]
     share = (at.times - times[row]) / np.maximum(times[row + 1] - times[row], slack / 1e3)
     values = np.tile(constants, (len(edges) - 1, 2, 1))
-    for control, own in given.items():
-        _check_bounds(system, control, own)
-        rise = np.isnan(system.hold[control]) * (own[row + 1] - own[row])
-        values[..., control] = own[row] + np.clip(share, 0, 1) * rise
+    for control, series in given.items():
+        _check_bounds(system, control, series)
+        rise = np.isnan(system.hold[control]) * (series[row + 1] - series[row])
+        values[..., control] = series[row] + np.clip(share, 0, 1) * rise
         if control in system.held:
             _check_held(system, control, edges, values[:, 0, control])
     return Piecewise.through(edges, (0.0, 1.0), values)
@@ -240,7 +240,7 @@ def _by_periods(
         times = starts
     if starts[-1] - 1e-4 * hold <= times[-1] < system.end:
         return np.append(times, system.end), {
-            key: np.append(own, own[-1]) for key, own in given.items()
+            key: np.append(series, series[-1]) for key, series in given.items()
         }
     return times, given
 

@@ -66,7 +66,7 @@ def _without(system: System, starts: Starts) -> tuple[System, np.ndarray]:
     if len(paths) < 3:
         return system, kept
     shares = [probe_paths(system, path, measure_scales(system, path)).shares for path in paths]
-    kept = np.max([own.max(axis=(0, 1)) for own in shares], axis=0) > _ROUNDING
+    kept = np.max([probed.max(axis=(0, 1)) for probed in shares], axis=0) > _ROUNDING
     controls = system.equations.point[np.flatnonzero(system.layout.sources >= system.n).tolist()]
     kept |= [c.equality or c.hidden or ca.depends_on(c.excess, controls) for c in constraints]
     if kept.all():
@@ -97,9 +97,9 @@ def _restored(system: System, kept: np.ndarray, attempt: Attempt, tol: float) ->
         return attempt if attempt.reason is Reason.TIME_LIMIT else None
     extremal = attempt.best.extremal
     widen = np.eye(len(kept))[kept]
-    own = extremal.multipliers
-    density = Piecewise(own.path.edges, own.path.coefficients @ widen)
-    multipliers = dataclasses.replace(own, path=density, path_end=own.path_end @ widen)
+    fewer = extremal.multipliers
+    density = Piecewise(fewer.path.edges, fewer.path.coefficients @ widen)
+    multipliers = dataclasses.replace(fewer, path=density, path_end=fewer.path_end @ widen)
     with limited_to(np.inf):
         whole = judge(system, dataclasses.replace(extremal, multipliers=multipliers), tol).best
     if whole is None or whole.shortfall("constraints") > max(

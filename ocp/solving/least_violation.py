@@ -92,9 +92,9 @@ def _relaxed(problem: Problem, system: System, scales: Scales) -> Problem:
     document.pop("constraints", None)
     # An extreme that nothing presses on would run away, so each is drawn faintly toward its value.
     sizes = scales.constraints["path"][[c.hidden for c in system.equations.constraints["path"]]]
-    for (name, own), size in zip(document.get("extremes", {}).items(), sizes, strict=False):
+    for (name, entry), size in zip(document.get("extremes", {}).items(), sizes, strict=False):
         squares["terminal"].append(
-            f"{_FAINT / size * (1 if own['kind'] == 'max' else -1):.17g}*{name}"
+            f"{_FAINT / size * (1 if entry['kind'] == 'max' else -1):.17g}*{name}"
         )
     for event in document.get("events", []):
         event["cost"] = 0

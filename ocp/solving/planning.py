@@ -39,6 +39,8 @@ class Settings:
     # Beyond this many shares, or operations for one gradient, SQP by differences is too slow.
     most_shares: int = 130
     gradient_work: float = 2e8
+    # With more held values, and nothing else to choose, collocation is tried first.
+    few_periods: int = 26
     # Further optima that are verified and listed, and by how much of J they differ at least.
     other_optima: int = 2
     distinct: float = 1e-3
@@ -54,8 +56,6 @@ class Planning:
     """`problem` is the `written` one, or what that was lowered to. `solutions` are its answers so
     far. `candidates` are plans of the `program`, the most promising first."""
 
-    unfinished = False
-
     def __init__(self, written: Problem, request: Request) -> None:
         self.written = written
         self.problem = written
@@ -69,6 +69,10 @@ class Planning:
         self.relaxed_bound: float | None = None
         self.solutions: list[Solution] = []
         self.result: Solution | None = None
+
+    @property
+    def unfinished(self) -> bool:
+        return "survey" not in self.done and self.run.seconds_left > 0 and has_plans(self)
 
     def give_up(self) -> None:
         """No work is queued between these stages."""
@@ -113,7 +117,8 @@ def has_plans(planning: Planning) -> bool:
     capped = system.equations.constraints["path"]
     held = np.isfinite(system.hold) | (system.lower == system.upper)
     periods = np.nansum((system.end - system.start) / system.hold)
-    few = 0 < periods <= SETTINGS.most_shares
+    failed = "optimal control" in planning.done and not planning.settled
+    few = 0 < periods <= (SETTINGS.most_shares if failed else SETTINGS.few_periods)
     return bool(capped and held.all() and few)
 
 

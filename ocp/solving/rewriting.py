@@ -81,14 +81,14 @@ def with_rates_as_controls(problem: Problem) -> Problem:
     taken = declared_names(core)
     for index in rate_limited(system):
         name = problem.controls[index]
-        own = core["controls"].pop(name)
+        entry = core["controls"].pop(name)
         rate = fresh_name(f"{name}_rate", taken)
-        initial = own.get("history", 0)
+        initial = entry.get("history", 0)
         if "t" in NAME.findall(str(initial)):
             initial = system.control_before(index)
-        kept = {key: own[key] for key in ("min", "max", "history") if key in own}
+        kept = {key: entry[key] for key in ("min", "max", "history") if key in entry}
         core["states"][name] = kept | {"initial": initial, "rate": rate}
-        core["controls"][rate] = {"min": f"-({own['max_change']})", "max": own["max_change"]}
+        core["controls"][rate] = {"min": f"-({entry['max_change']})", "max": entry["max_change"]}
     return from_core(core, problem)
 
 

@@ -25,7 +25,8 @@ PROBLEM_STAGES: tuple[Stage[Planning], ...] = (
     ),
     Stage(
         "survey",
-        "There are decisions, levels, events or peaks, or a few held values under a cap.",
+        "There are decisions, levels, events or peaks; or held values under a cap, which are "
+        "few or which collocation could not verify.",
         planning.has_plans,
         planning.survey_plans,
     ),
@@ -59,5 +60,11 @@ PROBLEM_STAGES: tuple[Stage[Planning], ...] = (
         continuous.may_search_decisions,
         continuous.search_decisions,
     ),
-    Stage("audit", "Always.", lambda _: True, conclude_planning, final=True),
+    Stage(
+        "audit",
+        "Always, at the end.",
+        lambda state: not state.unfinished,
+        conclude_planning,
+        final=True,
+    ),
 )

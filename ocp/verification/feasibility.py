@@ -85,20 +85,20 @@ def _worst_points(
     shares = probes.shares
     horizon = trajectory.end - system.start
     bulge = np.abs(np.diff(shares, 2, axis=1)).max(axis=1)
-    piece, own = np.nonzero(shares.max(axis=1) + np.minimum(bulge, 1) >= shares.max(axis=(0, 1)))
+    piece, path = np.nonzero(shares.max(axis=1) + np.minimum(bulge, 1) >= shares.max(axis=(0, 1)))
     times = probes.times[piece]
     rows = np.arange(len(piece))
-    excess = probes.excess[piece, :, own]
-    shares = shares[piece, :, own]
+    excess = probes.excess[piece, :, path]
+    shares = shares[piece, :, path]
     for _ in range(_ZOOMS):
         best = shares.argmax(axis=1)
         left, right = (times[rows, np.clip(best + side, 0, times.shape[1] - 1)] for side in (-1, 1))
         at = between(left, right, _ZOOM, horizon)
         found = path_shares(system, trajectory, scales, at)
         times = at.times
-        excess, shares = (values[rows, :, own] for values in found)
+        excess, shares = (values[rows, :, path] for values in found)
     for index, constraint in enumerate(system.equations.constraints["path"]):
-        worst = np.argmax(np.where(own[:, None] == index, shares, -np.inf))
+        worst = np.argmax(np.where(path[:, None] == index, shares, -np.inf))
         yield Violation(constraint.text, times.flat[worst], excess.flat[worst], shares.flat[worst])
 
 
@@ -132,8 +132,8 @@ def _slack_beside(system: System, trajectory: Trajectory) -> Array:
         smooth = merge(
             smooth, with_shifts(hold_edges(system, control, trajectory.end), system.control_delays)
         )
-    own = locate(smooth, times.mean(axis=1))[:, None]
-    within = (times > smooth[own]) & (times < smooth[own + 1])
+    phase = locate(smooth, times.mean(axis=1))[:, None]
+    within = (times > smooth[phase]) & (times < smooth[phase + 1])
     point = points(system, trajectory.policy, trajectory.states, Instants(times, times))
     slack = np.abs(right_sides(system, point).excess)
     return np.where(within[..., None], slack, 0).max(axis=1)

@@ -15,6 +15,8 @@ from ocp.numerics.piecewise import Piecewise, gauss_rule, locate
 _RULE = gauss_rule(7)
 # A policy that moves by this share of its range at an edge is taken to jump there.
 JUMP = 0.02
+# One that moves by this share between neighbouring samples is switching, however blurred.
+SWITCH = 0.15
 # Pieces shrink toward a jump by these shares of the interval, so that a misplaced one cannot hide
 # between the edge and the first node.
 _GRADING = np.array([1 / 16, 1 / 256])

@@ -14,6 +14,7 @@ from ocp.dynamics.timeline import instants, merge
 from ocp.model.system import System
 from ocp.numerics.compiled import Array, any_along
 from ocp.numerics.piecewise import Piecewise, gauss_rule, lobatto_nodes, locate
+from ocp.verification.samples import SWITCH
 
 # Stretches of time for one control, and changes in all. A saddle shows on a coarse basis, as
 # curvature that is negative only for fast changes makes H itself nonconvex.
@@ -22,9 +23,8 @@ _MOST_CHANGES = 240
 _SLICES = 32
 # A control counts as free where it has this share of its peak as room on both sides.
 _FREE = 1e-3
-# A jump is looked for, and smoothed, over this share of the horizon; and is this share of a range.
+# A jump is looked for, and smoothed, over this share of the horizon.
 _BLUR = 1 / 400
-_JUMP = 0.1
 # The share of the horizon by which a jump or the final time is moved at most.
 _SHIFT = 0.05
 
@@ -174,7 +174,7 @@ def find_switches(system: System, extremal: Extremal, scales: Scales) -> list[Sw
         values = policy(even)[:, control]
         rise = np.abs(values[3:] - values[:-3])
         times = list[tuple[float, float, float]]()
-        while rise.max() > _JUMP * scales.controls[control] and len(times) < _CELLS:
+        while rise.max() > SWITCH * scales.controls[control] and len(times) < _CELLS:
             first = int(rise.argmax())
             before = values[first]
             after = values[first + 3]
