@@ -272,10 +272,10 @@ class Question:
         return found[(found[:, 1:] <= 1e-12).all(axis=1), 0].min(initial=np.inf)
 
 
-def judge(seed, method="direct"):
+def judge(seed, method="direct", time_limit=20):
     """WRONG: called optimal, and not so. worse: a distant plan is better. short: not optimal."""
     question = Question(seed)
-    solution = ocp.solve(question.model(), method=method, time_limit=20)
+    solution = ocp.solve(question.model(), method=method, time_limit=time_limit)
     if solution.status != "optimal":
         refused = [step.stage for step in solution.route] == ["admission"]
         return "refused" if refused else "short", solution.message

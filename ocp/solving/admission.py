@@ -78,7 +78,7 @@ def refusal(problem: Problem, method: str) -> str:
     if equations.free_end and (feature := _against_free_end(system)):
         return (
             f"a free final time together with {feature} is not supported. "
-            "Make the final time a decision, which is searched for by repeated solves"
+            'Make the final time a decision: end = "T", with T under [decisions]'
         )
     if levels_of(problem) and _decided_periods(problem):
         return "levels: the horizon and the holds cannot be decisions too. Fix them, or scan them"

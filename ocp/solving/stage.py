@@ -53,7 +53,11 @@ def run_stages(stages: Sequence[Stage[State]], state: State) -> None:
 
 
 def _is_due(stage: Stage[State], state: State) -> bool:
-    if (stage.name in state.done and not stage.repeats) or f"{stage.name} broke down" in state.done:
+    if stage.name in state.done and not stage.repeats:
+        return False
+    if f"{stage.name} broke down" in state.done:
+        if stage.applies(state):  # work that waits for it would wait for ever
+            state.give_up()
         return False
     if state.run.seconds_left <= 0 and not stage.final:
         state.give_up()

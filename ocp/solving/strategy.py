@@ -1,6 +1,6 @@
 """What is tried on a problem, in what order, and under which conditions.
 
-The first table of stages in docs/methods.md is this list, and a test holds it to that. The stages
+The first table of stages in docs/stages.md is this list, and a test holds it to that. The stages
 that solve for controls as functions of time go on to the list in `system_stages`.
 """
 

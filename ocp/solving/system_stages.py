@@ -1,6 +1,6 @@
 """What is tried on a system of equations, in what order, and under which conditions.
 
-The second table of stages in docs/methods.md is this list, and a test holds it to that.
+The second table of stages in docs/stages.md is this list, and a test holds it to that.
 """
 
 import dataclasses
