@@ -41,7 +41,7 @@ def test_sweep_on_the_variants(name):
     solution = solved(name, "sweep")
     assert solution.status == "optimal", solution.message
     assert relative_error(name, solution) <= OPTIMA[name]["tolerance"]
-    assert ("Newton" in solution.message) == (
+    assert ("boundary-value problem" in solution.message) == (
         name not in ("ebola-linear-cost", "seir-delay-off-grid")
     )
 
@@ -49,7 +49,8 @@ def test_sweep_on_the_variants(name):
 @pytest.mark.parametrize("name", PAPERS)
 def test_the_methods_agree(name):
     comparison = ocp.compare(case(name))
-    assert comparison.agree
+    assert comparison.agree and comparison.independent
+    assert comparison.costate_difference <= 1e-3
     assert comparison.objective_difference <= 2e-6
     assert comparison.control_difference <= 1e-3
 

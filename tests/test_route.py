@@ -1,4 +1,4 @@
-"""The stages of a solve: the manual lists them, the result records them, and a fault is survived."""
+"""The stages of a solve: the manual lists them, the result records them, a fault is borne."""
 
 import re
 from pathlib import Path

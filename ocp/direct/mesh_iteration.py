@@ -23,7 +23,7 @@ from ocp.nlp.program import Closeness
 from ocp.numerics.compiled import Array
 from ocp.numerics.deadline import check_clock
 from ocp.numerics.radau import radau
-from ocp.search.attempt import Attempt, judge, keeps_best
+from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
 from ocp.search.first_mesh import first_mesh, over_the_cap
 from ocp.search.local_errors import interval_errors
 from ocp.search.refinement import UNRESOLVED, refine_judged, refine_unresolved, solver_scales
@@ -96,6 +96,10 @@ def refine_until_verified(
         scales = measure_scales(system, extremal, sizes)
         errors = interval_errors(system, extremal, scales)
         resolved = errors.max() < UNRESOLVED
+        if stopping.shortfalls and not (resolved or solved.outcome.converged or centre):
+            # The optimiser has left a good answer for an artefact. A trust region prevents that.
+            yield stopped(Reason.NOT_CONVERGED)
+            return
         judged = judge(system, extremal, tol) if resolved else Attempt()
         verdict = judged.best
         if resolved and tol == run.tol:

@@ -10,12 +10,13 @@ from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.hamiltonian import advanced_terms, end_arguments, hamiltonian, kink_slopes
 from ocp.dynamics.integration import Integration
 from ocp.dynamics.jumps import jump_map, point_before
-from ocp.dynamics.timeline import merge, with_shifts
+from ocp.dynamics.scales import Scales
+from ocp.dynamics.timeline import instants, merge, with_shifts
 from ocp.dynamics.trajectory import points
 from ocp.model.point import Instants
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
-from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.piecewise import Piecewise, gauss_rule
 
 
 class Transversality(NamedTuple):
@@ -73,3 +74,15 @@ def integrate_costates(
         return integration.run(
             -edges[::-1], transversality(system, extremal).costates, jumps
         ).mirrored()
+
+
+def costate_distance(one: Piecewise, other: Piecewise, scales: Scales) -> float:
+    """The mean distance of the two over time, as a share of the first's peak, for the worst state.
+
+    A costate that could move J by less than a hundredth is measured against that much.
+    """
+    edges = merge(one.edges, other.edges)
+    nodes, weights = gauss_rule(5)
+    at = instants(edges, nodes)
+    means = np.diff(edges) @ (weights @ np.abs(one(*at) - other(*at))) / (edges[-1] - edges[0])
+    return float((means / np.maximum(one.peak, 0.01 * scales.controllable / scales.states)).max())

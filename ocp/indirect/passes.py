@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.dynamics.costates import transversality
 from ocp.dynamics.extremal import Extremal, Multipliers
-from ocp.dynamics.hamiltonian import arguments, hamiltonian, kink_slopes
+from ocp.dynamics.hamiltonian import arguments, end_arguments, hamiltonian, kink_slopes
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import delayed_values, end_values
+from ocp.indirect.adjoint import adjoint_of
 from ocp.indirect.stepping import SIMPSON, STAGES, Feedback, Stepper, spans
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
@@ -23,8 +23,8 @@ class _Steppers:
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
         self.hamiltonian = hamiltonian(equations)
-        n = equations.x.numel()
-        self.state_lags = [lag for lag, source in enumerate(equations.lag_sources) if source < n]
+        self.adjoint = adjoint_of(equations)
+        self.state_lags = self.adjoint.state_lags
         self.forward = functools.cache(self._forward)
         self.backward = functools.cache(self._backward)
 
@@ -41,7 +41,7 @@ class _Steppers:
         equations = self.equations
         h = self.hamiltonian
         advanced = ca.SX.sym("advanced", len(self.state_lags))
-        rates = h.by(equations.x)
+        rates = ca.SX(self.adjoint.present)
         for slot, lag in enumerate(self.state_lags):
             rates[equations.lag_sources[lag]] += advanced[slot]
         inputs = ca.vertcat(equations.point, h.mu, h.theta, advanced)
@@ -52,13 +52,18 @@ class _Steppers:
     def advanced_parts(self) -> Pointwise:
         """dH/dz is affine in the costates: its constant, and their coefficients."""
         h = self.hamiltonian
-        z = self.equations.z
-        constant = ca.substitute(h.by(z), h.costates, ca.SX.zeros(h.costates.shape))
+        advanced = self.adjoint.advanced
+        constant = ca.substitute(advanced, h.costates, ca.SX.zeros(h.costates.shape))
         return Pointwise(
             [h.arguments, self.equations.p],
             constant=constant,
-            factors=ca.jacobian(h.equations.rates, z),
+            factors=ca.jacobian(advanced, h.costates).T,
         )
+
+    @functools.cached_property
+    def final(self) -> Pointwise:
+        inputs = [self.equations.point, self.hamiltonian.end_weights, self.equations.p]
+        return Pointwise(inputs, costates=self.adjoint.final)
 
 
 @per_model
@@ -162,7 +167,7 @@ class Passes:
             constants, feedback = self._advanced(partial, sum(part.shape[-1] for part in known))
             known.append(constants)
         costates = self._steppers.backward(self.implicit).march(
-            transversality(system, partial).costates,
+            self._steppers.final(*end_arguments(system, partial), system.p).costates,
             self.widths[::-1],
             np.concatenate(known, axis=-1)[::-1, ::-1],
             np.append(system.p, multipliers.integral),
@@ -183,8 +188,8 @@ class Passes:
         for slot, lag in enumerate(self._lags):
             later = arguments(system, partial, self.at.shifted(system.delays[lag]))
             parts = self._steppers.advanced_parts(later, system.p)
-            constants[..., slot] = parts.constant[..., lag]
-            factors[..., slot, :] = parts.factors[..., lag * n : (lag + 1) * n]
+            constants[..., slot] = parts.constant[..., slot]
+            factors[..., slot, :] = parts.factors[..., slot * n : (slot + 1) * n]
         shape = (*index.shape[:-1], 3 * n)
         mirrored = (self.weights.size - 1 - index)[..., None] * n + np.arange(n)
         feedback = Feedback(

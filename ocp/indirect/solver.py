@@ -14,6 +14,7 @@ from ocp.dynamics.timeline import merge, subdivide
 from ocp.dynamics.trajectory import Trajectory
 from ocp.indirect.finishing import finish
 from ocp.indirect.iteration import Sweep
+from ocp.indirect.judging import judge_with_costates
 from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import held, within_bounds
 from ocp.indirect.passes import Passes
@@ -22,11 +23,12 @@ from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise, locate
 from ocp.results.arcs import find_arcs
-from ocp.search.attempt import Attempt, Reason, judge, keeps_best, stopped
+from ocp.search.attempt import Attempt, Reason, keeps_best, stopped
 from ocp.search.local_errors import state_errors
 from ocp.search.refinement import control_parts, solver_scales, state_parts
 from ocp.search.run import Run
 from ocp.search.starts import Start
+from ocp.search.stopping import FAR_OFF
 from ocp.verification.samples import SWITCH
 from ocp.verification.verdict import Verdict
 
@@ -42,14 +44,16 @@ _MOST_FOR_STABILITY = 1000
 # A control this many times its natural size is running away.
 _RUNAWAY = 1e9
 # Sweeps between updates of the multipliers, and updates on one grid; and sweeps without any.
-# What is not settled by then, Newton's method settles sooner.
+# What is not settled by then, the boundary-value problem settles sooner.
 _SWEEPS_PER_UPDATE = 20
 _MOST_UPDATES = 6
 _MOST_SWEEPS = 100
 # Where H is convex a slow sweep still gets there, and stopping it would have the grid blamed.
 _FURTHER_SWEEPS = 400
-# A round that cuts the shortfall less than this is the sign to let Newton's method finish.
+# A round that cuts the shortfall less than this is the sign to go on to the boundary-value problem.
 _PROGRESS = 4
+_MOST_FINISHES = 3
+_STIFFER = 30
 
 
 @keeps_best
@@ -83,7 +87,9 @@ def sweep_from(system: System, run: Run, sizes: Array, given: Start) -> Iterator
             multipliers = extremal.multipliers
             penalty = lagrangian.penalty
             yield stopped(Reason.SWEEP_STALLED, count=len(run.history))
-            judged = judge(system, dataclasses.replace(extremal, scheme=scheme), run.tol)
+            judged = judge_with_costates(
+                system, dataclasses.replace(extremal, scheme=scheme), run.tol
+            )
             yield judged
             if judged.best is None or judged.verified or judged.refuted:
                 return
@@ -94,8 +100,14 @@ def sweep_from(system: System, run: Run, sizes: Array, given: Start) -> Iterator
                 arc.kind == "singular" for arcs in find_arcs(system, judged.best) for arc in arcs
             )
             if slow or singular or lagrangian.kinds or system.equations.free_end:
-                yield finish(system, run, sizes, judged.best)
-                return
+                finished = finish(system, run, sizes, judged.best)
+                yield finished
+                unmet = judged.best.shortfall("constraints") * run.tol > FAR_OFF
+                if finished.best or not unmet or len(shortfalls) == _MOST_FINISHES:
+                    return
+                # The iterate was too far from the constraints for Newton's method.
+                penalty = {kind: _STIFFER * weights for kind, weights in penalty.items()}
+                continue
             edges = _refined(system, judged.best, run.tol)
 
 

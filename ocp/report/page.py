@@ -110,6 +110,8 @@ class _ProblemReport:
         agreement = {True: "agree", False: "not confirmed", None: "sweep does not apply"}[
             self.comparison.agree
         ]
+        if self.comparison.agree and not self.comparison.independent:
+            agreement = "not independent"
         return [
             direct.status,
             number(direct.objective, 9),

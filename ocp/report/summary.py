@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 _MOST_POLICIES = 8
 
+_MOST_JUNCTIONS = 12
+
 
 def _answer(solution: Solution) -> list[tuple[str, str]]:
     baseline = solution.baseline
@@ -98,6 +100,23 @@ def of_solution(solution: Solution) -> list[Block]:
     return blocks
 
 
+def _junction_times(comparison: Comparison) -> list[Block]:
+    if comparison.junction_difference is None and comparison.agree:
+        return ["The controls have different arcs, so their junction times are not compared."]
+    furthest = sorted(comparison.junctions, key=lambda each: -abs(each.direct - each.sweep))
+    rows = [
+        [
+            each.control,
+            f"{each.before} to {each.after}",
+            number(each.direct, 5),
+            number(each.sweep, 5),
+        ]
+        for each in comparison.junctions
+        if each in furthest[:_MOST_JUNCTIONS]
+    ]
+    return [Table(["control", "junction", "t, direct", "t, sweep"], rows)] if rows else []
+
+
 def of_comparison(comparison: Comparison, effects: Sequence[tuple[str, str]] = ()) -> list[Block]:
     both = (comparison.direct, comparison.sweep)
     best = min(both, key=lambda s: (s.status != "optimal", s.objective is None))
@@ -106,7 +125,8 @@ def of_comparison(comparison: Comparison, effects: Sequence[tuple[str, str]] = (
     if comparison.objective_difference is not None:
         verdict += (
             f" (J differs by {small(comparison.objective_difference)}, the controls by "
-            f"{small(comparison.control_difference)})"
+            f"{small(comparison.control_difference)}, the costates by "
+            f"{small(comparison.costate_difference)})"
         )
     ran = both[: 1 if comparison.agree is None else 2]
     rows = [
@@ -121,12 +141,15 @@ def of_comparison(comparison: Comparison, effects: Sequence[tuple[str, str]] = (
         for s in ran
     ]
     remarks = [
-        f"{s.method}: {s.message}" for s in ran if s.status != "optimal" or "implicit" in s.scheme
+        f"{s.method}: {s.message}"
+        for s in ran
+        if s.status != "optimal" or ";" in s.scheme or ":" in s.scheme
     ]
     table = Table(["method", "status", "J", "error estimate", "iterations", "seconds"], rows)
     return [
         facts(*answer, *effects, ("Comparison", verdict)),
         table,
+        *_junction_times(comparison),
         *constraints(best),
         *of_groups(best),
         *remarks,

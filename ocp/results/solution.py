@@ -24,6 +24,10 @@ if TYPE_CHECKING:
 
 Status = Literal["optimal", "inaccurate", "infeasible", "failed"]
 ArcKind = Literal["minimum", "maximum", "interior", "singular", "constrained"]
+# The stage in which the sweep hands its iterate to collocation, and all the stages in which a
+# direct method works on an answer.
+HAND_OVER = "collocation finish"
+DIRECT_STAGES = (HAND_OVER, "descent", "branch and bound", "polish", "shooting", "collocation")
 
 
 @dataclass(frozen=True)

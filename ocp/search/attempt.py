@@ -50,6 +50,10 @@ class Reason(enum.Enum):
     FAR_OFF = "the answer was still far off on {count} intervals"
     GRID_CAP = "the grid needs more than the cap of {cap} steps"
     SWEEP_OVERFLOWED = "the sweep's steps became undefined (NaN) or overflowed"
+    NO_ROOT = (
+        "Newton's method found no solution of the boundary-value problem from the sweep's iterate"
+    )
+    NEWTON_CAP = "the boundary-value problem was not solved well enough in {count} Newton steps"
     SWEEP_STALLED = "the sweep got no closer in {count} iterations"
     TEXTBOOK_OVERFLOWED = (
         "the textbook sweep overflowed in iteration {count}: "

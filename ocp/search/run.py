@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ocp.results.solution import Iteration, RouteStep
+from ocp.results.solution import HAND_OVER, Iteration, RouteStep
 
 
 @dataclass
@@ -27,6 +27,10 @@ class Run:
     @property
     def seconds_left(self) -> float:
         return np.inf if self.time_limit is None else self.time_limit - self.seconds
+
+    def note_hand_overs(self, inner: "Run") -> None:
+        """The route of a helping solve is dropped, but for the sweep's use of the direct method."""
+        self.route += [step for step in inner.route if step.stage == HAND_OVER]
 
     def report(self, text: str) -> None:
         if self.progress:

@@ -187,6 +187,7 @@ class DecisionSearch:
             solution = restated(self.problem, inner, values)
         except InputError as error:
             solution = self.request.refused(self.problem, str(error))
+        self.request.run.note_hand_overs(run)
         slopes = np.full((2, len(shares)), np.nan)
         jacobian = np.zeros((len(self.equal), len(shares)))
         if solution.status != "optimal":

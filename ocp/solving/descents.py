@@ -86,8 +86,11 @@ class Descents:
         return attempt.summary
 
     def solve_auxiliary(self, system: System, tol: float) -> Attempt:
-        """Solve a helping problem by the direct method. It leaves no trace in the result."""
+        """Solve a helping problem by the requested method. It leaves no trace in the result, but
+        for the route saying so if the sweep had to hand it over."""
         run = dataclasses.replace(self.run, tol=tol, progress=None, history=[], route=[])
-        helper = Descents(self.problem, system, Request(run, auxiliary=True), self.stages)
+        request = Request(run, self.request.method, auxiliary=True)
+        helper = Descents(self.problem, system, request, self.stages)
         run_stages(self.stages, helper)
+        self.run.note_hand_overs(run)
         return helper.attempt

@@ -74,6 +74,8 @@ def _with_the_schedule_judged(planning: Planning, best: Solution) -> Solution:
         passed = False
         detail = "a schedule that may be better could not be verified"
     best = with_check(best, Check("levels", 0.0 if passed else np.inf, best.tol, detail))
+    if planning.request.method != "direct":
+        detail += "; the schedule was chosen by the direct method"
     message = f"verified: {detail}" if best.status == "optimal" else best.message
     return dataclasses.replace(best, message=message, relaxed_bound=planning.relaxed_bound)
 

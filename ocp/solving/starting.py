@@ -66,8 +66,9 @@ def needs_further_start(search: Descents) -> bool:
         return False
     if attempt.verified:
         return search.direct and _beaten_by_a_start(search)
-    # Where J is already right, another start would only meet the same obstacle.
-    right = search.run.tol if search.direct else FAR_OFF
+    # Where J is already right, another start would only meet the same obstacle. A sweep that has
+    # an iterate hands it over.
+    right = search.run.tol if search.direct else np.inf
     close = attempt.best is not None and attempt.best.error_estimate <= right
     return not (close or attempt.refuted or attempt.reason is Reason.UNBOUNDED)
 

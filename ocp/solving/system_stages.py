@@ -10,9 +10,16 @@ from ocp.direct.trust_region import solve_in_trust_regions
 from ocp.indirect import textbook
 from ocp.model.problem import Problem
 from ocp.model.system import System
-from ocp.results.solution import Solution
+from ocp.results.solution import HAND_OVER, Solution
 from ocp.search.attempt import Attempt, Reason
-from ocp.solving import chattering, inactive_limits, least_violation, starting, time_windows
+from ocp.solving import (
+    chattering,
+    hand_over,
+    inactive_limits,
+    least_violation,
+    starting,
+    time_windows,
+)
 from ocp.solving.best_feasible import keep_best_feasible, unexplained
 from ocp.solving.conclusion import conclude
 from ocp.solving.descents import Descents
@@ -199,6 +206,12 @@ SYSTEM_STAGES: tuple[Stage[Descents], ...] = (
         "No answer comes near to meeting the constraints.",
         lambda search: _diagnosing(search) and least_violation.may_be_infeasible(search),
         least_violation.examine_feasibility,
+    ),
+    Stage(
+        HAND_OVER,
+        "The method is `sweep`, and it could not finish.",
+        hand_over.is_needed,
+        hand_over.finish_by_collocation,
     ),
     Stage(
         "best policy met",

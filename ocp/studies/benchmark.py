@@ -18,7 +18,7 @@ from ocp.results.result import Result, plain
 from ocp.results.solution import Iteration, Solution
 from ocp.solving.admission import METHODS, check_count, solvable_system, start_run
 from ocp.solving.solve import solve
-from ocp.studies.comparison import differences
+from ocp.studies.comparison import differences, is_independent
 from ocp.studies.regions import linked_regions
 
 if TYPE_CHECKING:
@@ -155,7 +155,8 @@ def _runs(
         comparable = reference and first.objective is not None
         error, control = differences(reference, first) if reference and comparable else (None, None)
         seconds = statistics.median(solution.seconds for solution in solutions)
-        reason = "" if first.status == "optimal" else first.message
+        handed_over = first.method == "sweep" and not is_independent(first)
+        reason = "" if first.status == "optimal" and not handed_over else first.message
         return BenchmarkRun(
             name, first.method, setting, main, first.status, first.objective, error, control,
             first.iterations, seconds, len(solutions), reason, first.history,
