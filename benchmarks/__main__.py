@@ -5,7 +5,8 @@ import os
 import platform
 from importlib import metadata
 
-_PARTS = ["peers", "sweep", "scan", "mesh", "large", "scenarios", "fit", "coverage", "commands"]
+_PARTS = ["peers", "sweep", "scan", "mesh", "large", "scenarios", "fit", "coverage"]
+_PARTS += ["prediction", "table", "commands"]
 
 
 def main() -> None:
@@ -29,6 +30,8 @@ def main() -> None:
         "scenarios": scaling.scenarios,
         "fit": fitting.times,
         "coverage": fitting.coverage,
+        "prediction": fitting.prediction,
+        "table": fitting.long_table,
         "commands": scaling.commands,
     }
     packages = [

@@ -9,11 +9,13 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
+from typing import BinaryIO
 
 from ocp.errors import InputError
 
 StrPath = str | os.PathLike[str]
 
+_CHUNK = 1 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -72,11 +74,11 @@ def hidden_extension(path: StrPath) -> str:
     return ""
 
 
-def read_bytes(path: StrPath, limit: int) -> bytes:
+@contextlib.contextmanager
+def _reading(path: StrPath) -> Iterator[BinaryIO]:
     protect([path])
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(limit + 1)
+        file = Path(path).open("rb")  # noqa: SIM115
     except (OSError, ValueError) as error:
         remedy = (
             "Close any program that has it open."
@@ -86,11 +88,55 @@ def read_bytes(path: StrPath, limit: int) -> bytes:
         raise InputError(
             f"{path}: cannot be read ({getattr(error, 'strerror', error)}). {remedy}"
         ) from None
-    if len(data) > limit:
+    with file:
+        yield file
+
+
+def _check_size(path: StrPath, size: int, limit: int) -> None:
+    if size > limit:
         raise InputError(
             f"{path}: larger than the limit of {limit / 1e6:g} MB. Is it the right file?"
         )
+
+
+def read_bytes(path: StrPath, limit: int) -> bytes:
+    with _reading(path) as file:
+        data = file.read(limit + 1)
+    _check_size(path, len(data), limit)
     return data
+
+
+def first_bytes(path: StrPath, limit: int) -> bytes:
+    """Of a file that is to be read more than once, and is no larger than the limit."""
+    with _reading(path) as file:
+        if not Path(path).is_file():
+            raise InputError(f"{path}: is a pipe or a device. Save the table as a file.")
+        _check_size(path, Path(path).stat().st_size, limit)
+        return file.read(_CHUNK)
+
+
+def encoding_of(path: StrPath) -> str:
+    """As `decode` would choose, without holding the whole file."""
+    with _reading(path) as file:
+        for encoding in _likely_encodings(file.read(_CHUNK)):
+            file.seek(0)
+            decoder = codecs.getincrementaldecoder(encoding)()
+            chunks = iter(lambda: file.read(_CHUNK), b"")
+            with contextlib.suppress(UnicodeError):
+                if not any(
+                    "\0" in decoder.decode(chunk)
+                    or (encoding == "cp1252" and _NOT_WESTERN.search(chunk))
+                    for chunk in chunks
+                ):
+                    decoder.decode(b"", final=True)
+                    return encoding
+    raise _not_text(path)
+
+
+def _not_text(path: StrPath) -> InputError:
+    return InputError(
+        f"{path}: not a text file in UTF-8, UTF-16 or cp1252. Save it as plain UTF-8 text."
+    )
 
 
 def read_text(path: StrPath, limit: int) -> str:
@@ -106,9 +152,7 @@ def decode(data: bytes, path: StrPath) -> str:
             continue
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(
-        f"{path}: not a text file in UTF-8, UTF-16 or cp1252. Save it as plain UTF-8 text."
-    )
+    raise _not_text(path)
 
 
 def _likely_encodings(data: bytes) -> tuple[str, ...]:

@@ -1,7 +1,8 @@
 """Sizes past which input is refused. Each is far above real use; docs/model-file.md lists them."""
 
 FILE_BYTES = 2_000_000
-TABLE_BYTES = 20_000_000
+SBML_BYTES = 20_000_000
+TABLE_BYTES = 2_000_000_000
 SOLUTION_BYTES = 500_000_000
 NESTING = 50
 DEFINITION_DEPTH = 60
@@ -13,7 +14,10 @@ HOLD_PERIODS = 2_000
 FEATURE_PIECES = 20_000
 MESH_INTERVALS = 4_000
 SWEEP_STEPS = 20_000
-TABLE_ROWS = 20_000
+TABLE_ROWS = 10_000_000
+KEPT_CELLS = 50_000_000
+# Once rows are chosen and joined: each of these is an edge of a mesh, or a term of a likelihood.
+TIMES = 20_000
 MEMBERS = 1_000
 ENTRIES = 100_000
 DECISIONS = 200

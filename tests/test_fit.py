@@ -9,8 +9,10 @@ from helpers import DATA
 from scipy import optimize, stats
 
 import ocp
-from ocp.fitting.fit import _likelihood
+from ocp.fitting.data import read_data
+from ocp.fitting.likelihood import Likelihood
 from ocp.fitting.noise import score
+from ocp.numerics.box_qp import minimise_in_box
 
 TIMES = np.arange(1.0, 21)
 
@@ -93,6 +95,7 @@ def test_the_negative_binomial_against_scipy():
 
 SIR = {"S": {"initial": "990 - I0", "rate": "-new"}, "I": {"initial": "I0", "rate": "new - 0.2*I"}}
 FEATURES = {
+    "smooth": ("b*exp(-t/s)*S*I/1e3", {}),
     "step time": ("b*(1 - 0.6*step(t - s))*S*I/1e3", {}),
     "kink": ("b*exp(-0.1*max(t - s, 0))*S*I/1e3", {}),
     "delay": ("b*S*I(t - s/3)/1e3", {}),
@@ -120,8 +123,9 @@ def epidemic(feature, observe):
 
 @pytest.mark.parametrize("feature", FEATURES)
 def test_gradients_are_exact(feature):
-    model = epidemic(feature, {"y": {"total": "new"}, "z": {"value": "b*I(t - 0.45)"}})
-    likelihood = _likelihood(model, noisy(TIMES).assign(z=TIMES**1.5))
+    late = "b*I" if feature == "smooth" else "b*I(t - 0.45)"
+    model = epidemic(feature, {"y": {"total": "new"}, "w": {"total": "I"}, "z": {"value": late}})
+    likelihood = Likelihood(model, read_data(model, noisy(TIMES).assign(z=TIMES**1.5, w=TIMES)))
     theta = likelihood.scaling.theta(likelihood.scaling.guess)
 
     def value(theta):
@@ -195,3 +199,88 @@ def test_a_guess_that_blows_up_is_named():
     sections["states"]["x"]["rate"] = "k*x^2"
     with pytest.raises(ocp.InputError, match=r"x blows up.*k = 0\.002"):
         ocp.fit(ocp.Problem(**sections), data=noisy(TIMES))
+
+
+SHARES = np.exp(-0.2 * TIMES)
+
+
+def test_binomial_noise_against_scipy():
+    tested = np.random.default_rng(0).integers(50, 400, 20)
+    positive = np.random.default_rng(1).binomial(tested, 0.8 * SHARES)
+    model = decay({"value": "x", "noise": "binomial", "of": "n"}, ["x0"], k=0.2, x0=0.1)
+    found = ocp.fit(model, data=pd.DataFrame({"t": TIMES, "y": positive, "n": tested}), starts=1)
+    best = optimize.minimize_scalar(
+        lambda x0: -stats.binom.logpmf(positive, tested, x0 * SHARES).sum(), bounds=(0.1, 1)
+    )
+    assert (found.objective, found.estimates["x0"]) == pytest.approx((best.fun, best.x), rel=1e-4)
+    assert (found.aic, found.bic) == pytest.approx((2 * best.fun + 2, 2 * best.fun + np.log(20)))
+
+
+def test_known_deviations_and_a_normal_prior_have_a_closed_form():
+    data = noisy(500 * SHARES).assign(se=TIMES)
+    sections = decay({"value": "x", "sd": "se"}, ["x0"], k=0.2).to_dict()
+    sections["fit"]["estimate"]["x0"]["prior"] = {"normal": [450, 2]}
+    found = ocp.fit(ocp.Problem(**sections), data=data, starts=1)
+    precision = (SHARES / TIMES) @ (SHARES / TIMES) + 1 / 4
+    mode = (SHARES @ (data.y / TIMES**2) + 450 / 4) / precision
+    assert found.estimates["x0"] == pytest.approx(mode)
+    assert np.ptp(found.intervals["x0"]) == pytest.approx(2 * 1.96 / precision**0.5, rel=1e-3)
+    assert found.objective == pytest.approx(-stats.norm.logpdf(data.y, mode * SHARES, TIMES).sum())
+
+
+def test_a_forecast_and_a_holdout_have_the_bands_of_a_regression():
+    data = noisy(500 * SHARES)
+    data.loc[19, "y"] *= 2
+    model = decay({"value": "x", "noise": "log-normal"})
+    found = ocp.fit(model, data=data, starts=1, holdout=4, forecast=5)
+    assert (found.rows, found.holdout.rows, found.holdout.covered) == (16, 4, 0.75)
+    line = stats.linregress(TIMES[:16], np.log(data.y[:16]))
+    misses = np.log(data.y[:16]) - line.intercept - line.slope * TIMES[:16]
+    variance = misses @ misses / 14 * (1 + 1 / 16 + (25 - 8.5) ** 2 / 340)
+    forecast = found.forecast["y"]
+    assert forecast.t == (21, 22, 23, 24, 25)
+    assert np.log(forecast.mean[-1]) == pytest.approx(line.intercept + 25 * line.slope, abs=1e-4)
+    width = np.log(forecast.high[-1] / forecast.low[-1])
+    assert width == pytest.approx(2 * stats.t.ppf(0.975, 14) * variance**0.5, rel=0.1)
+    assert list(found.to_frame().part.unique()) == ["fitted", "held out", "forecast"]
+    assert "held out" in [line.get_label() for line in found.plot().axes[0].lines]
+
+
+def test_bands_of_a_simulation_over_draws():
+    draws = pd.DataFrame({"k": np.linspace(0.1, 0.3, 41)})
+    band = ocp.simulate(decay({"value": "x"}), draws=draws).bands["x"]
+    ends = (band.low[-1], band.median[-1], band.high[-1])
+    assert ends == pytest.approx(10 * np.exp(-20 * np.array([0.295, 0.2, 0.105])), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", ["no-deaths-yet", pytest.param("ten-parameters", marks=pytest.mark.slow)]
+)
+def test_estimates_on_a_bound_and_on_a_ridge(name):
+    found = ocp.fit(ocp.load(DATA / "ridges" / f"{name}.toml"))
+    assert found.status == "optimal"
+    if name == "no-deaths-yet":
+        assert found.bounds_only == {"mu": ("low",)}
+        assert "alike" not in " ".join(found.notes)
+    else:
+        assert found.objective <= 854.829
+        assert found.R0 is None
+        assert {"p", "I0"} <= set(found.unidentifiable)
+
+
+def test_a_negative_compartment_at_the_estimates_is_warned_of():
+    sections = decay({"value": "x"}).to_dict()
+    sections["states"]["rest"] = {"initial": "100 - x0", "rate": "k*x"}
+    found = ocp.fit(ocp.Problem(**sections), data=noisy(500 * SHARES), starts=1)
+    assert "rest goes negative" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_step_within_bounds_is_the_least_even_along_a_flat_direction(seed):
+    generator = np.random.default_rng(seed)
+    root = generator.normal(size=(4, 7))
+    curvature = root.T @ root + 1e-10 * np.eye(7)
+    slope = generator.normal(size=7)
+    step = minimise_in_box(curvature, slope, -np.ones(7), np.ones(7))
+    gradient = slope + curvature @ step
+    assert step == pytest.approx(np.clip(step - gradient, -1, 1), abs=1e-5)

@@ -151,9 +151,9 @@ def test_units_dates_and_labels_in_a_policy(text, tmp_path):
     assert replay(text, area(), tmp_path) == pytest.approx(14)
 
 
-def test_a_spreadsheets_serial_number_is_not_taken_for_a_time(tmp_path):
-    with pytest.raises(ocp.InputError, match="line 2: '44256' is not a date"):
-        replay("date,u\n44256,0\n44284,1", area(), tmp_path)
+@pytest.mark.parametrize("header", ["date", "t"])
+def test_a_spreadsheets_serial_number_is_a_date_and_no_time(header, tmp_path):
+    assert replay(f"{header},u\n44256,0\n44284,1", area(), tmp_path) == pytest.approx(14)
 
 
 def test_a_fraction_under_per_cent_is_per_cent_and_said(tmp_path):

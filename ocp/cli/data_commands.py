@@ -52,6 +52,12 @@ def fit(
         int | None, typer.Option(metavar="N", help="Default: more for more parameters.")
     ] = None,
     seed: Seed = 0,
+    holdout: Annotated[
+        int, typer.Option(metavar="N", help="Do not fit the last N rows, but predict them.")
+    ] = 0,
+    forecast: Annotated[
+        float, typer.Option(metavar="T", help="Predict this far past the last row.")
+    ] = 0,
     settings: Settings = None,
     scenario: Scenario = None,
     time_limit: WholeTimeLimit = None,
@@ -65,7 +71,14 @@ def fit(
     deliver = Delivery("fit", as_json, out, notation, plot, [data])
     with printing.status() as progress:
         result = ocp.fit(
-            model, data=data, starts=starts, seed=seed, time_limit=time_limit, progress=progress
+            model,
+            data=data,
+            starts=starts,
+            seed=seed,
+            holdout=holdout,
+            forecast=forecast,
+            time_limit=time_limit,
+            progress=progress,
         )
     deliver(result)
     return int(result.status != "optimal")

@@ -11,6 +11,7 @@ from ocp.cli.delivery import Delivery
 from ocp.cli.options import (
     AsJson,
     Controls,
+    Draws,
     Folder,
     Notation,
     Plotted,
@@ -101,6 +102,7 @@ def simulate(
         Path | None,
         typer.Option(metavar="F.csv", help="A policy: a column t, and one for each control."),
     ] = None,
+    draws: Draws = None,
     settings: Settings = None,
     scenario: Scenario = None,
     out: Folder = None,
@@ -110,11 +112,12 @@ def simulate(
 ) -> int:
     """Run a given policy; by default, no control."""
     model = options.load(problem, scenario, settings)
-    deliver = Delivery("simulation", as_json, out, notation, plot, [control_file])
+    deliver = Delivery("simulation", as_json, out, notation, plot, [control_file, draws])
     simulation = ocp.simulate(
         model,
         controls=options.assignments("--control", controls, "u=0.5"),
         control_file=control_file,
+        draws=draws,
     )
     deliver(simulation)
     return int(simulation.objective is None)

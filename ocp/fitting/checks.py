@@ -34,7 +34,7 @@ def examine(likelihood: Likelihood, found: Descended) -> Examined:
         100
         * FINEST
         * sum(
-            np.abs(own.slopes) @ np.abs(np.cumsum(mean) if series.total else mean)[series.rows]
+            np.abs(own.slopes) @ np.abs(np.cumsum(mean) if series.total else mean)
             for own, series, mean in zip(
                 likelihood.scores(means), likelihood.data.series, means, strict=True
             )

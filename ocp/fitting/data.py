@@ -1,116 +1,234 @@
 """Case data: which rows hold which series, and whether its noise can have produced them."""
 
+import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ocp import limits
 from ocp.errors import InputError
-from ocp.language.tables import in_file, name_of, table_of
+from ocp.fitting.periods import Column, Periods, differenced, each_row, joined
+from ocp.fitting.reporting import check_not_batched, on_the_reporting
 from ocp.model.policy_file import calendar_of
-from ocp.model.problem import Problem, member_label, section_of, system_of
+from ocp.model.problem import Problem, constant_value, member_label, section_of
 from ocp.numerics.compiled import Array
+from ocp.tables.cells import name_of
+from ocp.tables.selection import Selection, find_table
+from ocp.tables.table import in_file
+from ocp.tables.timed import Timed, Wanted, read_timed
 
-_COUNTS = ("poisson", "negative-binomial")
+COUNTS = ("poisson", "negative-binomial", "binomial")
 
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """One series: its `values` in these `rows` of the data. A `total` is since the row before."""
+    """One series: its `values` at these `times`. A `total` is since the times in `since`. `known`
+    holds each value's sample size or standard deviation, if those are given. `places` name the
+    rows, for messages."""
 
     name: str
     total: bool
     noise: str
-    rows: np.ndarray
+    times: Array
+    since: Array
     values: Array
+    known: Array | None
+    places: list[str]
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether a sigma or a k is estimated for it."""
+        return self.noise not in ("poisson", "binomial") and self.known is None
+
+    def chosen(self, kept: np.ndarray) -> "Observed":
+        return dataclasses.replace(
+            self,
+            times=self.times[kept],
+            since=self.since[kept],
+            values=self.values[kept],
+            known=None if self.known is None else self.known[kept],
+            places=[self.places[row] for row in np.flatnonzero(kept)],
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """`places` names each row, for messages."""
+    """`account` says what was read, and `notes` what deserves a look."""
 
-    times: Array
-    places: list[str]
     series: list[Observed]
-    notes: tuple[str, ...]
+    account: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def times(self) -> Array:
+        """Those at which some series has a value."""
+        return np.unique(np.concatenate([series.times for series in self.series]))
+
+    @property
+    def count(self) -> int:
+        return sum(len(series.values) for series in self.series)
+
+    def split(self, rows: int) -> tuple["Data", "Data"]:
+        """Without the last so many times, and those alone."""
+        first = self.times[-rows]
+        earlier = [series.chosen(series.times < first) for series in self.series]
+        later = [series.chosen(series.times >= first) for series in self.series]
+        return dataclasses.replace(self, series=earlier), Data(later)
 
 
 def read_data(problem: Problem, source: Any) -> Data:
-    observe = section_of(problem, "fit")["observe"]
-    system = system_of(problem)
+    section = section_of(problem, "fit")
+    observe = section["observe"]
+    calendar = calendar_of(problem)
+    selection = Selection.of(section)
+    wanted = {name: _wanted(problem, name, entry) for name, entry in observe.items()}
+    extras = {name: extra for name, entry in observe.items() if (extra := _known_column(entry))}
+    columns = [*wanted.values(), *extras.values()]
     with in_file(name_of(source)):
-        table = table_of(source, f"t or date, then {', '.join(observe)}")
-        columns = [table.column(name, member_label(problem, name)) for name in observe]
-        noises = [own.get("noise", "normal") for own in observe.values()]
-        table = table.ungrouped(
-            [k for k, noise in zip(columns, noises, strict=True) if noise in _COUNTS]
-        )
-        time = table.time_column(columns)
-        times, values = table.in_time(
-            time, columns, calendar_of(problem), gaps=True, in_order=False
-        )
-        order = np.argsort(times, kind="stable")
-        cells = table.cells(time)
-        times = times[order]
-        places = [f"line {cells[row][0]} ({cells[row][1]})" for row in order]
-        _check_times(times, places, system.start)
+        table = find_table(source, [name for column in columns for name in column.names], selection)
+        repeats = "replicates" if section.get("replicates") else "parts"
+        timed = read_timed(source, table, columns, selection, calendar, repeats)
+        _check_times(timed, calendar.start, windowed="from" in section)
+        values = dict(zip(observe, timed.values, strict=False))
+        known = dict(zip(extras, timed.values[len(observe) :], strict=True))
+        every = _period_length(problem, section)
         series = []
-        notes = []
-        for (name, own), noise, column in zip(observe.items(), noises, values, strict=True):
-            known = np.isfinite(column := column[order])
-            if "total" in own and known[0] and times[0] <= system.start:
-                known[0] = False
-                notes.append(
-                    f"The first value of {name} is left out: its period ends at the start."
-                )
-            series.append(
-                Observed(name, "total" in own, noise, np.flatnonzero(known), column[known])
+        for name, entry in observe.items():
+            given = known.get(name)
+            if isinstance(number := entry.get("of", entry.get("sd")), int | float):
+                given = np.full(len(timed.times), float(number))
+            column = Column(name, "total" in entry, values[name], given)
+            periods = _periods(
+                timed, column, entry, calendar.start, every, calendar.days if calendar.date else 0
             )
-            _check_values(series[-1], places)
-    return Data(times, places, series, tuple(notes))
+            series.append(_observed(timed, column, entry.get("noise", "normal"), periods))
+            _check_values(series[-1], bool(entry.get("cumulative")))
+        data = Data(series, tuple(dict.fromkeys(timed.account)), tuple(dict.fromkeys(timed.notes)))
+        if len(data.times) > limits.TIMES:
+            raise InputError(f"has more than {limits.TIMES} times. Join them by `every`.")
+    return data
 
 
-def _check_times(times: Array, places: list[str], start: float) -> None:
-    if (twice := np.flatnonzero(np.diff(times) == 0)).size:
-        raise InputError(
-            f"{places[twice[0] + 1]}: repeats the time of {places[twice[0]]}. Keep one row "
-            f"for each time."
+def _wanted(problem: Problem, name: str, entry: Mapping[str, Any]) -> Wanted:
+    names = (entry["column"],) if "column" in entry else (name, member_label(problem, name))
+    lasting = "total" not in entry or bool(entry.get("cumulative"))
+    return Wanted(names, entry.get("noise") in COUNTS, lasting, gaps=True)
+
+
+def _known_column(entry: Mapping[str, Any]) -> Wanted | None:
+    name = entry.get("of", entry.get("sd"))
+    return (
+        Wanted((name,), "of" in entry, gaps=True, additive="of" in entry)
+        if isinstance(name, str)
+        else None
+    )
+
+
+def _period_length(problem: Problem, section: Mapping[str, Any]) -> float | None:
+    if "every" not in section:
+        return None
+    if (every := constant_value(problem, section["every"], "fit.every")) <= 0:
+        raise InputError(f"fit.every: is {every:g}. Give the length of a period, as every = 7.")
+    return every
+
+
+def _periods(
+    timed: Timed,
+    column: Column,
+    entry: Mapping[str, Any],
+    start: float,
+    every: float | None,
+    days: float,
+) -> Periods:
+    """`days` are those in a unit of time; 0 if the model has no dates."""
+    if entry.get("cumulative"):
+        periods = differenced(timed, column, start)
+    else:
+        periods = each_row(timed, column, start)
+    if column.total:
+        if every is None:
+            check_not_batched(timed, column, periods, cumulative=bool(entry.get("cumulative")))
+        timed.notes += on_the_reporting(
+            timed, column.name, periods, every, days, bool(entry.get("cumulative"))
         )
-    if times[0] < start:
+    return periods if every is None else joined(timed, column, periods, start, every)
+
+
+def _observed(timed: Timed, column: Column, noise: str, periods: Periods) -> Observed:
+    filled = np.isfinite(periods.values)
+    rows = periods.rows[filled]
+    known = None if periods.known is None else periods.known[filled]
+    places = [timed.places[row] for row in rows]
+    since = periods.since[filled]
+    return Observed(
+        column.name,
+        column.total,
+        noise,
+        timed.times[rows],
+        since,
+        periods.values[filled],
+        known,
+        places,
+    )
+
+
+def _check_times(timed: Timed, start: float, *, windowed: bool) -> None:
+    first = timed.times[timed.before]
+    if first < start:
+        remedy = "move `from` forward" if windowed else "leave the early rows out by `from`"
         raise InputError(
-            f"{places[0]}: is before the start of the model, at t = {times[0]:g}. Move "
-            f"time.start or fit.start_date back, or remove the row."
+            f"{timed.places[timed.before]}: is before the start of the model, at t = {first:g}. "
+            f"Move "
+            f"time.start or its start_date back, or {remedy}."
         )
-    if times[-1] == start:
+    if timed.times[-1] == start:
         raise InputError("has no row after the start. Add some.")
 
 
-def _check_values(series: Observed, places: list[str]) -> None:
+def _check_values(series: Observed, cumulative: bool) -> None:
     values = series.values
-    faults = []
     if not len(values):
         raise InputError(
             f"column {series.name}: has no values. Fill it, or take it out of [fit.observe]."
         )
-    if series.noise in _COUNTS:
-        faults = [
-            (values < 0, "is negative, which a count cannot be. Correct it, or empty the cell"),
+    faults = []
+    if series.known is not None:
+        what = "sample size" if series.noise == "binomial" else "standard deviation"
+        empty_sample = (series.noise == "binomial") & (series.known == 0)
+        faults.append(
+            (
+                ~((series.known > 0) | empty_sample),
+                f"has no positive {what}. Give one, or empty the cell",
+            )
+        )
+    if series.noise in COUNTS:
+        joining = "Join the rows into longer periods, as every = 7, or correct it"
+        remedy = joining if series.total else "Correct it"
+        negative = f"is negative, which a count cannot be. {remedy}, or empty the cell"
+        faults += [
+            (
+                values < 0,
+                f"is how the running total changes, but a count cannot be negative. {joining}"
+                if cumulative
+                else negative,
+            ),
             (
                 values % 1 != 0,
                 "is not a whole number, as a count must be. Give the count, or use normal or "
                 "log-normal noise",
             ),
         ]
-    elif series.noise == "log-normal":
-        faults = [
-            (
-                values <= 0,
-                "is not positive, as log-normal noise needs. Empty the cell, or use another noise",
-            )
-        ]
+    if series.noise == "binomial" and series.known is not None:
+        faults.append((values > series.known, "is more than its sample size. Correct one of them"))
+        faults.append((series.known % 1 != 0, "has a sample size that is not whole. Correct it"))
+    if series.noise == "log-normal":
+        reason = "is not positive, as log-normal noise needs. Empty the cell, or use another noise"
+        faults.append((values <= 0, reason))
     for wrong, reason in faults:
         if wrong.any():
             raise InputError(
-                f"{places[series.rows[wrong.argmax()]]}, column {series.name}: "
-                f"{values[wrong][0]:g} {reason}."
+                f"{series.places[wrong.argmax()]}, column {series.name}: {values[wrong][0]:g} "
+                f"{reason}."
             )

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from ocp.fitting.likelihood import Evaluation, Objective
+from ocp.numerics.box_qp import minimise_in_box
 from ocp.numerics.compiled import Array
 from ocp.numerics.intervals import Interval
 
@@ -22,13 +22,18 @@ _SHORTEST = 1e-7
 # A descent is given up if, at thrice the pace of its recent steps, it would end this far behind.
 _RECENT = 6
 _HOPELESS = 200.0
+# A step that promises less than this is along a valley, and gets up to so many corrections.
+_VALLEY = 5.0
+_CORRECTIONS = 3
 
 
 class Descended(NamedTuple):
-    """`gain` is what the quadratic model still promises."""
+    """`gain` is what the quadratic model still promises. A descent that is `crawling` has made many
+    small steps."""
 
     point: Evaluation
     gain: float
+    crawling: bool = False
 
 
 def bounded_step(
@@ -40,15 +45,8 @@ def bounded_step(
     if free.any():
         sizes = np.sqrt(np.maximum(np.diag(curvature)[free], 1e-12))
         slope = (point.gradient + curvature @ step)[free] / sizes
-        values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)] / np.outer(sizes, sizes))
-        roots = np.sqrt(np.maximum(values, 0) + ridge)
-        own = -vectors @ (vectors.T @ slope / roots**2)
-        low = room.low[free] * sizes
-        high = room.high[free] * sizes
-        if ((own < low) | (own > high)).any():
-            own = lsq_linear(
-                roots[:, None] * vectors.T, -(vectors.T @ slope) / roots, (low, high), method="bvls"
-            ).x
+        scaled = curvature[np.ix_(free, free)] / np.outer(sizes, sizes) + ridge * np.eye(len(sizes))
+        own = minimise_in_box(scaled, slope, room.low[free] * sizes, room.high[free] * sizes)
         step[free] = own / sizes
     return step, float(-point.gradient @ step - step @ curvature @ step / 2)
 
@@ -68,11 +66,14 @@ def descend(
     tol: float,
     most: int = 150,
     known: Sequence[Evaluation] = (),
+    patience: float = np.inf,
 ) -> Descended:
-    """Until the gain is below `tol`, or one of the `known` optima is plainly where it leads."""
+    """Until the gain is below `tol`, or one of the `known` optima is plainly where it leads; or
+    until `patience` small steps have been made."""
     curvature = here.information
     damping = 0.0
     gain = np.inf
+    small_steps = 0
     values = list[float]()
     for done in range(most if np.isfinite(here.value) else 0):
         room = room_at(here.theta, box)
@@ -90,7 +91,12 @@ def descend(
         damping = gain / 10 if done == 0 else damping
         step, _ = bounded_step(here, curvature + damping * np.eye(len(here.theta)), room)
         promised = -here.gradient @ step - step @ curvature @ step / 2
+        small_steps += promised < _VALLEY
+        if small_steps > patience:
+            return Descended(here, gain, crawling=True)
         there = objective(np.clip(here.theta + step, *box), here)
+        if 0 < promised < _VALLEY and here.value - there.value < promised / 2:
+            there = _back_in_the_valley(objective, there, step, promised, damping, box)
         if (gained := here.value - there.value) > 0:
             damping *= 0.15 if gained > promised / 2 else 1 if gained > promised / 10 else 3
             curvature = (
@@ -105,6 +111,29 @@ def descend(
             damping = max(6 * damping, promised / (step @ step))
             curvature = here.information
     return Descended(here, gain)
+
+
+def _back_in_the_valley(
+    objective: Objective,
+    point: Evaluation,
+    step: Array,
+    promised: float,
+    damping: float,
+    box: Interval,
+) -> Evaluation:
+    """A straight step climbs the side of a curved valley. A second step at right angles to it comes
+    down again, and keeps the distance gained."""
+    along = np.outer(step, step) / (step @ step) ** 2
+    for _ in range(_CORRECTIONS if np.isfinite(point.value) else 0):
+        curvature = point.information + damping * np.eye(len(step)) + along
+        correction, gain = bounded_step(point, curvature, room_at(point.theta, box))
+        if correction @ correction > step @ step or gain < promised / 10:
+            break
+        corrected = objective(np.clip(point.theta + correction, *box), point)
+        if not corrected.value < point.value:
+            break
+        point = corrected
+    return point
 
 
 def _updated(curvature: Array, step: Array, change: Array) -> Array:

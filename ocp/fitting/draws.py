@@ -28,7 +28,8 @@ def draw(likelihood: Likelihood, best: Evaluation, intervals: Array, seed: int) 
     generator = np.random.default_rng(seed)
     widest = np.abs(np.nan_to_num(intervals, posinf=0, neginf=0)).max(axis=1)
     scaling = dataclasses.replace(
-        own, units=np.where(intervals.prod(axis=1) > 0, own.units, np.maximum(widest, own.units))
+        own,
+        units=np.where(~(intervals.prod(axis=1) <= 0), own.units, np.maximum(widest, own.units)),
     )
     centre = scaling.theta(own.values(best.theta))
     chain = scaling.slopes(centre) / own.slopes(best.theta)

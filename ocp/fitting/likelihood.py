@@ -1,4 +1,5 @@
-"""The negative log-likelihood as a function of theta, with its gradient and information."""
+"""The negative log-likelihood as a function of theta, with its gradient and information. With
+priors, it is that of the posterior."""
 
 from __future__ import annotations
 
@@ -13,8 +14,9 @@ from ocp.dynamics.integration import IntegrationError
 from ocp.dynamics.trajectory import SimulationError, simulate_policy
 from ocp.errors import InputError
 from ocp.fitting.data import Data
-from ocp.fitting.noise import Score, score
+from ocp.fitting.noise import Score, score_of
 from ocp.fitting.observation import Observation
+from ocp.fitting.priors import penalty, priors_of
 from ocp.fitting.scaling import scaling_of
 from ocp.fitting.sensitivities import Sensitivities
 from ocp.model.problem import Problem
@@ -45,7 +47,10 @@ class Likelihood:
         self.data = data
         self.observation = Observation(problem, data)
         system = self.observation.system
-        self.scaling = scaling_of(problem, self.observation.timed, system.end - system.start)
+        self.priors = priors_of(problem)
+        self.scaling = scaling_of(
+            problem, self.priors, self.observation.timed, system.end - system.start
+        )
         self.noises = [series.noise for series in data.series]
         self._sensitivities = Sensitivities(self.observation)
 
@@ -56,11 +61,11 @@ class Likelihood:
     def _evaluate(
         self, tolerance: float, noises: Sequence[str | None], theta: Array, near: Evaluation | None
     ) -> Evaluation:
-        size = len(theta)
         like = near.states if near else None
-        value = 0.0
-        gradient = np.zeros(size)
-        information = np.zeros((size, size))
+        prior = penalty(self.priors, self.scaling.values(theta))
+        value = prior.value
+        gradient = prior.slopes * self.scaling.slopes(theta)
+        information = np.diag(prior.curvatures * self.scaling.slopes(theta) ** 2)
         most = _LEAST_EFFORT + _EFFORT * self.pieces
         try:
             found = self._sensitivities.predict(
@@ -69,9 +74,9 @@ class Likelihood:
         except (IntegrationError, UnresolvedError, InputError):
             return Evaluation(theta, np.inf, gradient, information)
         for series, noise, predicted in zip(self.data.series, noises, found.series, strict=True):
-            if noise and np.isfinite(predicted[series.rows]).all():
-                own = score(noise, series.values, predicted[series.rows, 0])
-                slopes = predicted[series.rows, 1:]
+            if noise and np.isfinite(predicted).all():
+                own = score_of(series, predicted[:, 0], rough=noise == "rough")
+                slopes = predicted[:, 1:]
                 value = value + own.value
                 gradient = gradient + own.slopes @ slopes
                 information = information + slopes.T @ (own.weights[:, None] * slopes)
@@ -90,8 +95,7 @@ class Likelihood:
 
     def scores(self, means: list[Array]) -> list[Score]:
         return [
-            score(own.noise, own.values, mean[own.rows])
-            for own, mean in zip(self.data.series, means, strict=True)
+            score_of(series, mean) for series, mean in zip(self.data.series, means, strict=True)
         ]
 
     def simulated(
@@ -102,9 +106,7 @@ class Likelihood:
             means = self.observation.simulate(values, tolerance, multistep=multistep)
         except (SimulationError, InputError):
             return np.inf, []
-        if not all(
-            np.isfinite(mean[own.rows]).all()
-            for own, mean in zip(self.data.series, means, strict=True)
-        ):
+        if not all(np.isfinite(mean).all() for mean in means):
             return np.inf, []
-        return float(sum(own.value for own in self.scores(means))), means
+        value = sum(score.value for score in self.scores(means))
+        return float(value + penalty(self.priors, values).value), means

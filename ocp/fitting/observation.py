@@ -76,18 +76,23 @@ class Observation:
         own = self.in_estimates(expression)
         return np.array([ca.depends_on(own, symbol) for symbol in self.map.symbols.elements()])
 
-    def instants(self, times: Array) -> Instants:
-        """The start and these times. At the time of an event, a reading is the one before it."""
+    @functools.cached_property
+    def instants(self) -> Instants:
+        """All at which a reading is needed. At the time of an event, it is the one before it."""
         start = self.system.start
         nudge = 1e-10 * (self.system.end - self.system.start)
-        times = np.append(start, times)
+        ends = [times for series in self.data.series for times in (series.times, series.since)]
+        times = np.unique(np.concatenate(ends))
         return Instants(times, np.maximum(times - nudge, start + nudge))
 
     def means(self, readings: Array) -> list[Array]:
-        """Each series' means in all rows, from readings[instant, series, ...] at `instants`."""
+        """The mean of each value of each series, from readings[instant, series, ...]."""
+        place = self.instants.times.searchsorted
         return [
-            np.diff(readings[:, k], axis=0) if own.total else readings[1:, k]
-            for k, own in enumerate(self.data.series)
+            readings[place(series.times), k] - readings[place(series.since), k]
+            if series.total
+            else readings[place(series.times), k]
+            for k, series in enumerate(self.data.series)
         ]
 
     @functools.cached_property
@@ -98,7 +103,7 @@ class Observation:
         """The means, by the integrator that runs any policy. Raises SimulationError."""
         system = self.map.system_at(values)
         path = simulate_policy(system, self.policy, tolerance, multistep=multistep)
-        point = points(system, self.policy, path.states, self.instants(self.data.times))
+        point = points(system, self.policy, path.states, self.instants)
         return self.means(self._read(point, system.p).values)
 
     def cumulative(self) -> list[str]:

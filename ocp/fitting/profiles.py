@@ -23,11 +23,15 @@ _LONGEST = 2.0
 _FURTHEST = 12.0
 # A profile that finds a likelihood this much better has found another optimum.
 _BETTER = 1e-3
+# On a ridge, a profile is a long way through curved valleys. It is not begun for a quantity whose
+# standard error is above this share of it, and is given up after so many evaluations.
+_OPEN = 0.3
+_RIDGE_EVALUATIONS = 60
 
 
 class End(NamedTuple):
     """`limit` is what stopped it, if not the data: "bound" its own, "other" another parameter's,
-    or "unknown" if the profile could not be followed."""
+    "unknown" if the profile could not be followed, or "open" if it was not begun."""
 
     value: float
     limit: str = ""
@@ -46,17 +50,41 @@ def covariance(point: Evaluation) -> Array:
     return np.linalg.pinv(point.information + np.eye(len(point.theta)), hermitian=True, rcond=0)
 
 
+class _SpentError(Exception):
+    """The evaluations for this end of an interval are used up."""
+
+
 class Profiles:
-    def __init__(self, likelihood: Likelihood, best: Evaluation) -> None:
+    def __init__(self, likelihood: Likelihood, best: Evaluation, *, on_a_ridge: bool) -> None:
         self.best = best
         self.scaling = likelihood.scaling
         self.box = likelihood.scaling.box
-        self.objective = likelihood.objective(_TOLERANCE)
+        self.on_a_ridge = on_a_ridge
+        self._objective = likelihood.objective(_TOLERANCE)
+        self._evaluations_left = np.inf
         self.covariance = covariance(best)
         self.least = min(best.value, self.objective(best.theta, best).value)
 
+    def objective(self, theta: Array, near: Evaluation | None) -> Evaluation:
+        self._evaluations_left -= 1
+        if self._evaluations_left < 0:
+            raise _SpentError
+        return self._objective(theta, near)
+
+    def _sizes(self) -> Array:
+        return np.maximum(np.abs(self.scaling.values(self.best.theta)), self.scaling.sizes / 10)
+
+    def _is_open(self, slope: Array) -> bool:
+        """For a quantity with this relative slope in theta. Each parameter is taken to be known
+        beforehand to within ten times its size."""
+        vague = (self.scaling.slopes(self.best.theta) / self._sizes() / 10) ** 2
+        variance = slope @ np.linalg.solve(self.best.information + np.diag(vague), slope)
+        return self.on_a_ridge and bool(variance > _OPEN**2)
+
     def of_parameter(self, index: int) -> tuple[End, End]:
         own = np.arange(len(self.best.theta)) == index
+        if self._is_open(own * self.scaling.slopes(self.best.theta) / self._sizes()):
+            return End(np.nan, "open"), End(np.nan, "open")
 
         def pin(near: Evaluation, target: float) -> tuple[Evaluation, float]:
             box = pinned(self.box, own, np.full(len(own), target))
@@ -98,6 +126,8 @@ class Profiles:
             return here, (np.array(others) - here) / steps
 
         centre, slope = logarithm(self.best.theta)
+        if self._is_open(slope):
+            return End(np.nan, "open"), End(np.nan, "open")
         if not (deviation := float(np.sqrt(slope @ self.covariance @ slope))) > 1e-9:
             return End(float(np.exp(centre))), End(float(np.exp(centre)))
         stiffness = (20 / deviation) ** 2
@@ -151,9 +181,13 @@ class Profiles:
         outside = np.inf
         near = self.best
         last = (0.0, 0.0)
+        self._evaluations_left = _RIDGE_EVALUATIONS if self.on_a_ridge else np.inf
         target = min(_ROOT * abs(deviation), furthest)
         for _ in range(_MOST_POINTS if furthest > 1e-9 else 0):
-            point, reached = pin(near, centre + side * target)
+            try:
+                point, reached = pin(near, centre + side * target)
+            except _SpentError:
+                return np.nan, "unknown"
             if point.value < self.least - _BETTER:
                 raise BetterOptimumError(point)
             distance = side * (reached - centre)
@@ -184,10 +218,11 @@ class Profiles:
         return (centre + side * inside, "unknown") if furthest > 1e-9 else (centre, "bound")
 
     def _pressed(self, point: Evaluation, others: np.ndarray) -> bool:
-        """Whether one of these is held back by a bound that does not hold it at the estimate."""
+        """Whether one of these is held back by a bound that it is not on at the estimate."""
 
         def held(own: Evaluation) -> np.ndarray:
             gap = np.where(own.gradient > 0, own.theta - self.box.low, self.box.high - own.theta)
             return (gap < 1e-7) & (np.abs(own.gradient) > 1e-2 * np.sqrt(np.diag(own.information)))
 
-        return bool((held(point) & ~held(self.best) & others).any())
+        gaps = np.minimum(self.best.theta - self.box.low, self.box.high - self.best.theta)
+        return bool((held(point) & (gaps > 1e-7) & others).any())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,8 @@ from ocp.fitting.data import Data
 from ocp.fitting.draws import Draws, draw
 from ocp.fitting.identifiability import TradeOff
 from ocp.fitting.likelihood import Evaluation, Likelihood
-from ocp.fitting.noise import residuals, with_noise
+from ocp.fitting.noise import expected, residuals
+from ocp.fitting.prediction import Bands, Forecast, Holdout, bands_of, means_of
 from ocp.model.problem import Problem
 from ocp.numerics.compiled import Array
 from ocp.results.result import Result, plain
@@ -36,6 +36,7 @@ class Fit(Result):
     """`objective` is the negative log-likelihood, with its constants. `intervals` are 95% profile
     intervals; `bounds_only` names the ends, "low" or "high", that a bound set and not the data.
     `noise` holds each series' sigma or k. R0 is that of the rates when transmission begins.
+    `read` says what was read, and `rows` counts the times that were fitted.
     """
 
     problem: Problem
@@ -59,14 +60,28 @@ class Fit(Result):
     _means: tuple[Array, ...] = ()
     _seed: int = 0
     _inputs: tuple[Path, ...] = ()
+    read: tuple[str, ...] = ()
+    rows: int = 0
+    aic: float | None = None
+    bic: float | None = None
+    holdout: Holdout | None = None
+    forecast: dict[str, Forecast] | None = None
+    _predicted: dict[str, list[Bands]] = field(default_factory=dict)
+    _drawn: list[Draws] = field(default_factory=list)
 
     @property
     def fitted(self) -> Problem:
         """The problem with its estimates, ready to solve."""
         return self.problem.with_parameters(**self.estimates)
 
-    @functools.cached_property
+    @property
     def _draws(self) -> Draws:
+        """Made when first needed, and shared with every copy of this result."""
+        if not self._drawn:
+            self._drawn.append(self._draw())
+        return self._drawn[0]
+
+    def _draw(self) -> Draws:
         if self._data is None or self._best is None:
             raise InputError(f"this fit has no estimate: {self.message}")
         intervals = np.array(
@@ -83,38 +98,51 @@ class Fit(Result):
 
     def to_frame(self) -> DataFrame:
         """A row for each value of each series: t, observed, fitted, residual (in standard
-        deviations), and 95% bands of the fit (low, high) and of new data (least, most)."""
+        deviations), and 95% bands of the fit (low, high) and of new data (least, most). With a
+        holdout or a forecast, `part` tells their rows from those that were fitted."""
         import pandas as pd
 
-        draws = self._draws
-        generator = np.random.default_rng(self._seed)
-        parts = []
-        assert self._data is not None
-        for series, means, drawn in zip(self._data.series, self._means, draws.means, strict=True):
-            own = self.noise[series.name]
-            spread = own.get("sigma", own.get("k", np.nan))
-            means = means[series.rows]
-            drawn = drawn[:, series.rows] if len(drawn) else means[None]
-            noisy = with_noise(
-                series.noise, np.resize(drawn, (2000, len(means))), spread, generator
-            )
-            bands = np.vstack(
-                [np.quantile(values, [0.025, 0.975], axis=0) for values in (drawn, noisy)]
-            )
-            columns = {
-                "series": series.name,
-                "t": self._data.times[series.rows],
-                "observed": series.values,
-                "fitted": means,
-                "residual": residuals(series.noise, series.values, means, spread),
-            }
-            parts.append(
-                pd.DataFrame(
-                    columns | dict(zip(("low", "high", "least", "most"), bands, strict=True))
-                )
-            )
-        return pd.concat(parts, ignore_index=True)
+        frames = []
+        for part, series in {"fitted": predicted(self), **self._predicted}.items():
+            for bands in series:
+                rows = bands.series
+                noise = self.noise[rows.name]
+                spread = noise.get("sigma", noise.get("k", np.nan))
+                means = bands.curve / expected(rows, np.ones(len(bands.curve))).clip(1)
+                columns = {
+                    "series": rows.name,
+                    "t": rows.times,
+                    "observed": rows.values,
+                    "fitted": bands.curve,
+                    "residual": residuals(rows, means, spread),
+                }
+                ends = (*bands.of_curve, *bands.of_data)
+                columns |= dict(zip(("low", "high", "least", "most"), ends, strict=True))
+                frames.append(pd.DataFrame(columns | ({"part": part} if self._predicted else {})))
+        return pd.concat(frames, ignore_index=True)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. An interval's open end is null."""
         return plain(self)
+
+
+@np.errstate(all="ignore")
+def predicted(fit: Fit, rows: Data | None = None) -> list[Bands]:
+    """For each series, on these rows; by default, on those that were fitted."""
+    draws = fit._draws
+    assert fit._data is not None
+    estimates = np.array([list(fit.estimates.values())])
+    # With no draws, the bands hold the noise alone.
+    drawn = draws.means if len(draws.values) else [mean[None] for mean in fit._means]
+    if rows is None:
+        every = [np.vstack(pair) for pair in zip(fit._means, drawn, strict=True)]
+    else:
+        values = np.vstack([estimates, draws.values if len(draws.values) else estimates])
+        every = means_of(fit.problem, rows, values)
+    return [
+        bands_of(fitted, at_fitted, wanted, means[0], means[1:], fit._seed)
+        for fitted, at_fitted, wanted, means in zip(
+            fit._data.series, drawn, (rows or fit._data).series, every, strict=True
+        )
+        if len(wanted.times)
+    ]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.errors import InputError
+from ocp.model.distributions import Distribution
 from ocp.model.problem import Problem, constant_value, section_of
 from ocp.numerics.compiled import Array
 from ocp.numerics.intervals import Interval
@@ -67,7 +68,9 @@ class Scaling:
         return np.vstack([self.theta(self.guess), low + shares * (high - low)])
 
 
-def scaling_of(problem: Problem, timed: np.ndarray, horizon: float) -> Scaling:
+def scaling_of(
+    problem: Problem, priors: list[Distribution | None], timed: np.ndarray, horizon: float
+) -> Scaling:
     estimate = section_of(problem, "fit")["estimate"]
     guess = np.array([problem.parameters[name] for name in estimate])
     lower, upper = np.empty((2, len(estimate)))
@@ -77,6 +80,11 @@ def scaling_of(problem: Problem, timed: np.ndarray, horizon: float) -> Scaling:
             constant_value(problem, own[key], f"{place}.{key}") if key in own else none
             for key, none in (("min", -np.inf), ("max", np.inf))
         )
+        if (prior := priors[index]) and prior.kind != "normal":
+            low, high = prior.numbers if prior.kind == "uniform" else (0, np.inf)
+            lower[index] = max(lower[index], low)
+            upper[index] = min(upper[index], high)
+            guess[index] = np.clip(guess[index], low, high) or prior.numbers[0]
         if not lower[index] < upper[index]:
             raise InputError(
                 f"{place}: min {lower[index]:g} is not below max {upper[index]:g}. Correct "

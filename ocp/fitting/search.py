@@ -6,6 +6,7 @@ import numpy as np
 
 from ocp.fitting.descent import Descended, descend
 from ocp.fitting.likelihood import Evaluation, Likelihood
+from ocp.fitting.valleys import follow_valley
 from ocp.numerics.compiled import Array
 
 # A start is integrated and descended only this finely.
@@ -14,9 +15,12 @@ _GAIN = 1e-3
 _MOST_STEPS = 70
 # Optima whose likelihoods differ by less are one.
 _SAME = 0.02
+_ROUGH_PATIENCE = 12
+_OPEN_DIRECTIONS = 3
+_FEWEST_STARTS = 4
 
 
-def default_starts(count: int) -> int:
+def _default_starts(count: int) -> int:
     return min(4 + 3 * count, 30)
 
 
@@ -28,13 +32,17 @@ class Search:
         self.report = report
         self.box = likelihood.scaling.box
         self.optima: list[tuple[Descended, int]] = []
+        self.crawls = 0
 
-    def run(self, count: int, seed: int) -> None:
+    def run(self, wanted: int | None, seed: int) -> None:
+        count = wanted or _default_starts(len(self.box.low))
         noises = self.likelihood.noises
         starts = self.likelihood.scaling.starts(count, seed)
         rough = ["rough"] * len(noises)
         settled = list[Evaluation]()
         for number, theta in enumerate(starts):
+            if not wanted and number >= _FEWEST_STARTS and self.crawls > 1 and self.on_a_ridge:
+                break
             self.report(f"start {number + 1} of {count}")
             if number % 3 == 0:
                 self._descend(theta)
@@ -50,19 +58,28 @@ class Search:
             fewer = [None if other == index else noise for other, noise in enumerate(noises)]
             self._descend(self._under(fewer, self.optima[0][0].point.theta).point.theta)
 
+    @property
+    def on_a_ridge(self) -> bool:
+        """Whether descents crawl, to an optimum with several directions that the data leave open.
+        Further starts would only end elsewhere on it."""
+        if not (self.crawls and self.optima):
+            return False
+        curvatures = np.linalg.eigvalsh(self.optima[0][0].point.information)
+        return int((curvatures < 1).sum()) >= _OPEN_DIRECTIONS
+
     def _under(
         self, noises: Sequence[str | None], theta: Array, known: Sequence[Evaluation] = ()
     ) -> Descended:
         objective = self.likelihood.objective(_TOLERANCE, noises)
-        own = list(noises) == self.likelihood.noises
-        return descend(
-            objective,
-            objective(theta, None),
-            self.box,
-            _GAIN if own else 30 * _GAIN,
-            _MOST_STEPS if own else _MOST_STEPS // 2,
-            known,
-        )
+        start = objective(theta, None)
+        if list(noises) != self.likelihood.noises:
+            return descend(
+                objective, start, self.box, 30 * _GAIN, _MOST_STEPS // 2, known, _ROUGH_PATIENCE
+            )
+        scaling = self.likelihood.scaling
+        found = follow_valley(objective, scaling, start, self.box, _GAIN, _MOST_STEPS, known)
+        self.crawls += found.crawling
+        return found
 
     def _descend(self, theta: Array) -> None:
         known = [found.point for found, _ in self.optima if found.gain < _GAIN]

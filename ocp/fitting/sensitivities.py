@@ -1,9 +1,8 @@
 """The means of the data and their exact derivatives, by the forward sensitivity equations.
 
 With S = dx/dtheta, S' = f_x S + f_z Z + f_theta, where Z = S(t - tau) - x'(t - tau) dtau. At a
-break
-that moves by db, S gains (f before - f after) db; an event maps it by its Jacobian too (Galan,
-Feehery and Barton, Appl. Numer. Math. 31, 1999).
+break that moves by db, S gains (f before - f after) db; an event maps it by its Jacobian too
+(Galan, Feehery and Barton, Appl. Numer. Math. 31, 1999).
 """
 
 import functools
@@ -13,11 +12,12 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.breaks import feature_edges, model_edges
-from ocp.dynamics.deferred_correction import Flow
+from ocp.dynamics.deferred_correction import NODES, Flow
 from ocp.dynamics.integration import Integration
 from ocp.dynamics.jumps import jump_map
-from ocp.dynamics.timeline import merge, with_shifts
+from ocp.dynamics.timeline import instants, merge, with_shifts
 from ocp.dynamics.trajectory import delayed_values
+from ocp.fitting.linear_sensitivities import solve_linear
 from ocp.fitting.observation import Observation
 from ocp.model.point import Instants
 from ocp.model.system import System
@@ -26,6 +26,10 @@ from ocp.numerics.piecewise import Piecewise
 
 # Pieces that the first try has, which suits a batch of the integrator.
 _FIRST_PIECES = 6
+# With no more states than the first, and more sensitivities than the second, they are found in
+# turn.
+_SMALL = 16
+_FEW = 10
 
 
 class Prediction(NamedTuple):
@@ -53,7 +57,20 @@ class Sensitivities:
         self._inputs = ca.vertcat(equations.inputs, ca.vec(self._Z))
         rates = self._with_derivatives(equations.rates)
         both = [self._y, self._inputs, self._given]
-        self.flow = Flow(self._y, self._inputs, self._given, rates)
+        plain = observation.in_estimates(equations.rates)
+        smooth = not (
+            equations.lags or equations.jumps or self.observation.enter(equations.crossings).any()
+        )
+        self.in_turn = smooth and equations.x.numel() <= _SMALL and self._S.numel() > _FEW
+        if self.in_turn:
+            self.flow = Flow(equations.x, self._inputs, self._given, plain)
+            self.linearised = Pointwise(
+                [equations.x, self._inputs, self._given],
+                by_states=ca.jacobian(plain, equations.x).T,
+                forcing=self._by_theta(equations.rates).T,
+            )
+        else:
+            self.flow = Flow(self._y, self._inputs, self._given, rates)
         self.local = Pointwise(
             both, rates=rates, readings=self._with_derivatives(observation.readings)
         )
@@ -103,7 +120,7 @@ class Sensitivities:
         """`like` is an earlier solution, whose pieces are a good first try."""
         run = _Run(self, self.observation.map.system_at(values), np.append(values, slopes))
         states = run.integrate(tolerance, like, most_cuts)
-        at = self.observation.instants(self.observation.data.times)
+        at = self.observation.instants
         readings = self.local(states(*at), run.inputs(at, states), run.given).readings
         readings = readings.reshape(len(readings), 1 + self.count, -1).transpose(0, 2, 1)
         return Prediction(self.observation.means(readings), states)
@@ -135,13 +152,14 @@ class _Run:
             else np.abs(like.final[:n]) / 100 + np.abs(system.initial)
         )
         sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
+        carried = 0 if self.model.in_turn else self.model.count
         integration = Integration(
             self.model.flow,
             self.given,
             self.inputs,
-            typical=np.tile(sizes, 1 + self.model.count),
+            typical=np.tile(sizes, 1 + carried),
             tolerance=tolerance,
-            floor=np.append(np.full(n, 1e-14), np.ones(n * self.model.count)),
+            floor=np.append(np.full(n, 1e-14), np.ones(n * carried)),
             delay=system.state_delays.min(initial=np.inf),
             most_cuts=most_cuts,
         )
@@ -155,7 +173,24 @@ class _Run:
             )
             for time in {*events, *breaks}
         ]
-        return integration.run(merge(edges, tried, spacing=1e-4), self.initial, jumps)
+        initial = self.initial[: n * (1 + carried)]
+        found = integration.run(merge(edges, tried, spacing=1e-4), initial, jumps)
+        return self._with_sensitivities(found) if self.model.in_turn else found
+
+    def _with_sensitivities(self, states: Piecewise) -> Piecewise:
+        n = self.system.n
+        at = instants(states.edges, NODES[1:])
+        local = self.model.linearised(states.at(NODES[1:]), self.inputs(at, states), self.given)
+        shape = (*at.times.shape, n, -1)
+        initial = self.initial[n:].reshape(-1, n).T
+        by_states = np.nan_to_num(local.by_states).reshape(shape)
+        found = solve_linear(
+            np.diff(states.edges), by_states, local.forcing.reshape(shape), initial
+        )
+        by_parameter = found.swapaxes(-1, -2).reshape(*found.shape[:2], -1)
+        return Piecewise.through(
+            states.edges, NODES, np.concatenate([states.at(NODES), by_parameter], axis=-1)
+        )
 
     def inputs(self, at: Instants, past: Piecewise) -> Array:
         system = self.system

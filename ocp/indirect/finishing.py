@@ -42,6 +42,8 @@ class Settings:
     last_smoothing: float = 1e-4
     # While the principle fails, the smoothing may be what holds a control off its bound.
     cut: float = 0.1
+    # The error is only estimated, so an answer above this share of the tolerance is refined again.
+    margin: float = 0.8
     # A second try begins with this many times the smoothing.
     second_try: float = 300.0
     # Beyond both this many Newton steps, and this many times their unknowns, the method gives up.
@@ -63,6 +65,7 @@ def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator
     system = smooth(system, extremal, scales)
     stopping = Stopping(SETTINGS.most_rounds)
     solver = _Solver(run)
+    passed_before = False
     for done in itertools.count():
         if solver.exhausted:
             yield stopped(Reason.NEWTON_CAP, count=solver.steps)
@@ -78,8 +81,10 @@ def finish(system: System, run: Run, sizes: Array, verdict: Verdict) -> Iterator
         errors = interval_errors(system, extremal, scales)
         if tol == run.tol:
             yield judged
-            if judged.verified or judged.refuted:
+            narrowly = judged.best and judged.best.error_estimate > SETTINGS.margin * tol
+            if judged.refuted or (judged.verified and (passed_before or not narrowly)):
                 return
+            passed_before = passed_before or judged.verified
             stopping.shortfalls.append(judged.best.shortfall() if judged.best else np.inf)
         mesh = Mesh(
             np.interp(mesh.controls, index.edges, extremal.grid),

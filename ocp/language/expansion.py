@@ -129,10 +129,11 @@ class _Expander:
             if KEY.fullmatch(text) and self.groups.labels:
                 observe |= self.entries({text: own}, "fit.observe")
             else:
+                place = f"fit.observe.{text}"
                 observe[text] = {
-                    key: item
-                    if key == "noise"
-                    else self.value(item, {}, f"fit.observe.{text}.{key}")
+                    key: self.value(self._picked(item, [], f"{place}.{key}"), {}, f"{place}.{key}")
+                    if key in ("value", "total")
+                    else self._picked(item, [], f"{place}.{key}")
                     for key, item in own.items()
                 }
         return fit | {"estimate": self.entries(estimate, "fit.estimate"), "observe": observe}
@@ -232,6 +233,8 @@ class _Expander:
         for name, item in entry.items():
             if name == "label":
                 result[name] = f"{item}, {labels}" if labels else item
+            elif name in ("column", "of", "sd"):
+                result[name] = self._picked(item, free, f"{place}.{name}")
             elif name == "values" and np.ndim(item[0]):
                 result[name] = self._picked(item, free, f"{place}.values", rest=True)
             elif (

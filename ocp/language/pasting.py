@@ -7,9 +7,20 @@ from typing import Any
 
 from ocp.errors import InputError, ModelWarning, excerpt
 from ocp.language.latex import from_latex, with_backslashes
-from ocp.language.schema import DECLARING_SECTIONS, Document
+from ocp.language.schema import DECLARING_SECTIONS, TABLE_KEYS, Document
 
-_TEXT_KEYS = ("label", "file", "column", "noise", "unit", "sense", "start_date", "between", "data")
+_TEXT_KEYS = (
+    "label",
+    "file",
+    "column",
+    "noise",
+    "unit",
+    "sense",
+    "start_date",
+    "between",
+    "data",
+    "sheet",
+)
 _NOT_EXPRESSIONS = ("format", "title", "source", "notes", "groups", "series")
 _FALLEN = re.compile(r"[\d.]\s*[×·⋅]\s*10(\s*[−–-]\s*\d+|[1-9]|1\d)(?![\d.])|(?<![\w.])10[−–]\d")
 _PERHAPS_FALLEN = re.compile(r"\s*[\d.]+\s*\*\s*10-\d+\s*")
@@ -34,7 +45,7 @@ def as_pasted(document: Document) -> Document:
         if isinstance(item, dict):
             return {
                 key: own
-                if keyed and key in _TEXT_KEYS and isinstance(own, str | list)
+                if keyed and _is_text(key, own, place)
                 else read(own, f"{place}.{key}", keyed=True)
                 for key, own in item.items()
             }
@@ -50,6 +61,12 @@ def as_pasted(document: Document) -> Document:
         key: own if key in _NOT_EXPRESSIONS else read(own, key, key not in DECLARING_SECTIONS)
         for key, own in document.items()
     }
+
+
+def _is_text(key: str, item: Any, place: str) -> bool:
+    if key in TABLE_KEYS and (place == "fit" or place.startswith("fit.observe.")):
+        return True
+    return key in _TEXT_KEYS and isinstance(item, str | list)
 
 
 def check_powers(text: str, place: str) -> None:

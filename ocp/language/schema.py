@@ -165,6 +165,38 @@ def _date(value: Any, place: str) -> str:
         raise _wrong(place, "a date such as 2020-03-15", value) from None
 
 
+def _flag(value: Any, place: str) -> bool:
+    if not isinstance(value, bool):
+        raise _wrong(place, "true or false", value)
+    return value
+
+
+def _date_or_time(value: Any, place: str) -> str | float:
+    """A date, which may have its hour, is kept as text."""
+    if isinstance(value, numbers.Real):
+        return _number(value, place)
+    try:
+        instant = datetime.datetime.fromisoformat(str(value)).replace(tzinfo=None)
+    except ValueError:
+        raise _wrong(place, "a date such as 2020-03-15, or a time such as 30", value) from None
+    return instant.isoformat().removesuffix("T00:00:00")
+
+
+def _cell(value: Any, place: str) -> str | float:
+    if isinstance(value, datetime.date | bool):
+        return str(value)
+    return value if isinstance(value, str) else expression(value, place)
+
+
+def _wanted_cells(value: Any, place: str) -> Any:
+    is_list = isinstance(value, list | tuple)
+    return (_list_of(_cell, '["Bali", "Banten"]') if is_list else _cell)(value, place)
+
+
+def _column_or_number(value: Any, place: str) -> str | float:
+    return value if isinstance(value, str) else _number(value, place)
+
+
 def _path(value: Any, place: str) -> str:
     return _text(os.fspath(value) if isinstance(value, os.PathLike) else value, place)
 
@@ -233,7 +265,13 @@ _SENSES = ("minimize", "maximize")
 _FREE_END = _table(_expressions("min", "max", "guess"), required=("min", "max"))
 # An entry for a group may give a value for each member.
 _EACH = _several(expression)
-_FROM_FILE = _table({"file": _path, "column": _text}, ("file",))
+_SELECTION: dict[str, Reader] = {
+    "time": _list,
+    "sheet": lambda value, place: str(_cell(value, place)),
+    "where": _named(_wanted_cells, any_name=True),
+    "dates": _one_of("day-first", "month-first", "year-first"),
+}
+_FROM_FILE = _table({"file": _path, "column": _text, "sheet": _SELECTION["sheet"]}, ("file",))
 _VALUES = _named(_EACH)
 _RANGE = {
     "min": _several(_bound(-math.inf)),
@@ -262,23 +300,36 @@ _SERIES = _table(
         "repeat": _number,
         "until": _number,
     }
+    | _SELECTION
 )
 _EVENT = _table({"at": _EACH, "set": _VALUES, "cost": expression}, ("at",))
-NOISES = ("normal", "log-normal", "poisson", "negative-binomial")
-_OBSERVED = _table(_expressions("value", "total") | {"noise": _one_of(*NOISES)})
-_FIT = _table(
-    {
-        "data": _path,
-        "start_date": _date,
-        "estimate": _named(_table({key: _RANGE[key] for key in ("min", "max")}), limits.ESTIMATES),
-        "observe": _named(_OBSERVED, any_name=True),
-    },
-    ("estimate", "observe"),
-)
+NOISES = ("normal", "log-normal", "poisson", "negative-binomial", "binomial")
 _NUMBERS = _list_of(expression, "[0.2, 0.6]")
 _UNCERTAIN = _table(
     dict.fromkeys(("uniform", "normal", "lognormal", "values", "weights"), _NUMBERS)
 )
+_OBSERVED = _table(
+    _expressions("value", "total")
+    | {"noise": _one_of(*NOISES), "column": _several(_text), "cumulative": _flag}
+    | {"of": _several(_column_or_number), "sd": _several(_column_or_number)}
+)
+_ESTIMATED = _table({"min": _RANGE["min"], "max": _RANGE["max"], "prior": _UNCERTAIN})
+_FIT = _table(
+    {
+        "data": _path,
+        "start_date": _date,
+        "estimate": _named(_ESTIMATED, limits.ESTIMATES),
+        "observe": _named(_OBSERVED, any_name=True),
+        "from": _date_or_time,
+        "to": _date_or_time,
+        "replicates": _flag,
+        "every": expression,
+    }
+    | _SELECTION,
+    ("estimate", "observe"),
+)
+# The keys of a fit that hold a table's words, and no expression.
+TABLE_KEYS = ("column", "cumulative", "of", "sd", "from", "to", *_SELECTION)
 _FIGURES = _expressions("objective", "R0") | {"R0_at": _VALUES}
 _CLAIMS = _FIGURES | {
     "adjoints": _VALUES,

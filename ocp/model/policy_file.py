@@ -4,37 +4,39 @@ import warnings
 from typing import Any
 
 from ocp.errors import InputError, ModelWarning, excerpt, suggest
-from ocp.language.calendar import Calendar, calendar
 from ocp.language.names import resolve
-from ocp.language.tables import (
-    Table,
-    bare_label,
-    in_file,
-    is_time_header,
-    name_of,
-    table_of,
-)
-from ocp.model.problem import Problem, core_of, system_of
+from ocp.model.problem import Problem, core_of, section_of, system_of
 from ocp.model.references import costate_name
 from ocp.numerics.compiled import Array
+from ocp.tables.calendar import Calendar, calendar
+from ocp.tables.cells import name_of
+from ocp.tables.selection import Selection, find_table
+from ocp.tables.table import Table, in_file
+from ocp.tables.time_column import TimeFinder
+from ocp.tables.timed import Wanted, read_timed
+from ocp.tables.words import bare_label, is_time_header
 
 
 def calendar_of(problem: Problem) -> Calendar:
-    return calendar(problem.to_dict(), system_of(problem).start)
+    system = system_of(problem)
+    document = {key: section_of(problem, key) for key in ("time", "fit")}
+    return calendar(document, system.start, end=max(system.end_range))
 
 
 def read_policy(source: Any, problem: Problem) -> tuple[Array, dict[str, Array]]:
     """Return the times, and the values of each control and decision that has a column."""
     with in_file(name_of(source)):
-        table = table_of(source, "t, then the controls")
+        table = find_table(source, [*problem.controls, *problem.decisions], Selection())
         table.check_headers()
         time, columns = _columns(table, problem)
-        times, values = table.in_time(time, list(columns.values()), calendar_of(problem))
-    return times, dict(zip(columns, values, strict=True))
+        selection = Selection([table.header[index] for index in time])
+        wanted = [Wanted((table.header[index],)) for index in columns.values()]
+        timed = read_timed(source, table, wanted, selection, calendar_of(problem), "jumps")
+    return timed.times, dict(zip(columns, timed.values, strict=True))
 
 
-def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
-    """Time's column, and each control's. A saved trajectory's others are passed over."""
+def _columns(table: Table, problem: Problem) -> tuple[list[int], dict[str, int]]:
+    """Time's columns, and each control's. A saved trajectory's others are passed over."""
     others = [*problem.states, *map(costate_name, problem.states)]
     known = [*problem.controls, *problem.decisions, *others]
     core = core_of(problem)
@@ -46,7 +48,6 @@ def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
         if text
     ]
     columns: dict[str, int] = {}
-    unknown = []
     taken = list[int]()
     for index, cell in enumerate(table.header):
         label = bare_label(cell)
@@ -57,14 +58,19 @@ def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
         )
         if not label or (name is None and is_time_header(cell) and not (timed and folded)):
             continue
-        taken.append(index)
         name = name or (folded.pop() if len(folded) == 1 else None)
         if name in columns:
             raise InputError(f"line {table.line}: there are two columns for {name}. Remove one.")
-        if name is None:
-            unknown.append(label)
-        elif name not in others:
+        if name is not None:
+            taken.append(index)
+        if name is not None and name not in others:
             columns[name] = index
+    time = TimeFinder(table, taken, calendar_of(problem), None).find()
+    unknown = [
+        bare_label(cell)
+        for index, cell in enumerate(table.header)
+        if cell and index not in (*taken, *time) and not is_time_header(cell)
+    ]
     for label in unknown:
         # It can be passed over only if it cannot be a misspelt control.
         if set(problem.controls) - set(columns):
@@ -80,4 +86,4 @@ def _columns(table: Table, problem: Problem) -> tuple[int, dict[str, int]]:
             f"line {table.line}: needs a column t and one for a control or decision "
             f"({', '.join([*problem.controls, *problem.decisions])})."
         )
-    return table.time_column(taken), columns
+    return time, columns

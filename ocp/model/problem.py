@@ -19,7 +19,6 @@ from ocp.errors import InputError, ModelWarning, suggest
 from ocp.language import schema
 from ocp.language.core import as_written, to_core
 from ocp.language.expansion import Expanded
-from ocp.language.linked_files import with_files
 from ocp.language.moments import hidden_names
 from ocp.language.names import resolve
 from ocp.language.pasting import as_pasted, check_powers
@@ -30,6 +29,7 @@ from ocp.model.system import System, check_range, evaluate_system
 from ocp.model.translation import constant_value_of, identity, parameter_values
 from ocp.numerics.compiled import Array
 from ocp.showing import Shown
+from ocp.tables.linked_files import with_files
 
 Forms = dict[tuple[frozenset[str], bool], Equations]
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import casadi as ca
 
@@ -45,12 +46,34 @@ def check_references(document: Document) -> None:
     _respell(fit, "estimate", parameters, "fit")
     _respell(document, "uncertainty", parameters, "")
     for name, entry in fit.get("observe", {}).items():
-        if ("value" in entry) == ("total" in entry):
-            raise InputError(
-                f"fit.observe.{name}: needs one of value (at each row's time) and total "
-                f"(since the row before). Give one."
-            )
+        _check_observed(entry, f"fit.observe.{name}")
     _check_expressions(document)
+
+
+def _check_observed(entry: Mapping[str, Any], place: str) -> None:
+    noise = entry.get("noise", "normal")
+    faults = {
+        "needs one of value (at each row's time) and total (since the row before). Give one": (
+            ("value" in entry) == ("total" in entry)
+        ),
+        "a running total is differenced, and so fitted by a total. Write total for value": (
+            entry.get("cumulative") and "value" in entry
+        ),
+        'binomial noise goes with sample sizes. Write noise = "binomial", of = "tested"': (
+            ("of" in entry) != (noise == "binomial")
+        ),
+        "binomial noise needs the share that is positive. Write value in the place of total": (
+            noise == "binomial" and "total" in entry
+        ),
+        "sd belongs to normal or log-normal noise. Remove one": (
+            "sd" in entry and not noise.endswith("normal")
+        ),
+        "the sd of a running total is not that of its differences. Give sd as one number": (
+            entry.get("cumulative") and isinstance(entry.get("sd"), str)
+        ),
+    }
+    for message in (message for message, found in faults.items() if found):
+        raise InputError(f"{place}: {message}.")
 
 
 def _declared(names: Iterable[str], declared: Collection[str], place: str) -> list[str]:
@@ -115,7 +138,7 @@ def _check_expressions(document: Document) -> None:
         *(
             (
                 f"fit.observe.{name}",
-                {key: item for key, item in entry.items() if key != "noise"},
+                {key: item for key, item in entry.items() if key in ("value", "total")},
                 model,
             )
             for name, entry in document.get("fit", {}).get("observe", {}).items()
@@ -135,7 +158,8 @@ def unused_names(
     others = (document.get(section) for section in ("epidemic", "strategies", "decisions"))
     levels = (control.get("levels") for control in document.get("controls", {}).values())
     observed = document.get("fit", {}).get("observe", {}).values()
-    text = " ".join(map(str, [*parameters.values(), *others, *levels, *observed]))
+    every = document.get("fit", {}).get("every")
+    text = " ".join(map(str, [every, *parameters.values(), *others, *levels, *observed]))
     used = equations.used | {spelled_out(name) for name in NAME.findall(text)}
     used -= set(document.get("decisions", {})) - equations.used
     stems = {member: stem for stem, members in families.items() for member in members}

@@ -24,8 +24,8 @@ class Series:
                 f"{place}: has {len(times)} times and {len(values)} values. Give one value "
                 "for each time."
             )
-        if len(times) > limits.TABLE_ROWS:
-            raise InputError(f"{place}: more than {limits.TABLE_ROWS} rows. Thin them out.")
+        if len(times) > limits.TIMES:
+            raise InputError(f"{place}: more than {limits.TIMES} rows. Thin them out.")
         if (np.diff(times) < 0).any():
             raise InputError(
                 f"{place}.times: goes backward after "
@@ -78,9 +78,9 @@ class Series:
         """The times within the span at which the line changes."""
         changes = self.times[(np.diff(self._intercepts) != 0) | (np.diff(self._slopes) != 0)]
         if np.isfinite(self.period):
-            if (end - start) / self.period * len(self.times) > limits.TABLE_ROWS:
+            if (end - start) / self.period * len(self.times) > limits.TIMES:
                 raise InputError(
-                    f"{self.place}.repeat: gives more than {limits.TABLE_ROWS} rows. Lengthen it."
+                    f"{self.place}.repeat: gives more than {limits.TIMES} rows. Lengthen it."
                 )
             changes = np.add.outer(
                 np.arange(float(self._turns(np.array(start))), end - self.times[0], self.period),

@@ -43,6 +43,7 @@ def plot_trajectories(result: Solution | Simulation | Comparison, choices: Choic
             else:
                 panel.plot(times, values, **look | _FAINT)
         if members[0] < len(problem.states):
+            _draw_bands(panel, result, members)
             curves[panel] = [style.evenly(f[:, 0], f[:, 1 + k]) for f in frames for k in members]
     style.scale_alike(curves, choices.scale)
     for panel, members in zip(axes, shown.values(), strict=True):
@@ -51,6 +52,18 @@ def plot_trajectories(result: Solution | Simulation | Comparison, choices: Choic
         _mark_times(axes, main)
     style.shared_legend(figure, axes)
     return figure
+
+
+def _draw_bands(panel: Axes, result: object, members: list[int]) -> None:
+    if not isinstance(result, Simulation) or not result.bands:
+        return
+    colours = [style.BLUE] if len(members) == 1 else style.member_colours(len(members))
+    for member, colour in zip(members, colours, strict=True):
+        band = result.bands[result.problem.states[member]]
+        style.band(panel, band.t, (band.low, band.high), colour, 0.25, "95% of the draws")
+        panel.plot(
+            band.t, band.median, color=colour, linewidth=1, linestyle="--", label="their median"
+        )
 
 
 def variable_panels(
@@ -104,7 +117,9 @@ def _mark_times(axes: list[Axes], solution: Solution) -> None:
 
 def _lines(result: Solution | Simulation | Comparison) -> list[Line]:
     if isinstance(result, Simulation):
-        return [(result, {"color": style.BLUE})]
+        return [
+            (result, {"color": style.BLUE} | ({"label": "at [parameters]"} if result.bands else {}))
+        ]
     both = isinstance(result, Comparison)
     solutions = [result.direct, result.sweep] if isinstance(result, Comparison) else [result]
     usable = [solution for solution in solutions if solution.objective is not None] or solutions[:1]

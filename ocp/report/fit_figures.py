@@ -27,8 +27,8 @@ def plot_fit(fit: Fit, choices: Choices) -> Figure:
     style.say_omitted(figure, len(names), len(choices.variables or fit.noise), "series")
     for name, panel, beside in zip(names, axes[::2], axes[1::2], strict=True):
         own = frame[frame.series == name]
-        _band(panel, own.t, (own.least, own.most), style.SKY, 0.25, "95% of new data")
-        _band(panel, own.t, (own.low, own.high), style.BLUE, 0.35, "95% band of the fit")
+        style.band(panel, own.t, (own.least, own.most), style.SKY, 0.25, "95% of new data")
+        style.band(panel, own.t, (own.low, own.high), style.BLUE, 0.35, "95% band of the fit")
         panel.plot(
             own.t,
             own.fitted,
@@ -36,6 +36,7 @@ def plot_fit(fit: Fit, choices: Choices) -> Figure:
             label="fit" + " (not verified)" * (fit.status != "optimal"),
         )
         panel.plot(own.t, own.observed, "o", color="black", markersize=2.5, label="data")
+        _mark_predictions((panel, beside), own)
         panel.set(ylabel=style.literal(name), yscale="log" if choices.scale == "log" else "linear")
         beside.axhline(0, color="black", linewidth=0.8)
         beside.plot(own.t, own.residual, "o", color=style.ORANGE, markersize=2.5)
@@ -46,6 +47,20 @@ def plot_fit(fit: Fit, choices: Choices) -> Figure:
             each.margins(x=0.02)
     style.shared_legend(figure, axes)
     return figure
+
+
+def _mark_predictions(panels: tuple[Axes, Axes], rows: Any) -> None:
+    """The rows that were held out are ringed, and a line stands where the fitted ones end."""
+    if "part" not in rows:
+        return
+    held = rows[rows.part == "held out"]
+    for panel, values in zip(panels, (held.observed, held.residual), strict=True):
+        end = rows.t[rows.part == "fitted"].max()
+        panel.axvline(end, color=style.GREY, linewidth=0.9, linestyle="--", label="end of the fit")
+        if len(held):
+            panel.plot(
+                held.t, values, "o", color="black", markersize=5, fillstyle="none", label="held out"
+            )
 
 
 def plot_fan(result: Robust, choices: Choices) -> Figure:
@@ -74,7 +89,7 @@ def plot_fan(result: Robust, choices: Choices) -> Figure:
             values = trials.states[np.isfinite(trials.objectives)][..., members].sum(axis=-1)
             if len(values):
                 least, middle, most = np.quantile(values, [0, 0.5, 1], axis=0)
-                _band(
+                style.band(
                     panel, trials.times, (least, most), colour, 0.2, f"{label}, range of the draws"
                 )
                 panel.plot(trials.times, middle, **look)
@@ -84,9 +99,3 @@ def plot_fan(result: Robust, choices: Choices) -> Figure:
         draw_limits(panel, problem, members if len(members) == 1 else [])
     style.shared_legend(figure, axes)
     return figure
-
-
-def _band(
-    panel: Axes, times: Array, sides: tuple[Array, Array], colour: str, alpha: float, label: str
-) -> None:
-    panel.fill_between(times, *sides, color=colour, alpha=alpha, linewidth=0, label=label)

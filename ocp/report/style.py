@@ -243,3 +243,9 @@ def save_figure(figure: Figure, stem: StrPath) -> list[Path]:
         write_atomically(f"{stem}.{kind}", render(laid_out(figure), kind))
         for kind in ("png", "pdf", "svg")
     ]
+
+
+def band(
+    panel: Axes, times: Any, sides: tuple[Any, Any], colour: str, alpha: float, label: str
+) -> None:
+    panel.fill_between(times, *sides, color=colour, alpha=alpha, linewidth=0, label=label)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _MOST_POLICIES = 8
 
 _MOST_JUNCTIONS = 12
+_MOST_BANDS = 30
 
 
 def _answer(solution: Solution) -> list[tuple[str, str]]:
@@ -177,6 +178,15 @@ def of_checks(solutions: Iterable[Solution]) -> list[Block]:
     )
 
 
+def _bands(simulation: Simulation) -> list[Block]:
+    rows = [
+        [Symbol(name), *(number(curve[-1], 5) for curve in (band.low, band.median, band.high))]
+        for name, band in list((simulation.bands or {}).items())[:_MOST_BANDS]
+    ]
+    table = [Table(["at the end, over the draws", "2.5%", "median", "97.5%"], rows)] if rows else []
+    return [*table, *warned(filter(None, [simulation.message]))]
+
+
 def of_simulation(simulation: Simulation) -> list[Block]:
     if simulation.objective is None:
         return [f"The simulation failed: {simulation.message}"]
@@ -184,6 +194,7 @@ def of_simulation(simulation: Simulation) -> list[Block]:
     return [
         facts(("J", number(simulation.objective, 10))),
         _compartments(simulation),
+        *_bands(simulation),
         *broken,
         *warned(simulation.warnings),
     ]

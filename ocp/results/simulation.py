@@ -14,12 +14,22 @@ from ocp.model.problem import Problem, system_of
 from ocp.numerics.compiled import Array
 from ocp.results.cautions import cautions
 from ocp.results.frames import frame_of
-from ocp.results.result import Result
+from ocp.results.result import Result, plain
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
     from ocp.results.solution import Solution
+
+
+@dataclass(frozen=True)
+class Band:
+    """A state at the times `t`, over draws of the parameters: its median, and the middle 95%."""
+
+    t: tuple[float, ...]
+    low: tuple[float, ...]
+    median: tuple[float, ...]
+    high: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +42,7 @@ class Simulation(Result):
     violations: tuple[str, ...] = ()
     _trajectory: Trajectory | None = field(default=None, repr=False)
     _inputs: tuple[Path, ...] = ()
+    bands: dict[str, Band] | None = None
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -49,6 +60,7 @@ class Simulation(Result):
             "message": self.message,
             "violations": self.violations,
             "warnings": self.warnings,
+            "bands": plain(self.bands),
         }
 
 

@@ -35,7 +35,7 @@ def read_sbml(path: StrPath) -> Any:
             "reading SBML needs libSBML. Install this package with its extra: pip install "
             '".[sbml]".'
         ) from None
-    text = read_text(path, limits.TABLE_BYTES).lstrip()
+    text = read_text(path, limits.SBML_BYTES).lstrip()
     if "<!DOCTYPE" in text or "<!ENTITY" in text:
         raise InputError(
             "declares a DOCTYPE or entities, which could read other files. SBML needs none; "

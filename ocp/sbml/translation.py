@@ -17,7 +17,6 @@ from ocp.dynamics.trajectory import right_sides
 from ocp.errors import InputError, ModelWarning
 from ocp.files import StrPath
 from ocp.language.expression import Call, Name, Node, mapped, unparse
-from ocp.language.tables import in_file
 from ocp.language.toml_text import parse_toml
 from ocp.model.problem import Problem, from_document, system_of
 from ocp.model.translation import constant_value_of
@@ -25,6 +24,7 @@ from ocp.sbml.events import Events
 from ocp.sbml.mathml import TIME, UNKNOWN, chain, names_in, nodes, substituted, with_steps
 from ocp.sbml.quantities import Quantities
 from ocp.sbml.reading import citation, notes_of, read_sbml, unit_of_time
+from ocp.tables.table import in_file
 
 _END = 100
 

@@ -12,7 +12,6 @@ from ocp.dynamics.timeline import instants, merge
 from ocp.dynamics.trajectory import constant_policy
 from ocp.errors import InputError, ModelWarning
 from ocp.files import StrPath
-from ocp.language.tables import in_file, name_of
 from ocp.model.policy_file import read_policy
 from ocp.model.problem import (
     Problem,
@@ -26,6 +25,8 @@ from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise, interpolation_matrix, lobatto_nodes, locate
 from ocp.solving.rewriting import rate_limited
+from ocp.tables.cells import name_of
+from ocp.tables.table import in_file
 
 Controls = Mapping[str, float | str]
 # A function is sampled on this many pieces, which are cut until a polynomial follows it this well.

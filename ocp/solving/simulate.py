@@ -10,13 +10,18 @@ from ocp.dynamics.trajectory import SimulationError
 from ocp.files import StrPath, paths_among
 from ocp.model.problem import Problem, system_of
 from ocp.results.simulation import Simulation
+from ocp.solving.bands import bands_over
 from ocp.solving.given_policy import given_policy, limits_broken
 from ocp.verification.feasibility import violations
 
 
 @np.errstate(all="ignore")
 def simulate(
-    problem: Problem, *, controls: Any = None, control_file: StrPath | None = None
+    problem: Problem,
+    *,
+    controls: Any = None,
+    control_file: StrPath | None = None,
+    draws: Any = None,
 ) -> Simulation:
     """Integrate the model. A control that is not given stays at its baseline.
 
@@ -24,6 +29,7 @@ def simulate(
     function of t that returns them all; or a DataFrame, which is read as a file is.
     control_file: a table. Its rows are joined by straight lines, or held for a control with
     `hold`; two rows at one time make a jump. A column may give a decision its value.
+    draws: a table with a column for each of some parameters, for which the result gives `bands`.
     """
     problem, policy = given_policy(problem, controls, control_file)
     system = system_of(problem)
@@ -38,10 +44,13 @@ def simulate(
         if violation.share > 1e-5
     )
     broken += tuple(limits_broken(problem, system, policy))
+    bands, message = (None, "") if draws is None else bands_over(problem, policy, draws)
     return Simulation(
         problem,
         trajectory.objective,
+        message,
+        bands=bands,
         violations=broken,
         _trajectory=trajectory,
-        _inputs=paths_among(control_file),
+        _inputs=paths_among(control_file, draws),
     )

@@ -10,9 +10,9 @@ from ocp.errors import InputError
 from ocp.language.expression import renamed
 from ocp.language.names import NAME, fresh_name, resolve
 from ocp.language.schema import Document, declared_names
+from ocp.model.distributions import Sample
 from ocp.model.parameter_map import defined_from
 from ocp.model.problem import Problem, core_of, core_sections, from_core, section_of
-from ocp.studies.uncertainty import Sample
 
 _COPY = re.compile(r"(?<=\w)__(\d+)\b")
 

@@ -27,8 +27,8 @@ from ocp.results.solution import Solution
 from ocp.search.run import Run
 from ocp.solving.admission import check_count, solvable_system, start_run
 from ocp.solving.solve import solve
+from ocp.solving.trials import Performance, Trials, run_trials
 from ocp.studies.ensemble import ensemble, in_scenarios
-from ocp.studies.trials import Performance, Trials, run_trials
 from ocp.studies.uncertainty import Sample, Uncertainty
 from ocp.verification.check import Check
 

@@ -5,20 +5,17 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ocp import limits
 from ocp.errors import InputError, ModelWarning
-from ocp.language.names import resolve
 from ocp.language.schema import Document
-from ocp.language.tables import bare_label, in_file, name_of, table_of
-from ocp.model.problem import Problem, constant_value, declared_name, section_of
+from ocp.model.distributions import Distribution, Sample, distribution, read_draws
+from ocp.model.problem import Problem, section_of
 from ocp.numerics.compiled import Array
 
-_FORMS = {"uniform": "[low, high]", "normal": "[mean, sd]", "lognormal": "[median, sd of log]"}
 # Scenarios that are taken unasked; a file of no more draws than the second is used whole.
 _USUAL = 30
 _FEW_DRAWS = 50
@@ -28,101 +25,17 @@ _MOST_NODES = {"uniform": 9, "normal": 5, "lognormal": 5}
 DRAWS = 200
 
 
-class Sample(NamedTuple):
-    """`values[scenario, parameter]`, with `weights` that add up to 1."""
-
-    values: Array
-    weights: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Distribution:
-    kind: str
-    numbers: Array
-    weights: Array
-
-    def nodes(self, count: int) -> Sample:
-        """Lobatto's for a uniform, which hold its ends; Hermite's otherwise."""
-        if self.kind == "values":
-            return Sample(self.numbers, self.weights)
-        if self.kind == "uniform":
-            legendre = np.polynomial.Legendre.basis(count - 1)
-            places = np.concatenate([[-1], legendre.deriv().roots(), [1]])
-            weights = 1 / legendre(places) ** 2
-            places = (places + 1) / 2
-        else:
-            places, weights = np.polynomial.hermite_e.hermegauss(count)
-        return Sample(self._at(places), weights / weights.sum())
-
-    def draw(self, generator: np.random.Generator, count: int) -> Array:
-        if self.kind == "values":
-            return generator.choice(self.numbers, count, p=self.weights)
-        return self._at(
-            generator.random(count) if self.kind == "uniform" else generator.standard_normal(count)
-        )
-
-    def _at(self, places: Array) -> Array:
-        first, second = self.numbers
-        if self.kind == "lognormal":
-            return first * np.exp(second * places)
-        return first + (second - first * (self.kind == "uniform")) * places
-
-
 def _distribution(problem: Problem, name: str, entry: Document) -> Distribution:
     place = f"uncertainty.{name}"
-    kinds = [key for key in entry if key != "weights"]
-    if len(kinds) != 1 or ("weights" in entry and kinds != ["values"]):
-        raise InputError(
-            f"{place}: needs one of uniform, normal, lognormal and values; weights go with "
-            f"values. Keep one."
-        )
-    (kind,) = kinds
-    numbers, weights = (
-        np.array(
-            [
-                constant_value(problem, item, f"{place}.{key}")
-                for item in entry.get(key, [1] * len(entry[kind]))
-            ]
-        )
-        for key in (kind, "weights")
-    )
-    if len(weights) != len(numbers) or weights.min() < 0 or not weights.any():
-        raise InputError(
-            f"{place}.weights: needs one weight, not negative, for each of the {len(numbers)} "
-            f"values. Correct them."
-        )
-    if kind != "values" and (
-        len(numbers) != 2
-        or numbers[1] <= numbers[0] * (kind == "uniform")
-        or (kind == "lognormal" and numbers[0] <= 0)
-    ):
-        needs = {"uniform": "low below high", "normal": "a positive sd"}.get(kind, "both positive")
-        raise InputError(f"{place}.{kind}: expected {_FORMS[kind]}, with {needs}. Correct it.")
-    if kind == "normal" and 0 < numbers[0] < 2.86 * numbers[1]:
+    found = distribution(problem, place, entry)
+    if found.kind == "normal" and 0 < found.numbers[0] < 2.86 * found.numbers[1]:
         warnings.warn(
             f"{place}.normal: some scenarios and draws will be negative. For a rate, use "
             f"lognormal.",
             ModelWarning,
             stacklevel=2,
         )
-    return Distribution(kind, numbers, weights / weights.sum())
-
-
-def _read_draws(problem: Problem, source: Any) -> tuple[list[str], Array]:
-    def names_parameters(cells: list[str], _: str) -> bool:
-        return any(resolve(bare_label(cell), problem.parameters) for cell in cells)
-
-    with in_file(name_of(source)):
-        table = table_of(source, "one for each uncertain parameter", names_parameters)
-        table.check_headers()
-        columns = [index for index, cell in enumerate(table.header) if cell]
-        names = [
-            declared_name(bare_label(table.header[k]), problem.parameters, "parameter")
-            for k in columns
-        ]
-        if len(set(names)) < len(names):
-            raise InputError(f"line {table.line}: a parameter has two columns. Remove one.")
-        return names, np.transpose(table.numbers(columns))
+    return found
 
 
 class Uncertainty:
@@ -132,7 +45,7 @@ class Uncertainty:
     others."""
 
     def __init__(self, problem: Problem, draws: Any, count: int | None, seed: int) -> None:
-        names, rows = ([], np.empty((0, 0))) if draws is None else _read_draws(problem, draws)
+        names, rows = ([], np.empty((0, 0))) if draws is None else read_draws(problem, draws)
         given = {
             name: _distribution(problem, name, own)
             for name, own in section_of(problem, "uncertainty").items()

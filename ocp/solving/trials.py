@@ -13,10 +13,10 @@ from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import SimulationError
 from ocp.errors import InputError
+from ocp.model.distributions import Sample
 from ocp.model.problem import Problem, system_at, system_of
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise
-from ocp.studies.uncertainty import Sample
 from ocp.verification.feasibility import violations
 
 # The trials only count and average, so they are integrated less finely than an answer is.

@@ -10,12 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from ocp import limits
 from ocp.errors import InputError, suggest
-from ocp.language.calendar import Calendar, calendar
 from ocp.language.expression import NUMBER
 from ocp.language.groups import Groups, Key, member_name
 from ocp.language.schema import Document
-from ocp.language.tables import Numbers, Table, bare_label, in_file, is_time_header, read_table
+from ocp.tables.calendar import Calendar, Numbers, calendar
+from ocp.tables.reading import read_table
+from ocp.tables.selection import Selection, find_table, other_columns
+from ocp.tables.table import Table, in_file
+from ocp.tables.timed import Wanted, read_timed
+from ocp.tables.words import bare_label
 
 
 def with_files(
@@ -60,7 +65,6 @@ def _free(groups: Groups, key: Key) -> list[str]:
 def _series(groups: Groups, dates: Calendar, path: Path, entry: Document, key: Key) -> Document:
     if "times" in entry or "values" in entry:
         raise InputError("it has both a file and values of its own. Remove one.")
-    table = read_table(path)
     free = _free(groups, key)
     if len(free) > 1:
         raise InputError(
@@ -69,14 +73,16 @@ def _series(groups: Groups, dates: Calendar, path: Path, entry: Document, key: K
     names = np.atleast_1d(
         entry.get("column", groups.labels[free[0]] if free else key.name)
     ).tolist()
-    time = table.time_column()
-    others = [index for index, cell in enumerate(table.header) if cell and not is_time_header(cell)]
-    columns = (
-        others
-        if len(others) == 1 and "column" not in entry
-        else [table.column(name) for name in names]
-    )
-    times, values = table.in_time(time, columns, dates)
+    selection = Selection.of(entry)
+    table = find_table(path, names, selection)
+    if "column" not in entry and not any(map(table.matches, names)):
+        others = other_columns(table, selection, dates)
+        names = others if len(others) == 1 else names
+    timed = read_timed(path, table, [Wanted((name,)) for name in names], selection, dates, "jumps")
+    times = timed.times
+    values = timed.values
+    if len(times) > limits.TIMES:
+        raise InputError(f"has more than {limits.TIMES} rows. Thin them out.")
     result = {name: item for name, item in entry.items() if name in ("between", "repeat", "until")}
     if entry.get("between") == "hold" and "repeat" not in entry and len(times) > 1:
         result.setdefault("until", float(times[-1] + np.diff(times).max()))
@@ -89,7 +95,7 @@ def _series(groups: Groups, dates: Calendar, path: Path, entry: Document, key: K
 def _array(groups: Groups, path: Path, entry: Document, key: Key) -> Any:
     free = _free(groups, key)
     if len(free) == 2 and "column" not in entry:
-        return _matrix(groups, path, *free)
+        return _matrix(groups, path, entry.get("sheet"), *free)
     if len(free) != 1:
         raise InputError(
             'a file gives a column for one group, as "N[age]", or a matrix for two. For a '
@@ -100,7 +106,7 @@ def _array(groups: Groups, path: Path, entry: Document, key: Key) -> Any:
     def names_it(cells: list[str], _: str) -> bool:
         return name.lower() in (text.lower() for cell in cells for text in (cell, bare_label(cell)))
 
-    table = read_table(path, names_it, f"one must be '{name}'")
+    table = read_table(path, [names_it], f"one must be '{name}'", sheet=entry.get("sheet"))
     table.check_headers()
     (values,) = table.numbers([index := table.column(name)])
     others = (
@@ -111,7 +117,7 @@ def _array(groups: Groups, path: Path, entry: Document, key: Key) -> Any:
     return _in_order(groups, free[0], values, others, "rows").tolist()
 
 
-def _matrix(groups: Groups, path: Path, down: str, across: str) -> Any:
+def _matrix(groups: Groups, path: Path, sheet: str | None, down: str, across: str) -> Any:
     """With or without a row of names above it, and a column of names beside it."""
     height = len(groups.labels[down])
     width = len(groups.labels[across])
@@ -119,7 +125,7 @@ def _matrix(groups: Groups, path: Path, down: str, across: str) -> Any:
     def starts(cells: list[str], _: str) -> bool:
         return len([cell for cell in cells if cell]) >= max(width, 2)
 
-    found = read_table(path, starts, f"a matrix has {width} columns")
+    found = read_table(path, [starts], f"a matrix has {width} columns", sheet=sheet)
     rows = [(found.line, found.header), *found.rows]
     header = []
     if len(rows) > height or not NUMBER.search(found.header[-1] or found.header[width - 1]):
