@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from ocp.studies.scan import Scan, scan
     from ocp.studies.sensitivity import sensitivity
     from ocp.studies.strategies import Strategies, strategies
+    from ocp.studies.tradeoff import Tradeoff, tradeoff
 
 __version__ = "0.2.0"
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "Simulation",
     "Solution",
     "Strategies",
+    "Tradeoff",
     "analyze",
     "audit",
     "benchmark",
@@ -68,6 +70,7 @@ __all__ = [
     "simulate",
     "solve",
     "strategies",
+    "tradeoff",
     "write_report",
     "write_results",
 ]
@@ -96,6 +99,7 @@ _HOMES = {
     "studies.robust": ("Robust", "robust"),
     "studies.scan": ("Scan", "scan"),
     "studies.strategies": ("Strategies", "strategies"),
+    "studies.tradeoff": ("Tradeoff", "tradeoff"),
 }
 
 if not TYPE_CHECKING:

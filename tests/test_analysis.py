@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ocp
-from ocp.epidemic.stability import routh_column
+from ocp.numerics.routh import routh_column
 
 SMALL = {"beta1": 2, "beta2": 1, "mu": 1, "mu_c": 2}
 
@@ -135,7 +135,9 @@ def test_no_verdict_where_the_eigenvalue_test_is_invalid():
     assert [(item.stable, item.eigenvalues) for item in delayed.equilibria] == [(None, ())] * 2
     assert "delay" in delayed.equilibria[0].verdict
     seasonal = ocp.analyze(edited("ebola", states__I__rate="beta*(1 + sin(t))*S*I - mu*I"))
-    assert (seasonal.R0, seasonal.equilibria) == (None, ())
+    assert seasonal.equilibria == ()
+    # With one infected state, the periodic R0 is that of the mean rates.
+    assert pytest.approx(0.437 * 0.95 / 0.032) == seasonal.R0
     assert "explicitly on time" in " ".join(seasonal.notes)
 
 

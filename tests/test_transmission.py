@@ -63,13 +63,6 @@ KINDS = {
         "b",
         4,
     ),
-    "word of mouth": (
-        "a = 1 - 0.004*a*b - 1e-5*a*w - 0.01*a; w = 1e-5*a*w - 0.001*w*b - 0.01*w; b = "
-        "0.004*a*b + 0.001*w*b - 0.1*b",
-        "b",
-        "b",
-        4,
-    ),
     "spillover": (
         "a = 5 - 0.01*a*b - 0.1*a; b = 0.01*a*b - 0.25*b; h = 1 - 1e-4*h*b - 1e-3*h; k = "
         "1e-4*h*b - 0.1*k; r = 0.09*k - 1e-3*r",
@@ -176,3 +169,18 @@ def test_warnings_of_a_negative_compartment_and_of_regrowth_from_nothing():
     (warning,) = ocp.simulate(problem(300, states, {})).warnings
     assert f"fall to {10 * np.exp(-12):.2g} at t = 120, far less than one person" in warning
     assert ocp.simulate(problem(110, states, {})).warnings == ()
+
+
+def test_only_the_objective_tells_word_of_mouth_from_a_strain_that_is_taken_over():
+    plain = model(
+        "a = 1 - 0.004*a*b - 1e-5*a*w - 0.01*a; w = 1e-5*a*w - 0.001*w*b - 0.01*w; b = "
+        "0.004*a*b + 0.001*w*b - 0.1*b"
+    )
+    document = plain.to_dict()
+    priced = ocp.Problem(**document | {"objective": {"running": "b"}})
+    unpriced = ocp.Problem(**document | {"objective": {}})
+    assert [priced.states[k] for k in infected_states(priced)[0]] == ["b"]
+    assert [unpriced.states[k] for k in infected_states(unpriced)[0]] == ["w", "b"]
+    for each in (priced, unpriced):
+        assert pytest.approx(4) == ocp.analyze(each).R0
+    assert "If it is a behaviour" in " ".join(ocp.analyze(unpriced).notes)

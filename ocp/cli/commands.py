@@ -46,6 +46,7 @@ for command in (
     data_commands.robust,
     study_commands.strategies,
     study_commands.scan,
+    study_commands.tradeoff,
     study_commands.report,
     study_commands.benchmark,
 ):

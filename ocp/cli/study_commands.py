@@ -1,4 +1,4 @@
-"""Commands that take many solves: strategies, scan, report, benchmark."""
+"""Commands that take many solves: strategies, scan, tradeoff, report, benchmark."""
 
 from pathlib import Path
 from typing import Annotated
@@ -64,6 +64,12 @@ def scan(
             help="A parameter's range, or its values as NAME=A,B,C; repeatable.",
         ),
     ],
+    of: Annotated[
+        str | None,
+        typer.Option(
+            metavar="R0|EXPR", help='Do not optimise: evaluate R0, or an outcome such as "max(I)".'
+        ),
+    ] = None,
     samples: Annotated[
         int | None, typer.Option(metavar="N", help="Draw a Latin hypercube from ranges NAME=LO:HI.")
     ] = None,
@@ -91,11 +97,58 @@ def scan(
         study = ocp.scan(
             model,
             axes,
+            of=of,
             samples=samples,
             seed=seed,
             jobs=jobs,
             scheduler=scheduler,
             out=deliver.folder,
+            tol=tol,
+            time_limit=time_limit,
+            progress=progress,
+        )
+    deliver(study)
+    return int(not all(point.answered for point in study.points))
+
+
+def tradeoff(
+    problem: ProblemName,
+    burden: Annotated[
+        str | None, typer.Option(metavar="EXPR", help="What to keep low (default: new infections).")
+    ] = None,
+    cost: Annotated[
+        str | None,
+        typer.Option(metavar="EXPR", help="What the budget pays for (default: as in strategies)."),
+    ] = None,
+    points: Annotated[
+        int | None, typer.Option(metavar="N", help="This many even budgets (default: 9).")
+    ] = None,
+    at: Annotated[str | None, typer.Option(metavar="B1,B2", help="These budgets.")] = None,
+    tol: Tolerance = 1e-6,
+    settings: Settings = None,
+    scenario: Scenario = None,
+    time_limit: TimeLimit = None,
+    out: Folder = None,
+    plot: Plotted = None,
+    notation: Notation = "text",
+    as_json: AsJson = False,
+) -> int:
+    """The least burden for each budget."""
+    model = options.load(problem, scenario, settings)
+    try:
+        budgets = None if at is None else [float(word) for word in at.split(",")]
+    except ValueError:
+        raise ocp.InputError(
+            f"--at {at}: expected numbers with commas between, as 10,20,50."
+        ) from None
+    deliver = Delivery("tradeoff", as_json, out, notation, plot)
+    with printing.status() as progress:
+        study = ocp.tradeoff(
+            model,
+            burden=burden,
+            cost=cost,
+            points=points,
+            at=budgets,
             tol=tol,
             time_limit=time_limit,
             progress=progress,

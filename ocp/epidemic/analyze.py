@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
+from ocp.epidemic import seasons, working
 from ocp.epidemic.bifurcation import (
     MOST_STATES,
     Bifurcation,
@@ -19,11 +20,15 @@ from ocp.epidemic.bifurcation import (
     transmission_parameter,
     with_numbers_named,
 )
-from ocp.epidemic.equilibria import Field, endemic_states, steady
+from ocp.epidemic.equilibria import Field, endemic_states
 from ocp.epidemic.formula import r0_formula
-from ocp.epidemic.reproduction import DiseaseFree, NextGeneration
+from ocp.epidemic.reproduction import DiseaseFree, NextGeneration, next_generation
 from ocp.epidemic.stability import Equilibrium, classify
+from ocp.epidemic.strains import Invasion, Strain, Strains
+from ocp.epidemic.theorems import Theorems
+from ocp.formulas.exact import ExactModel
 from ocp.formulas.notation import Text
+from ocp.formulas.prose import Sentence
 from ocp.formulas.symbolic import Formulas, TooLargeError
 from ocp.formulas.typesetting import Typesetter
 from ocp.model.infection import Infection, find_infection
@@ -31,21 +36,25 @@ from ocp.model.parameter_map import defined_from
 from ocp.model.point import PointLayout
 from ocp.model.problem import Problem, dynamics_alone, system_of
 from ocp.numerics.compiled import Array
-from ocp.numerics.deadline import OutOfTimeError, check_clock, limited_to
+from ocp.numerics.deadline import OutOfTimeError, check_clock, limited_to, within
+from ocp.proofs.proof import Proof
 from ocp.results.result import Result, plain
 from ocp.solving.admission import start_run
 from ocp.solving.given_policy import Controls, constant_controls
 
 _MOST_EQUILIBRIA = 8
 _LONGEST_TERM = 300
+# For each part that is exact algebra.
+_SECONDS_FOR_SYMBOLS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Result):
     """What does not exist, or cannot be decided, is None or empty, with the reason in `notes`.
 
-    `sensitivity` holds the normalised indices (dR0/dp)*(p/R0). States in `R0_formula` stand for
-    their disease-free values.
+    `sensitivity` holds the normalised indices (dR0/dp)*(p/R0). States in `R0_formula`, `F` and
+    `V` stand for their disease-free values. Under periodic rates `R0` is the periodic one, and
+    `R0_averaged` that of the mean rates.
     """
 
     problem: Problem
@@ -59,6 +68,14 @@ class Analysis(Result):
     equilibria: tuple[Equilibrium, ...] = ()
     _formula: sp.Expr | None = field(default=None, repr=False)
     bifurcation: Bifurcation | None = None
+    R0_averaged: float | None = None
+    strains: tuple[Strain, ...] = ()
+    invasion: tuple[Invasion, ...] = ()
+    flows: tuple[dict[str, str | None], ...] = ()
+    F: tuple[tuple[str, ...], ...] = ()
+    V: tuple[tuple[str, ...], ...] = ()
+    proofs: dict[str, Proof] = field(default_factory=dict)
+    _matrices: tuple[sp.Matrix, sp.Matrix] | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -81,7 +98,8 @@ def analyzed(problem: Problem, controls: Controls | None, *, whole: bool) -> Ana
     problem = dynamics_alone(problem)
     system = system_of(problem)
     values = constant_controls(problem, controls)
-    infection = find_infection(problem)
+    generation = next_generation(problem, controls)
+    infection = generation.infection if generation else find_infection(problem)
     typesetter = Typesetter(Formulas(system.equations, keep=True), Text())
     notes = list(infection.notes)
     found = dict[str, Any]()
@@ -89,16 +107,12 @@ def analyzed(problem: Problem, controls: Controls | None, *, whole: bool) -> Ana
         notes.append("Events are left out: this is the model between them.")
     if written.decisions:
         notes.append("Decisions are at their baseline; --set gives others.")
-    generation = NextGeneration(problem, infection, controls) if infection.infected else None
     flow = generation.first_field(system, values) if generation else Field(system, values)
     if generation and not infection.new.is_zero():
         found["R_initial"] = generation.number(flow, system.initial)
-    clocks = _clocks_read(flow)
+    clocks = seasons.clocks_read(flow)
     if clocks - {PointLayout.INSIDE}:
-        notes.append(
-            "The rates depend explicitly on time, so equilibria, the eigenvalue test and R0 "
-            "do not apply."
-        )
+        _in_season(generation, flow, found, notes)
     else:
         if clocks:
             notes.append(
@@ -106,13 +120,22 @@ def analyzed(problem: Problem, controls: Controls | None, *, whole: bool) -> Ana
                 f"{flow.time:g} until the next."
             )
         _at_rest(generation, flow, infection, typesetter, found, notes, whole=whole)
+    named_controls = dict(zip(problem.controls, values.tolist(), strict=True))
+    if whole:
+        model = ExactModel(problem, named_controls)
+        _in_symbols(model, generation, flow, typesetter, found, notes)
+        with within(_SECONDS_FOR_SYMBOLS):
+            theorems = Theorems(
+                model, flow, infection.infected, found.get("equilibria", ()), _obstacle(written)
+            )
+            found["proofs"] = theorems.all(typesetter)
     split = {
         problem.states[i]: _written(typesetter, term)
         for i, term in zip(infection.infected, infection.new.elements(), strict=True)
     }
     return Analysis(
         written,
-        dict(zip(problem.controls, values.tolist(), strict=True)),
+        named_controls,
         split,
         tuple(notes),
         **found,
@@ -125,6 +148,65 @@ def _if_in_time(part: str, notes: list[str]) -> Iterator[None]:
         yield
     except OutOfTimeError:
         notes.append(f"Left out, as the time limit passed: {part}.")
+    except TooLargeError:
+        notes.append(f"Left out, as too long to write out: {part}.")
+
+
+def _obstacle(problem: Problem) -> Sentence | None:
+    if problem.to_dict().get("events"):
+        return Sentence("events change the states, which these arguments do not take")
+    return None
+
+
+def _in_symbols(
+    model: ExactModel,
+    generation: NextGeneration | None,
+    flow: Field,
+    typesetter: Typesetter,
+    found: dict[str, Any],
+    notes: list[str],
+) -> None:
+    with _if_in_time("the flows", notes), within(_SECONDS_FOR_SYMBOLS):
+        found |= working.flows(model, typesetter)
+    if generation and found.get("R0") is not None:
+        with _if_in_time("F and V", notes), within(_SECONDS_FOR_SYMBOLS):
+            found |= working.matrices(generation, flow, typesetter)
+    with _if_in_time("the formulas of the equilibria", notes), within(_SECONDS_FOR_SYMBOLS):
+        found["equilibria"] = tuple(
+            working.with_formulas(each, model, flow, typesetter)
+            for each in found.get("equilibria", ())
+        )
+
+
+def _in_season(
+    generation: NextGeneration | None, flow: Field, found: dict[str, Any], notes: list[str]
+) -> None:
+    """Fill in what holds of rates that change with time: an R0, if they are periodic."""
+    period = (
+        seasons.period_of(flow) if generation and not generation.infection.new.is_zero() else None
+    )
+    if generation is None or period is None:
+        notes.append(
+            "The rates depend explicitly on time, so equilibria, the eigenvalue test and R0 do "
+            "not apply."
+        )
+        return
+    notes.append(
+        f"The rates depend explicitly on time, with the period {period:.6g}, so there are no "
+        "equilibria to test."
+    )
+    with _if_in_time("the periodic R0", notes):
+        try:
+            season = seasons.Seasons(generation, flow, period)
+            found["R0_averaged"] = season.averaged
+            found["R0"] = season.number()
+        except seasons.NoPeriodicNumberError as error:
+            notes.append(f"There is no periodic R0: {error}.")
+        else:
+            notes.append(
+                "R0 is that of the periodic rates, by Floquet theory. It alone says whether the "
+                "disease can invade."
+            )
 
 
 def _at_rest(
@@ -144,13 +226,16 @@ def _at_rest(
         with _if_in_time("R0", notes):
             notes += _about_disease_free(state := generation.disease_free(flow))
     if generation and state and state.attracting and not infection.new.is_zero():
-        found["R0"] = generation.number(flow, state.states)
+        found["R0"], fault = generation.checked(flow, state.states)
         if found["R0"] is None:
             notes.append(
-                "Without new infections the infected would not die out, so R0 is not "
-                "defined. Check [epidemic] new_infections."
+                f"R0 is not defined: {fault}. Check [epidemic] infected and new_infections."
             )
         if whole and found["R0"]:
+            with _if_in_time("the invasion numbers", notes):
+                strains = Strains(generation, flow, state.states)
+                found["strains"] = strains.listed()
+                found["invasion"] = strains.invasions(notes)
             with _if_in_time("the sensitivity indices and the endemic branch", notes):
                 found |= _reproduction(generation, flow, state, found["R0"], typesetter, notes)
                 if state.at_rest:
@@ -161,20 +246,6 @@ def _at_rest(
         with _if_in_time("the equilibria", notes):
             check_clock()
             found["equilibria"] = _equilibria(flow, infection, state, near, notes)
-
-
-def _clocks_read(flow: Field) -> set[int]:
-    """The clocks that the rates still read once the controls and parameters have their values."""
-    equations = flow.system.equations
-    given = ca.SX(np.append(flow.controls, flow.system.p))
-    rates = ca.substitute(
-        steady(equations, equations.rates), ca.vertcat(equations.u, equations.p), given
-    )
-    return {
-        slot
-        for slot, clock in enumerate(equations.clocks.elements())
-        if ca.depends_on(rates, clock)
-    }
 
 
 def _bifurcation(

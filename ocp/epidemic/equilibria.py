@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import casadi as ca
@@ -84,12 +85,16 @@ class Field:
         self.fixed = np.concatenate([self.clocks, controls, system.p])
         self.size = float(np.abs(system.initial).max()) or 1.0
 
+    def evaluate(self, function: Pointwise, states: Array) -> SimpleNamespace:
+        """A function of the `steady_inputs`."""
+        return function(states, self.fixed)
+
     def __call__(self, states: Array) -> Linearisation:
-        local = _field(self.system.equations)(states, self.fixed)
+        local = self.evaluate(_field(self.system.equations), states)
         return Linearisation(local.rates, local.jacobian.reshape(self.n, self.n))
 
     def rates(self, states: Array) -> Array:
-        return _rates(self.system.equations)(states, self.fixed).rates
+        return self.evaluate(_rates(self.system.equations), states).rates
 
     def delay_matters(self, states: Array) -> bool:
         return len(self.system.state_delays) > 0 and bool(

@@ -5,12 +5,49 @@ import sympy as sp
 
 from ocp.epidemic.equilibria import Field, steady
 from ocp.epidemic.reproduction import DiseaseFree, NextGeneration
-from ocp.formulas.symbolic import TIME, Formulas, TooLargeError, restored, step, symbol, without_abs
+from ocp.formulas.symbolic import (
+    MOST_OPERATIONS,
+    TIME,
+    Formulas,
+    TooLargeError,
+    restored,
+    step,
+    symbol,
+    without_abs,
+)
 from ocp.model.point import PointLayout
 
 _MOST_INFECTED_FOR_FORMULA = 6
 _LONGEST_INPUT = 150
 _LONGEST_FORMULA = 60
+
+
+def matrices_in_symbols(
+    model: NextGeneration, field: Field, longest: int = MOST_OPERATIONS
+) -> tuple[sp.Matrix, sp.Matrix]:
+    """F and V, in which a state stands for its disease-free value."""
+    formulas = Formulas(model.equations)
+    infected = [symbol(model.problem.states[index]) for index in model.infection.infected]
+    flows = [
+        sp.Matrix([formulas.convert(f) for f in part.elements()])
+        for part in (model.new, model.moves)
+    ]
+    if sum(sp.count_ops(part) for part in flows) > longest:
+        raise TooLargeError
+    # Each step has the value that it has in this field.
+    now = dict(
+        zip(map(symbol, model.equations.parameter_names), field.system.p.tolist(), strict=True)
+    )
+    now[TIME] = float(field.clocks[PointLayout.INSIDE])
+    arguments = {
+        each: sp.sympify(each.args[0].xreplace(now)) for part in flows for each in part.atoms(step)
+    }
+    steps = {
+        each: sp.Integer(bool(value >= 0)) for each, value in arguments.items() if value.is_Number
+    }
+    empty = dict.fromkeys(infected, 0)
+    new, moves = (part.xreplace(steps).jacobian(infected).xreplace(empty) for part in flows)
+    return new, moves
 
 
 def r0_formula(
@@ -23,28 +60,10 @@ def r0_formula(
     if len(infected) > _MOST_INFECTED_FOR_FORMULA:
         return None
     try:
-        flows = [
-            sp.Matrix([formulas.convert(f) for f in part.elements()])
-            for part in (model.new, model.moves)
-        ]
+        new, moves = matrices_in_symbols(model, field, _LONGEST_INPUT)
     except TooLargeError:
         return None
-    if sum(sp.count_ops(part) for part in flows) > _LONGEST_INPUT:
-        return None
-    # Each step has the value that it has in this field.
-    now = dict(
-        zip(map(symbol, model.equations.parameter_names), field.system.p.tolist(), strict=True)
-    )
-    now[TIME] = float(field.clocks[PointLayout.INSIDE])
-    steps = {own: own.args[0].xreplace(now) for part in flows for own in part.atoms(step)}
-    steps = {
-        own: sp.Integer(bool(value >= 0))
-        for own, value in steps.items()
-        if sp.sympify(value).is_Number
-    }
-    flows = [part.xreplace(steps) for part in flows]
     empty = dict.fromkeys(infected, 0)
-    new, moves = (part.jacobian(infected).xreplace(empty) for part in flows)
     (new, moves), back = formulas.shielded([sp.ImmutableMatrix(new), sp.ImmutableMatrix(moves)])
     generation = moves.T.LUsolve(new.T).T
     rows = [row for row in range(len(infected)) if not new[row, :].is_zero_matrix]

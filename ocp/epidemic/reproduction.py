@@ -1,5 +1,7 @@
 """R0 by the next-generation matrix (van den Driessche and Watmough, Math. Biosci. 180, 2002)."""
 
+import dataclasses
+import functools
 import itertools
 from dataclasses import dataclass
 
@@ -9,14 +11,18 @@ import numpy as np
 from ocp.dynamics.breaks import model_edges
 from ocp.epidemic.equilibria import Field, followed, settle, steady, steady_inputs
 from ocp.errors import InputError
-from ocp.model.infection import Infection
+from ocp.model.infection import Infection, find_infection
+from ocp.model.new_infections import self_feeding
 from ocp.model.problem import Problem, section_of, system_of
 from ocp.model.system import System
+from ocp.model.transmission import transmission_of
 from ocp.numerics.compiled import Array, Pointwise, column
 from ocp.numerics.deadline import check_clock
 from ocp.solving.given_policy import Controls, constant_controls
 
 _STEP = 1e-5
+_ROUNDING = 1e-10
+_NEAR_ONE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +53,14 @@ class NextGeneration:
         self._given = Pointwise([ca.SX.sym("unused"), equations.p], values=column(given))
         self.infected = np.isin(np.arange(equations.x.numel()), infection.infected)
         self.new = steady(equations, infection.new)
+        self.hosts = list(transmission_of(system_of(problem)).susceptible)
         self.moves = self.new - steady(equations, equations.rates)[infection.infected]
         infected = equations.x[infection.infected]
-        self._matrices = Pointwise(
-            steady_inputs(equations),
-            new=ca.jacobian(self.new, infected).T,
-            moves=ca.jacobian(self.moves, infected).T,
-        )
+        self._jacobians = {
+            "new": ca.jacobian(self.new, infected).T,
+            "moves": ca.jacobian(self.moves, infected).T,
+        }
+        self._matrices = Pointwise(steady_inputs(equations), **self._jacobians)
 
     def first_field(self, system: System, controls: Array) -> Field:
         """The rates as they are when transmission begins: at the start, or after a step."""
@@ -74,7 +81,7 @@ class NextGeneration:
         """R0, if it is defined."""
         field = self.first_field(system, controls)
         state = self.disease_free(field)
-        return self.number(field, state.states) if state and state.attracting else None
+        return self.checked(field, state.states)[0] if state and state.attracting else None
 
     def disease_free(self, field: Field) -> DiseaseFree | None:
         """Start from the initial state with the infected removed, and let the rest settle."""
@@ -90,7 +97,7 @@ class NextGeneration:
             ((np.where(free, growth * start, start), free) for growth in (30, 1e4)),
         )
         fallback = None
-        for first, moving in starts:
+        for number, (first, moving) in enumerate(starts):
             settled = settle(field, first, moving)
             if settled is None:
                 continue
@@ -107,15 +114,30 @@ class NextGeneration:
             )
             if rates[self.infected].any() and not self.given:
                 return None
-            if attracting:
+            # Newton's method may leap to a state at which a population has died out, though it
+            # would not.
+            lost = (start[self.hosts] > 0) & (states[self.hosts] == 0)
+            if attracting and (not lost.any() or number > 1):
                 return found
-            fallback = fallback or found
+            fallback = found if attracting else fallback or found
         return fallback
 
     def matrices(self, field: Field, states: Array) -> tuple[Array, Array]:
         size = len(self.infection.infected)
-        found = self._matrices(states, field.fixed)
+        found = field.evaluate(self._matrices, states)
         return found.new.reshape(size, size), found.moves.reshape(size, size)
+
+    def matrices_along(self, field: Field, states: Array, clocks: Array) -> tuple[Array, Array]:
+        """F[..., row, column] and V, at many instants."""
+        found = self._in_time(states, clocks, np.append(field.controls, field.system.p))
+        shape = (*states.shape[:-1], -1, len(self.infection.infected))
+        return found.new.reshape(shape), found.moves.reshape(shape)
+
+    @functools.cached_property
+    def _in_time(self) -> Pointwise:
+        equations = self.equations
+        inputs = [equations.x, equations.clocks, ca.vertcat(equations.u, equations.p)]
+        return Pointwise(inputs, **self._jacobians)
 
     def number(self, field: Field, states: Array) -> float | None:
         """The spectral radius of F/V; None unless the infected, left alone, would die out."""
@@ -123,6 +145,48 @@ class NextGeneration:
         if not np.isfinite([new, moves]).all() or np.linalg.eigvals(moves).real.min() <= 0:
             return None
         return float(np.abs(np.linalg.eigvals(np.linalg.solve(moves, new))).max())
+
+    def checked(self, field: Field, states: Array) -> tuple[float | None, str]:
+        """R0 at a disease-free state, if van den Driessche and Watmough's conditions hold there and
+        R0 - 1 has the sign of the growth rate; or else None, with the condition that fails."""
+        new, moves = self.matrices(field, states)
+        names = np.array(self.problem.states)
+        infected = names[self.infection.infected]
+        if not np.isfinite([new, moves]).all():
+            return None, "the rates have no derivative at the disease-free state"
+        rounding = _ROUNDING * max(np.abs(new).max(), np.abs(moves).max())
+        jacobian = field(states).jacobian
+        outside = np.abs(jacobian[self.infection.infected][:, ~self.infected]) > rounding
+        if outside.any():
+            row, source = np.argwhere(outside)[0]
+            return (
+                None,
+                f"{names[~self.infected][source]} fills {infected[row]}, and is not among the "
+                "infected",
+            )
+        if (new < -rounding).any():
+            return (
+                None,
+                f"the new infections into {infected[np.argwhere(new < -rounding)[0, 0]]} are "
+                "negative",
+            )
+        if (wrong := moves - np.diag(np.diag(moves)) > rounding).any():
+            row, source = np.argwhere(wrong)[0]
+            return (
+                None,
+                f"{infected[row]} loses in proportion to {infected[source]}, even when it is empty",
+            )
+        if (r0 := self.number(field, states)) is None:
+            return None, "the infected would not die out even without new infections"
+        active = ~field.counters
+        growth = np.linalg.eigvals(jacobian[np.ix_(active, active)]).real.max(initial=0)
+        grows = growth > max(rounding, _ROUNDING * np.abs(jacobian).max())
+        if abs(r0 - 1) > _NEAR_ONE and grows != (r0 > 1) and not self.given:
+            return (
+                None,
+                f"the number found, {r0:.4g}, does not go with the growth rate there, {growth:.3g}",
+            )
+        return r0, ""
 
     def indices(self, r0: float) -> dict[str, float]:
         """(dR0/dp)*(p/R0) by central differences, the disease-free state moving with p."""
@@ -145,3 +209,30 @@ class NextGeneration:
                 change = np.nan
             indices[name] = round(change / (2 * _STEP * r0), 8) + 0.0
         return indices
+
+
+def next_generation(problem: Problem, controls: Controls | None = None) -> NextGeneration | None:
+    """With the first reading of the new infections that gives an R0, or else with the usual one.
+    None if nothing is infected."""
+    infection = find_infection(problem)
+    if not infection.infected:
+        return None
+    system = system_of(problem)
+    usual = NextGeneration(problem, infection, controls)
+    if "new_infections" in section_of(problem, "epidemic"):
+        return usual
+    field = usual.first_field(system, constant_controls(problem, controls))
+    state = usual.disease_free(field)
+    if not (state and state.attracting) or usual.checked(field, state.states)[0] is not None:
+        return usual
+    note = (
+        "Every gain of the infected that is no transfer among them counts as a new infection, as "
+        "they "
+        "would not die out otherwise; set [epidemic] new_infections to say otherwise."
+    )
+    new = column(self_feeding(transmission_of(system).flows, infection.infected))
+    kept = tuple(text for text in infection.notes if not text.startswith("No inflow"))
+    wider = NextGeneration(
+        problem, dataclasses.replace(infection, new=new, notes=(*kept, note)), controls
+    )
+    return wider if wider.checked(field, state.states)[0] else usual

@@ -1,12 +1,13 @@
 """Local stability of an equilibrium: eigenvalues, and the Routh-Hurwitz test beside them."""
 
-from dataclasses import dataclass
-from fractions import Fraction
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ocp.epidemic.equilibria import Field
 from ocp.numerics.compiled import Array
+from ocp.numerics.routh import routh_column
 
 _LARGEST_FOR_ROUTH = 16
 
@@ -17,6 +18,7 @@ class Equilibrium:
 
     `polynomial` is the characteristic polynomial, highest power first, and `routh` the first
     column of its Routh array: all roots have negative real parts exactly if it is all positive.
+    `formulas` give states in terms of the parameters, where that is short.
     """
 
     kind: str
@@ -28,6 +30,8 @@ class Equilibrium:
     polynomial: tuple[float, ...] = ()
     routh: tuple[float, ...] = ()
     routh_hurwitz: bool | None = None
+    formulas: dict[str, str] = field(default_factory=dict)
+    _formulas: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
 def classify(field: Field, states: Array, kind: str) -> Equilibrium:
@@ -58,7 +62,7 @@ def classify(field: Field, states: Array, kind: str) -> Equilibrium:
     if len(values) > _LARGEST_FOR_ROUTH:
         return Equilibrium(kind, state, negative, stable, verdict, tuple(values.tolist()))
     polynomial = tuple(np.poly(values).real.tolist())
-    routh = routh_column(polynomial)
+    routh = tuple(map(float, routh_column(polynomial)))
     return Equilibrium(
         kind,
         state,
@@ -70,20 +74,3 @@ def classify(field: Field, states: Array, kind: str) -> Equilibrium:
         routh,
         min(routh) > 0,
     )
-
-
-def routh_column(polynomial: tuple[float, ...]) -> tuple[float, ...]:
-    """The Routh array's first column, in exact arithmetic, up to its first zero."""
-    exact = [Fraction(coefficient) for coefficient in polynomial]
-    above = exact[::2]
-    row = exact[1::2]
-    column = exact[:1]
-    while row and column[-1]:
-        column.append(row[0])
-        if row[0]:
-            padded = [*row[1:], Fraction(0)]
-            above, row = (
-                row,
-                [a - above[0] * b / row[0] for a, b in zip(above[1:], padded, strict=False)],
-            )
-    return tuple(map(float, column))

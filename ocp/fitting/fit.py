@@ -12,7 +12,7 @@ import numpy as np
 
 from ocp import limits
 from ocp.dynamics.trajectory import SimulationError
-from ocp.epidemic.reproduction import NextGeneration
+from ocp.epidemic.reproduction import next_generation
 from ocp.errors import InputError
 from ocp.files import paths_among
 from ocp.fitting.checks import FINEST, LIMIT, Examined, examine
@@ -34,7 +34,6 @@ from ocp.fitting.remarks import (
 from ocp.fitting.result import Fit, FitOptimum, predicted
 from ocp.fitting.search import Search
 from ocp.fitting.valleys import follow_valley
-from ocp.model.infection import find_infection
 from ocp.model.parameter_map import ParameterMap
 from ocp.model.problem import Problem, data_file_of, dynamics_alone, section_of, system_of
 from ocp.numerics.compiled import Array
@@ -381,11 +380,10 @@ def _noise(series: Observed, score: Score) -> dict[str, Any]:
 def _reproduction(problem: Problem, names: list[str]) -> Callable[[Array], float]:
     """R0 as a function of the estimates; NaN where there is none."""
     problem = dynamics_alone(problem)
-    infection = find_infection(problem)
     parameters = ParameterMap(problem, names)
-    if infection.new.is_zero():
+    generation = next_generation(problem)
+    if generation is None or generation.infection.new.is_zero():
         return lambda _: np.nan
-    generation = NextGeneration(problem, infection)
     system = system_of(problem)
 
     def r0(values: Array) -> float:

@@ -108,7 +108,7 @@ class Observation:
 
     def cumulative(self) -> list[str]:
         """The series that can only rise, being made of states that only gain or only lose."""
-        gains, losses = read_flows(self.system, controlled=False)
+        gains, losses, _ = read_flows(self.system, controlled=False)
         point = probe_points(self.system, probe_states(self.system))[0]
         slopes = ca.Function(
             "slopes",

@@ -115,6 +115,10 @@ class Text:
     def optimal(self, name: str) -> str:
         return f"{name}*"
 
+    def at_rest(self, name: str) -> str:
+        """A star would read as a product here."""
+        return f"{name}_star" if type(self) is Text else self.optimal(name)
+
     def integral(self, start: str, end: str, integrand: str) -> str:
         return f"integral from {start} to {end} of {integrand} dt"
 

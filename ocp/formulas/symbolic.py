@@ -146,7 +146,7 @@ class Formulas:
             for name in names
             if holding is None or holding in self._inputs(name)
         }
-        return _within_size(formula.xreplace(bodies))
+        return within_size(formula.xreplace(bodies))
 
     def inputs(self, formula: sp.Expr) -> list[sp.Expr]:
         """The variables and delayed values that it reads, through its definitions too."""
@@ -160,7 +160,7 @@ class Formulas:
         names = formula.free_symbols & self.definitions.keys()
         inner = {name: self._slope(name, variable) for name in names}
         through = (formula.diff(name) * own for name, own in inner.items() if own != 0)
-        return _within_size(sp.Add(formula.diff(variable), *through))
+        return within_size(sp.Add(formula.diff(variable), *through))
 
     def shielded(self, formulas: Iterable[sp.Expr]) -> tuple[list[sp.Expr], dict[sp.Expr, sp.Expr]]:
         """With a stand-in for each factor like 1 - u, so that no algebra takes it apart; and the
@@ -230,7 +230,7 @@ class Formulas:
         return min((i for i, name in enumerate(self.costates) if name in names), default=-1)
 
 
-def _within_size(formula: sp.Expr) -> sp.Expr:
+def within_size(formula: sp.Expr) -> sp.Expr:
     check_clock()
     if (
         next(itertools.islice(sp.preorder_traversal(formula), 2 * MOST_OPERATIONS, None), None)

@@ -13,6 +13,7 @@ ordered = sp.Function("@ordered")
 indicator = sp.Function("@indicator", real=True)
 derivative = sp.Function("@derivative")
 optimal = sp.Function("@optimal")
+at_rest = sp.Function("@at_rest")
 integral = sp.Function("@integral")
 before = sp.Function("@before", real=True)
 after = sp.Function("@after", real=True)
@@ -146,7 +147,7 @@ class Typesetter:
         notation = self.notation
         name = formula.func.__name__
         arguments = formula.args
-        if formula.func in (derivative, optimal):
+        if formula.func in (derivative, optimal, at_rest):
             return getattr(notation, name.removeprefix("@"))(arguments[0].name)
         if formula.func in (before, after):
             return notation.sided(self._factor(arguments[0]), "+" if formula.func == after else "-")

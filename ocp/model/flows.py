@@ -26,12 +26,15 @@ class Term(NamedTuple):
 
 
 class Stream(NamedTuple):
-    """A term in the rate of `state`: its `size` at a probe, and the states that it rises with."""
+    """The term of this `number`, in the rate of `state`: its `size` at a probe, and the states
+    that it rises with. `degree` is the sum of its elasticities in those."""
 
+    number: int
     state: int
     size: float
     drivers: frozenset[int]
     symbols: frozenset[str]
+    degree: float
 
 
 class _Splitter:
@@ -48,6 +51,10 @@ class _Splitter:
         self._products: dict[int, list[Term]] = {}
 
     def terms(self, expression: ca.SX) -> list[Term]:
+        return [term for _, terms in self.summands(expression) for term in terms]
+
+    def summands(self, expression: ca.SX) -> list[tuple[ca.SX, list[Term]]]:
+        """Each as it is written, with the terms that it is multiplied out to."""
         found = []
         pending = [(expression, 1.0, 0)]
         while pending:
@@ -57,7 +64,8 @@ class _Splitter:
                 pending.append((node.dep(node.n_dep() - 1), last * factor, minuses + (last < 0)))
                 pending += [(node.dep(0), factor, minuses)] * (node.n_dep() - 1)
             else:
-                found += [Term(factor * t.value, minuses + t.minuses) for t in self._product(node)]
+                terms = [Term(factor * t.value, minuses + t.minuses) for t in self._product(node)]
+                found.append((factor * node, terms))
         return found
 
     def _moves(self, node: ca.SX) -> bool:
@@ -88,17 +96,31 @@ class _Splitter:
 
 
 class RateTerms:
-    """Every term of every rate. `owners` says of which state's."""
+    """Every term of every rate. `owners` says of which state's, and `origins` from which of the
+    `summands` each was multiplied out."""
 
     def __init__(self, equations: Equations) -> None:
         splitter = _Splitter(equations)
-        split = [splitter.terms(rate) for rate in equations.rates.elements()]
-        self.owners = np.repeat(np.arange(len(split)), list(map(len, split)))
-        self.terms = [term for own in split for term in own]
+        split = [splitter.summands(rate) for rate in equations.rates.elements()]
+        self.summands = [written for rate in split for written, _ in rate]
+        counts = [len(terms) for rate in split for _, terms in rate]
+        self.origins = np.repeat(np.arange(len(counts)), counts)
+        self.owners = np.repeat(np.arange(len(split)), list(map(len, split)))[self.origins]
+        self.terms = [term for rate in split for _, terms in rate for term in terms]
+        self._counts = np.array(counts)
         values = column([term.value for term in self.terms])
         inputs = [equations.point, equations.p]
         self.values = Pointwise(inputs, values=values)
         self.slopes = BlockDiagonal(inputs, ca.jacobian(values, equations.point))
+
+    def total(self, numbers: list[int]) -> ca.SX:
+        """The sum of these terms. A summand whose terms are all among them stays as it is
+        written."""
+        origins, counts = np.unique(self.origins[numbers], return_counts=True)
+        whole = set(origins[counts == self._counts[origins]].tolist())
+        parts = [self.summands[origin] for origin in sorted(whole)]
+        parts += [self.terms[k].value for k in numbers if self.origins[k] not in whole]
+        return sum(parts, ca.SX(0))
 
     def gross(self, point: Array, p: Array) -> Array:
         """For each state, what flows in and out, added without sign."""
@@ -122,32 +144,44 @@ def probe_states(system: System) -> Array:
     return level * np.random.default_rng(0).uniform(0.05, 0.1, system.n)
 
 
-def read_flows(system: System, controlled: bool) -> tuple[list[Stream], list[Stream]]:
-    """The gains and the losses."""
+class Streams(NamedTuple):
+    """`corrections` are positive, but only take something off a loss."""
+
+    gains: list[Stream]
+    losses: list[Stream]
+    corrections: list[Stream]
+
+
+def read_flows(system: System, controlled: bool) -> Streams:
     terms = rate_terms(system.equations)
     sources = system.layout.sources
     states = probe_states(system)
     probes = probe_points(system, states, controlled)
     values = np.nan_to_num(terms.values(probes, system.p).values, posinf=0, neginf=0)
     when = np.abs(values).argmax(axis=0)
-    drivers = [set[int]() for _ in terms.terms]
     sizes = values[when, np.arange(len(when))]
     slopes = terms.slopes(probes, system.p).tocoo()
-    for row, slot, slope in zip(slopes.row, slopes.col, slopes.data, strict=True):
-        time, term = divmod(row, len(when))
-        state = int(sources[slot % len(sources)])
-        if (
-            time == when[term]
-            and 0 <= state < system.n
-            and slope * states[state] * sizes[term] > _RISING * sizes[term] ** 2
-        ):
-            drivers[term].add(state)
-    gains = list[Stream]()
-    losses = list[Stream]()
-    for owner, size, own, term in zip(
-        terms.owners.tolist(), sizes, drivers, terms.terms, strict=True
-    ):
-        if size < 0 or (size > 0 and term.minuses < 2):
-            names = frozenset(symbol.name() for symbol in ca.symvar(term.value))
-            (gains if size > 0 else losses).append(Stream(owner, abs(size), frozenset(own), names))
-    return gains, losses
+    time, term = np.divmod(slopes.row, len(when))
+    state = sources[slopes.col % len(sources)]
+    relevant = (time == when[term]) & (state >= 0) & (state < system.n) & (sizes[term] != 0)
+    term = term[relevant]
+    state = state[relevant]
+    elasticities = slopes.data[relevant] * states[state] / sizes[term]
+    rising = elasticities > _RISING
+    degrees = np.bincount(term[rising], elasticities[rising], len(when))
+    drivers = [set[int]() for _ in terms.terms]
+    for number, driver in zip(term[rising].tolist(), state[rising].tolist(), strict=True):
+        drivers[number].add(driver)
+    found = Streams([], [], [])
+    for number in np.flatnonzero(sizes).tolist():
+        value, minuses = terms.terms[number]
+        size = float(sizes[number])
+        names = frozenset(symbol.name() for symbol in ca.symvar(value))
+        owner = int(terms.owners[number])
+        stream = Stream(
+            number, owner, abs(size), frozenset(drivers[number]), names, degrees[number]
+        )
+        (found.losses if size < 0 else found.gains if minuses < 2 else found.corrections).append(
+            stream
+        )
+    return found

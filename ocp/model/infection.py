@@ -4,15 +4,11 @@ import functools
 from dataclasses import dataclass
 
 import casadi as ca
-import numpy as np
 
-from ocp.model.flows import probe_points
+from ocp.model.new_infections import new_infections
 from ocp.model.problem import Problem, by_family, families_of, section_of, system_of
-from ocp.model.system import System
-from ocp.model.transmission import Transmission
-from ocp.numerics.compiled import Array, Pointwise, column
-
-_MOST_TERMS = 2000
+from ocp.model.transmission import transmission_of
+from ocp.numerics.compiled import column
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +42,7 @@ def infected_states(problem: Problem) -> tuple[list[int], list[int]]:
     """The infected, and those of them that are counted."""
     epidemic = section_of(problem, "epidemic")
     index = problem.states.index
-    found = functools.cache(lambda: Transmission(system_of(problem)))
+    found = functools.partial(transmission_of, system_of(problem))
     counted = list(map(index, epidemic.get("counted", ())))
     infected = list(map(index, epidemic.get("infected", ()))) or sorted(
         {*found().infected(), *counted, *map(index, epidemic.get("new_infections", ()))}
@@ -63,20 +59,14 @@ def find_infection(problem: Problem) -> Infection:
     notes = []
     infected, counted = infected_states(problem)
     if "infected" not in epidemic:
-        notes.append(
-            f"From the equations, the infected compartments are {listed(problem, infected)}; "
-            f"set [epidemic] infected to say otherwise."
-            if infected
-            else "No cycle of infection was found in the equations; list the infected "
-            "compartments under [epidemic] infected."
-        )
+        notes += _on_the_reading(problem, infected)
     if counted != infected and "counted" not in epidemic:
         notes.append(
             f"Cases and peaks count {listed(problem, counted)}, of the longest-lived "
             f"population; set [epidemic] counted to say otherwise."
         )
     if given is None:
-        new = list(map(_Inflows(system, infected), infected))
+        new = new_infections(transmission_of(system).flows, infected)
     else:
         names = (problem.states[index] for index in infected)
         new = [
@@ -90,84 +80,37 @@ def find_infection(problem: Problem) -> Infection:
     return Infection(infected, counted, column(new), tuple(notes))
 
 
-class _Inflows:
-    """The inflows to an infected state that involve an uninfected one."""
-
-    def __init__(self, system: System, infected: list[int]) -> None:
-        equations = system.equations
-        sources = system.layout.sources.tolist()
-        self.system = system
-        self.equations = equations
-        self.infected = set(infected)
-        slots = zip(equations.point.elements(), sources, strict=True)
-        self._states = {
-            symbol.element_hash(): source for symbol, source in slots if 0 <= source < system.n
-        }
-        states = np.where(
-            system.initial > 0, system.initial, system.initial[system.initial > 0].min(initial=1.0)
-        )
-        states[infected] *= 1e-3
-        symbols = ca.vertcat(equations.point, equations.p).elements()
-        values = np.column_stack(
-            [probes := probe_points(system, states), np.tile(system.p, (len(probes), 1))]
-        )
-        self._values = {
-            symbol.element_hash(): own for symbol, own in zip(symbols, values.T, strict=True)
-        }
-
-    def __call__(self, state: int) -> ca.SX:
-        return sum(self._incoming(state, self._split(state, self.equations.rates[state])), ca.SX(0))
-
-    def _reads(self, expression: ca.SX) -> set[int]:
-        keys = (symbol.element_hash() for symbol in ca.symvar(expression))
-        return {self._states[key] for key in keys if key in self._states}
-
-    def _evaluate(self, expressions: ca.SX) -> Array:
-        """At a steady state, at the time at which each is largest."""
-        symbols = ca.symvar(expressions)
-        probes = np.transpose([self._values[symbol.element_hash()] for symbol in symbols])
-        values = Pointwise([column(symbols), ca.SX(0, 1)], values=expressions)(
-            probes, np.empty(0)
-        ).values
-        return values[np.abs(values).argmax(axis=0), np.arange(values.shape[1])]
-
-    def _saturates(self, state: int, term: ca.SX) -> bool:
-        """As (N - I)*I does, in which the susceptible have no name."""
-        if state not in self._reads(term) or not self._reads(
-            slope := ca.gradient(term, own := self.equations.x[state])
-        ):
-            return False
-        return bool((self._evaluate(ca.vertcat(slope, ca.gradient(slope, own))) < 0).any())
-
-    def _incoming(self, state: int, terms: list[ca.SX]) -> list[ca.SX]:
-        involved = [
-            term
-            for term in terms
-            if self._reads(term) - self.infected or self._saturates(state, term)
+def _on_the_reading(problem: Problem, infected: list[int]) -> list[str]:
+    if not infected:
+        return [
+            "No cycle of infection was found in the equations; list the infected compartments "
+            "under "
+            "[epidemic] infected."
         ]
-        values = self._evaluate(column(involved)) if involved else np.empty(0)
-        return [term for term, value in zip(involved, values, strict=True) if value >= 0]
-
-    def _split(self, state: int, expression: ca.SX, depth: int = 0) -> list[ca.SX]:
-        """Terms, multiplying out only brackets that hold an inflow: (beta*S - gamma)*I, but
-        neither (1 - u)*S*I nor (N - I - R)*I."""
-        if depth > 200 or expression.is_symbolic() or not self._reads(expression):
-            return [expression]
-        code = expression.op()
-        parts = [expression.dep(k) for k in range(expression.n_dep())]
-        split = functools.partial(self._split, state, depth=depth + 1)
-        if code in (ca.OP_ADD, ca.OP_SUB):
-            return split(parts[0]) + [
-                term if code == ca.OP_ADD else -term for term in split(parts[1])
-            ]
-        if code in (ca.OP_NEG, ca.OP_TWICE):
-            return [(-1 if code == ca.OP_NEG else 2) * term for term in split(parts[0])]
-        if code not in (ca.OP_MUL, ca.OP_DIV):
-            return [expression]
-        factors = []
-        for position, part in enumerate(parts):
-            terms = [part] if position and code == ca.OP_DIV else split(part)
-            factors.append(terms if len(terms) > 1 and self._incoming(state, terms) else [part])
-        if len(factors[0]) * len(factors[1]) > _MOST_TERMS:
-            return [expression]
-        return [a * b if code == ca.OP_MUL else a / b for a in factors[0] for b in factors[1]]
+    notes = [
+        f"From the equations, the infected compartments are {listed(problem, infected)}; "
+        f"set [epidemic] infected to say otherwise."
+    ]
+    transmission = transmission_of(system_of(problem))
+    strains, _, others = transmission.reading
+    notes += [
+        f"{listed(problem, other)} spreads by contact too. As the objective does not count it, "
+        "it is "
+        "read as a behaviour and not as an infection; list it among the infected to say otherwise."
+        for other in others
+    ]
+    taken = {
+        first: strain
+        for strain in strains
+        for first in strain[:1]
+        for contact in transmission.flows.contacts
+        if contact.victim in strain
+        and contact.recipient in infected
+        and contact.recipient not in strain
+    }
+    return notes + [
+        f"Another strain takes over the hosts of {listed(problem, strain)}, which is read as an "
+        "infection "
+        "too. If it is a behaviour, or a prey, list the infected without it."
+        for strain in list(taken.values())[:3]
+    ]

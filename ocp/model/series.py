@@ -49,6 +49,7 @@ class Series:
             np.diff(values), widths, out=np.zeros(len(widths)), where=(widths > 0) & (not held)
         )
         self.times = times
+        self.range = float(values.min()), float(values.max())
         self._slopes = np.concatenate([[0], slopes, [0]])
         self._intercepts = np.append(values[0], values - self._slopes[1:] * times)
 

@@ -23,6 +23,11 @@ def limited_to(seconds: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
+def within(seconds: float) -> contextlib.AbstractContextManager[None]:
+    """A limit that also keeps the one already in force."""
+    return limited_to(min(seconds, _deadline.get() - time.perf_counter()))
+
+
 def check_clock() -> None:
     if time.perf_counter() > _deadline.get():
         raise OutOfTimeError

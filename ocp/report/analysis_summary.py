@@ -11,6 +11,13 @@ from ocp.model.problem import system_of
 from ocp.report.blocks import Block, Equation, Symbol, Table, facts, listing, number
 
 _MOST_ROWS = 30
+_THEOREMS = {
+    "positive": "Positivity",
+    "bounded": "Boundedness",
+    "disease_free_global": "Global stability without disease",
+    "endemic_global": "Global stability with disease",
+}
+_VERDICTS = {True: "proved. ", False: "false. ", None: ""}
 
 
 def _complex(value: complex) -> str:
@@ -33,6 +40,12 @@ def _equilibrium(equilibrium: Equilibrium) -> Table:
         (
             "State",
             listing([f"{name} = {number(value, 9)}" for name, value in equilibrium.state.items()]),
+        ),
+        (
+            "Formulas",
+            "; ".join(
+                f"{name} = {text}" for name, text in equilibrium.formulas.items() if text != "0"
+            ),
         ),
         (
             "Eigenvalues",
@@ -61,7 +74,10 @@ def of_analysis(analysis: Analysis, *, typeset: bool = False) -> list[Block]:
         ("Infected", listing(list(analysis.new_infections))),
         ("New infections", "; ".join(split[:8]) + ("; ..." if len(split) > 8 else "")),
         ("R0", "not defined" if analysis.R0 is None else number(analysis.R0)),
+        ("R0 of mean rates", "" if analysis.R0_averaged is None else number(analysis.R0_averaged)),
         ("R0 formula", "" if typeset else analysis.R0_formula or ""),
+        ("F", "" if typeset else _rows(analysis.F)),
+        ("V", "" if typeset else _rows(analysis.V)),
         ("R at the start", "" if analysis.R_initial is None else number(analysis.R_initial)),
         ("Bifurcation", _bifurcation(analysis)),
     )
@@ -69,7 +85,45 @@ def of_analysis(analysis: Analysis, *, typeset: bool = False) -> list[Block]:
         typeset and analysis._formula is not None
     )
     equilibria = [_equilibrium(own) for own in analysis.equilibria]
-    return [table, *formulas, *analysis.notes, *equilibria, *of_indices(analysis, bars=not typeset)]
+    indices = of_indices(analysis, bars=not typeset)
+    proofs = [
+        f"{_THEOREMS[name]}: {_VERDICTS[proof.holds]}{proof.argument}"
+        for name, proof in analysis.proofs.items()
+    ]
+    return [
+        table,
+        *formulas,
+        *analysis.notes,
+        *_strains(analysis),
+        *_flows(analysis),
+        *equilibria,
+        *indices,
+        *proofs,
+    ]
+
+
+def _rows(matrix: tuple[tuple[str, ...], ...]) -> str:
+    return "; ".join(f"[{', '.join(row)}]" for row in matrix)
+
+
+def _flows(analysis: Analysis) -> list[Block]:
+    rows = [
+        [Symbol(flow[key] or "") for key in ("from", "to")] + [flow["rate"] or ""]
+        for flow in analysis.flows
+    ]
+    if len(rows) > _MOST_ROWS:
+        return [f"There are {len(rows)} flows; --json lists them."]
+    return [Table(["from", "to", "flow"], rows)] * bool(rows)
+
+
+def _strains(analysis: Analysis) -> list[Block]:
+    strains = [[listing(list(strain.infected)), number(strain.R0)] for strain in analysis.strains]
+    invasions = [
+        [Symbol(each.strain), Symbol(each.resident), number(each.number)]
+        for each in analysis.invasion
+    ]
+    blocks: list[Block] = [Table(["strain", "R0"], strains[:_MOST_ROWS])] * (len(strains) > 1)
+    return blocks + [Table(["invader", "resident", "invasion number"], invasions)] * bool(invasions)
 
 
 def _r0(analysis: Analysis, notation: Text) -> tuple[str, str]:

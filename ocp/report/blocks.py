@@ -71,4 +71,4 @@ def listing(items: list[str], most: int = 30) -> str:
 
 
 def warned(warnings: Iterable[str]) -> list[Block]:
-    return [f"Warning: {warning}." for warning in warnings]
+    return [f"Warning: {warning}" + "." * (not warning.endswith("?")) for warning in warnings]

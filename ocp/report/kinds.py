@@ -19,6 +19,7 @@ _SUMMARIES = {
     "Audit": "study_summary.of_audit",
     "Strategies": "study_summary.of_strategies",
     "Scan": "study_summary.of_scan",
+    "Tradeoff": "study_summary.of_tradeoff",
     "Robust": "study_summary.of_robust",
     "Benchmark": "study_summary.of_benchmark",
 }
@@ -29,6 +30,7 @@ _FIGURES = {
     "Robust": "fit_figures.plot_fan",
     "Strategies": "strategy_figure.plot_strategies",
     "Scan": "scan_figure.plot_scan",
+    "Tradeoff": "tradeoff_figure.plot_tradeoff",
     "Benchmark": "benchmark_figures.plot_work_precision",
 }
 

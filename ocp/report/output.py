@@ -48,6 +48,7 @@ FILES = {
     "robust": ("robust.json", "robust.tex", "trajectory.csv", *_FIGURE),
     "strategies": ("strategies.json", "strategies.tex", "strategies.csv", *_FIGURE),
     "scan": ("scan.json", "scan.tex", "scan.csv", *_FIGURE),
+    "tradeoff": ("tradeoff.json", "tradeoff.tex", "tradeoff.csv", *_FIGURE),
     "benchmark": ("benchmark.json", "benchmark.tex", "benchmark.csv"),
 }
 

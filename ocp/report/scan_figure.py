@@ -13,21 +13,13 @@ from ocp.report.style import Choices
 from ocp.studies.scan import Scan
 
 _MOST_POLICY_PANELS = 6
+_SIGNIFICANT = 0.05
 
 
 def plot_scan(scan: Scan, choices: Choices) -> Figure:
     names = list(scan.points[0].parameters)
     values = np.array([list(point.parameters.values()) for point in scan.points])
-    outcomes = {
-        label: np.array(
-            [getattr(p, key) if p.status == "optimal" else None for p in scan.points], dtype=float
-        )
-        for label, key in (
-            ("optimal $J$", "objective"),
-            (f"peak of {infected_label(scan.problem)}", "peak"),
-        )
-        if key == "objective" or any(point.peak is not None for point in scan.points)
-    }
+    outcomes = _outcomes(scan)
     drawn = list(next((point._controls for point in scan.points if point._controls), {"t": []}))[1:]
     wanted = style.chosen(choices, [*names, *drawn], "parameter or control") or []
     varied = (
@@ -52,9 +44,10 @@ def plot_scan(scan: Scan, choices: Choices) -> Figure:
     panels = iter(axes)
     for label, outcome in outcomes.items():
         if grid:
-            _heat_map(
-                next(panels), [names[k] for k in varied], values[:, varied], outcome, label, choices
-            )
+            panel = next(panels)
+            _heat_map(panel, [names[k] for k in varied], values[:, varied], outcome, label, choices)
+            if scan.of:
+                _contours(panel, values[:, varied], outcome, threshold=scan.of.strip() == "R0")
         for index in () if grid else varied:
             _curve(
                 next(panels),
@@ -66,15 +59,52 @@ def plot_scan(scan: Scan, choices: Choices) -> Figure:
                 joined=np.count_nonzero(np.ptp(values, axis=0)) < 2,
             )
     if scan.prcc:
-        draw_bars(
-            next(panels),
-            {n: value for n, value in scan.prcc.items() if value is not None},
-            "partial rank correlation with $J$",
-        )
+        _correlations(next(panels), scan, next(iter(outcomes)) if scan.of else "$J$")
     for control, panel in zip(controls, panels, strict=True):
         _policies(panel, scan, control, names[varied[0]], values[:, varied[0]])
     style.shared_legend(figure, axes)
     return figure
+
+
+def _outcomes(scan: Scan) -> dict[str, Array]:
+    keys = {"optimal $J$": "objective"}
+    if scan.of:
+        keys = {"$R_0$" if scan.of.strip() == "R0" else style.literal(scan.of): "value"}
+    elif any(point.peak is not None for point in scan.points):
+        keys[f"peak of {infected_label(scan.problem)}"] = "peak"
+    return {
+        label: np.array([getattr(p, key) if p.answered else None for p in scan.points], dtype=float)
+        for label, key in keys.items()
+    }
+
+
+def _correlations(panel: Axes, scan: Scan, label: str) -> None:
+    """A bar that could be chance is left hollow."""
+    known = {name: value for name, value in (scan.prcc or {}).items() if value is not None}
+    doubtful = [((scan.p_values or {})[name] or 0) >= _SIGNIFICANT for name in known]
+    draw_bars(panel, known, f"PRCC with {label}" + f" (hollow: p ≥ {_SIGNIFICANT})" * any(doubtful))
+    for bar, hollow in zip(panel.patches, doubtful, strict=True):
+        if hollow:
+            bar.set(edgecolor=bar.get_facecolor(), facecolor="white")
+
+
+def _contours(panel: Axes, values: Array, outcome: Array, *, threshold: bool) -> None:
+    """With the `threshold`, the line on which the outcome is 1."""
+    across, up, table = _on_a_grid(values, outcome)
+    known = outcome[np.isfinite(outcome)]
+    if not known.size or not np.ptp(known):
+        return
+    panel.clabel(panel.contour(across, up, table, 6, colors="white", linewidths=0.6), fontsize=7)
+    if threshold and known.min() < 1 < known.max():
+        line = panel.contour(across, up, table, [1], colors=style.ORANGE, linewidths=2.2)
+        panel.clabel(line, fmt={1: "$R_0 = 1$"}, fontsize=9)
+
+
+def _on_a_grid(values: Array, outcome: Array) -> tuple[Array, Array, Array]:
+    (across, column), (up, row) = (np.unique(axis, return_inverse=True) for axis in values.T)
+    table = np.full((len(up), len(across)), np.nan)
+    table[row, column] = outcome
+    return across, up, table
 
 
 def _curve(
@@ -95,7 +125,7 @@ def _curve(
         ".-" if joined else ".",
         color=style.BLUE,
         markersize=4,
-        label="verified",
+        label="found",
     )
     if failed.any():
         at_foot = panel.get_xaxis_transform()
@@ -105,9 +135,10 @@ def _curve(
             "x",
             color=style.ORANGE,
             transform=at_foot,
-            label="not verified",
+            label="no answer",
         )
     panel.set(xlabel=style.typeset(name), ylabel=label)
+    panel.locator_params(axis="x", nbins=5)
     if _spans_decades(values):
         panel.set_xscale("log")
     if _logarithmic(outcome, choices):
@@ -145,10 +176,8 @@ def _spans_decades(values: np.ndarray) -> bool:
 def _heat_map(
     panel: Axes, names: list[str], values: Array, outcome: Array, label: str, choices: Choices
 ) -> None:
-    (across, column), (up, row) = (np.unique(axis, return_inverse=True) for axis in values.T)
-    table = np.full((len(up), len(across)), np.nan)
+    across, up, table = _on_a_grid(values, outcome)
     failed = np.isnan(outcome)
-    table[row, column] = outcome
     panel.grid(visible=False)
     mesh = panel.pcolormesh(
         _cell_edges(across),
@@ -157,7 +186,7 @@ def _heat_map(
         norm="log" if _logarithmic(outcome, choices) else None,
     )
     panel.figure.colorbar(
-        mesh, ax=panel, label=label + " (×: not verified)" * bool(failed.any())
+        mesh, ax=panel, label=label + " (×: no answer)" * bool(failed.any())
     ).ax.tick_params(labelsize=8)
     panel.plot(*values[failed].T, "x", color=style.ORANGE)
     scales = ["log" if _spans_decades(axis) else "linear" for axis in (across, up)]

@@ -6,6 +6,7 @@ from ocp.studies.benchmark import Benchmark
 from ocp.studies.robust import Robust
 from ocp.studies.scan import Scan
 from ocp.studies.strategies import Strategies
+from ocp.studies.tradeoff import Tradeoff
 
 _MOST_ROWS = 30
 
@@ -49,45 +50,65 @@ def of_strategies(study: Strategies) -> list[Block]:
 def of_scan(scan: Scan) -> list[Block]:
     points = scan.points
     peaks = any(point.peak is not None for point in points)
-    unverified = [point for point in points if point.status != "optimal"]
+    failed = [point for point in points if not point.answered]
     shown = (
-        points
-        if len(points) <= _MOST_ROWS
-        else [*points[:: -(-len(points) // 15)], *unverified[:15]]
+        points if len(points) <= _MOST_ROWS else [*points[:: -(-len(points) // 15)], *failed[:15]]
     )
     shown = list({id(point): point for point in shown}.values())
+    outcome = scan.of or "J"
+    header = [
+        *map(Symbol, points[0].parameters),
+        "status",
+        outcome,
+        *["peak"] * peaks,
+        "reason" * bool(failed),
+    ]
     rows = [
         [
             *map(number, p.parameters.values()),
             p.status,
-            number(p.objective, 9),
+            number(p.value if scan.of else p.objective, 9),
             *[number(p.peak, 6)] * peaks,
             p.message,
         ]
         for p in shown
     ]
-    blocks: list[Block] = [
-        Table(
-            [
-                *map(Symbol, points[0].parameters),
-                "status",
-                "J",
-                *["peak"] * peaks,
-                "reason" * bool(unverified),
-            ],
-            rows,
-        )
-    ]
     partial = f" {len(shown)} are shown; --out or --json gives all." * (len(shown) < len(points))
-    blocks.append(f"{len(points) - len(unverified)} of {len(points)} points are verified.{partial}")
-    if scan.prcc:
-        blocks.append(
-            Table(
-                ["parameter", "PRCC with J"],
-                [[Symbol(name), number(value, 3)] for name, value in scan.prcc.items()],
-            )
-        )
+    done = "evaluated, at the baseline of the controls" if scan.of else "verified"
+    blocks: list[Block] = [
+        Table(header, rows),
+        f"{len(points) - len(failed)} of {len(points)} points are {done}.{partial}",
+    ]
+    if scan.prcc and scan.p_values:
+        rows = [
+            [Symbol(name), number(value, 3), _chance(scan.p_values[name])]
+            for name, value in scan.prcc.items()
+        ]
+        blocks.append(Table(["parameter", f"PRCC with {outcome}", "p-value"], rows))
     return blocks
+
+
+def _chance(p_value: float | None) -> str:
+    return "< 1e-10" if p_value is not None and p_value < 1e-10 else number(p_value, 2)
+
+
+def of_tradeoff(study: Tradeoff) -> list[Block]:
+    rows = [
+        [
+            number(p.budget),
+            number(p.cost),
+            number(p.burden),
+            number(p.price, 4),
+            f"{p.status}: {p.message}" if p.message else p.status,
+        ]
+        for p in study.points
+    ]
+    idle = f"Without control the burden is {number(study.baseline)}."
+    price = "The price is the burden that one more unit of budget would save."
+    return [
+        Table(["budget", "cost", "burden", "price", "status"], rows),
+        " ".join([*study.notes, idle, price]),
+    ]
 
 
 def of_benchmark(benchmark: Benchmark) -> list[Block]:

@@ -35,7 +35,7 @@ def _block(block: Block, width: int) -> str:
         case Equation(write):
             return "\n".join(wrapped("".join(write(Text())), width, "", "    "))
         case str(text) | Subheading(text):
-            return "\n".join(_wrap(text, width))
+            return "\n".join(line for part in text.split("\n") for line in _wrap(part, width))
     return ""
 
 

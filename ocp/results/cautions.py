@@ -6,6 +6,7 @@ import numpy as np
 
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import Trajectory
+from ocp.model.contacts import Contacts
 from ocp.model.infection import infected_states, listed
 from ocp.model.problem import Problem, system_of
 from ocp.numerics.compiled import Array
@@ -17,12 +18,28 @@ _LEAST_POPULATION = 50
 _FRACTION_OF_ONE = 0.05
 _SHARE_OF_ANY = 1e-11
 _REGROWN = 100
+_MOST_STATES_TO_READ = 100
 
 
 def cautions(problem: Problem, path: Trajectory | None) -> tuple[str, ...]:
     """For a model of an epidemic; in others a state may well change sign."""
     found = [*negative_states(problem, path, "under this policy")]
-    return (*(found if found and infected_states(problem)[0] else ()), *regrowth(problem, path))
+    negative = found if found and infected_states(problem)[0] else []
+    return (*from_nowhere(problem), *negative, *regrowth(problem, path))
+
+
+def from_nowhere(problem: Problem) -> Iterator[str]:
+    """Two states that gain the same flow, which none loses."""
+    system = system_of(problem)
+    if system.n > _MOST_STATES_TO_READ or system.initial.min() < 0:
+        return
+    names = system.equations.state_names
+    for one, other in Contacts(system).from_nowhere()[:3]:
+        yield (
+            f"{names[one.state]} and {names[other.state]} gain the same flow, and no compartment "
+            "loses it, so "
+            f"it comes from nowhere. Has a sign slipped in the rate of {names[one.state]}?"
+        )
 
 
 def _sampled(path: Trajectory) -> tuple[Array, Array]:

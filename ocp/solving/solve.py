@@ -15,7 +15,6 @@ from ocp.solving.stage import run_stages
 from ocp.solving.strategy import PROBLEM_STAGES
 
 
-@np.errstate(all="ignore")  # overflow is a finding, which the result reports
 def solve(
     problem: Problem,
     *,
@@ -39,7 +38,12 @@ def solve(
     solvable_system(problem)
     check_options(method, starts, seed, steps)
     request = Request(start_run(tol, time_limit, verbose, progress), method, starts, seed, steps)
-    if reason := refusal(problem, method):
+    return solve_request(problem, request)
+
+
+@np.errstate(all="ignore")  # overflow is a finding, which the result reports
+def solve_request(problem: Problem, request: Request) -> Solution:
+    if reason := refusal(problem, request.method):
         route = (RouteStep("admission", "refused", request.run.seconds),)
         return dataclasses.replace(request.refused(problem, reason), route=route)
     planning = Planning(problem, request)

@@ -26,6 +26,27 @@ class Measured(NamedTuple):
     peak: float | None = None
 
 
+def control_cost(problem: Problem) -> tuple[ca.SX, ca.SX]:
+    """What the controls and decisions add, over their baseline, to the running and the terminal
+    cost."""
+    system = system_of(problem)
+    equations = system.equations
+    decided = [equations.parameter_names.index(name) for name in problem.decisions]
+    decisions = column([equations.p[k] for k in decided])
+    sources = zip(equations.lags, equations.lag_sources, strict=True)
+    lags = [(lag.symbol, source - system.n) for lag, source in sources if source >= system.n]
+    symbols = column([equations.u, *(symbol for symbol, _ in lags), decisions])
+    controls = [*range(system.m), *(control for _, control in lags)]
+    idle = ca.SX(np.append(system.baseline[controls], system.p[decided]))
+    running = equations.running - ca.substitute(equations.running, symbols, idle)
+    once = ca.SX(0)
+    if ca.depends_on(equations.terminal, decisions):
+        once = equations.terminal - ca.substitute(
+            equations.terminal, decisions, ca.SX(system.p[decided])
+        )
+    return equations.sign * running, equations.sign * once
+
+
 class Measure:
     """Integrates the cost, and the burden whose reduction is the effect."""
 
@@ -37,34 +58,16 @@ class Measure:
         infection = find_infection(problem)
         self.counted = infection.counted
         notes = []
-        decided = [equations.parameter_names.index(name) for name in problem.decisions]
-        decisions = column([equations.p[k] for k in decided])
         if "cost" in given:
             cost = equations.expression(given["cost"], "strategies.cost")
+            once = ca.SX(0)
             notes.append(f"Cost is the integral of {given['cost']}, less that without control.")
         else:
-            lags = [
-                (lag.symbol, s - system.n)
-                for lag, s in zip(equations.lags, equations.lag_sources, strict=True)
-                if s >= system.n
-            ]
-            symbols = column(
-                [equations.u, *(symbol for symbol, _ in lags), *(equations.p[k] for k in decided)]
-            )
-            idle = np.append(
-                system.baseline[[*range(system.m), *(control for _, control in lags)]],
-                system.p[decided],
-            )
-            cost = equations.sign * (
-                equations.running - ca.substitute(equations.running, symbols, ca.SX(idle))
-            )
+            cost, once = control_cost(problem)
             notes.append(
                 "Cost is the part of the running cost that the controls add over their baseline."
             )
-        once = ca.SX(0)
-        if "cost" not in given and ca.depends_on(equations.terminal, decisions):
-            idle_end = ca.substitute(equations.terminal, decisions, ca.SX(system.p[decided]))
-            once = equations.sign * (equations.terminal - idle_end)
+        if not once.is_zero():
             notes.append("What the decisions add to the terminal cost is added.")
         self._once = Pointwise([equations.point, equations.p], value=once)
         if any(not jump.cost.is_zero() for jump in equations.jumps):
@@ -91,7 +94,8 @@ class Measure:
             [equations.point, equations.p], values=ca.vertcat(cost, burden)
         )
 
-    def _totals(self, result: Solution | Simulation) -> np.ndarray:
+    def totals(self, result: Solution | Simulation) -> np.ndarray:
+        """The cost and the burden."""
         path = trajectory_of(result)
         system = (
             system_at(self.problem, result.decisions)
@@ -115,7 +119,7 @@ class Measure:
             baseline = result.baseline
         if result._trajectory is None or baseline._trajectory is None:
             return Measured()
-        cost, added = plain(self._totals(result) - self._totals(baseline))
+        cost, added = plain(self.totals(result) - self.totals(baseline))
         return Measured(
             cost, None if added is None else 0.0 - added, peak_of(result._trajectory, self.counted)
         )

@@ -1,4 +1,5 @@
-"""`scan`: the verified optimum over a grid or a Latin hypercube of parameter values."""
+"""`scan`: the verified optimum, or an outcome, over a grid or a Latin hypercube of parameter
+values."""
 
 from __future__ import annotations
 
@@ -26,7 +27,7 @@ from ocp.solving.request import Request
 from ocp.solving.rewriting import is_core
 from ocp.solving.system_stages import solve_system
 from ocp.studies import scan_workers
-from ocp.studies.scan_design import Vary, design, partial_rank_correlations
+from ocp.studies.scan_design import Vary, design, partial_rank_correlations, significance
 from ocp.studies.scan_journal import Journal
 from ocp.studies.scan_point import Job, ScanPoint
 
@@ -38,22 +39,29 @@ _ANCHOR_MARGIN = 10
 _FEWEST_FOR_PROCESSES = 4
 # Of a larger scan, the policies are neither kept nor drawn.
 _MOST_POLICIES = 200
+# The relative error of an outcome that is evaluated, and not optimised.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan(Result):
-    """`prcc` holds, for a Latin hypercube, each parameter's partial rank correlation with J."""
+    """`prcc` holds, for a Latin hypercube, each parameter's partial rank correlation with J, or
+    with the outcome that the scan is `of`. `p_values` test each against no correlation."""
 
     problem: Problem
     points: tuple[ScanPoint, ...]
     prcc: dict[str, float | None] | None
+    p_values: dict[str, float | None] | None = None
+    of: str | None = None
 
     def to_frame(self) -> DataFrame:
         """A row for each point: the parameters, then status, objective, error_estimate, message,
-        peak."""
+        peak; or, without optimisation, status, value, message."""
         import pandas as pd
 
         outcome = ["status", "objective", "error_estimate", "message", "peak"]
+        if self.of:
+            outcome = ["status", "value", "message"]
         rows = [
             [*p.parameters.values(), *(getattr(p, key) for key in outcome)] for p in self.points
         ]
@@ -68,6 +76,7 @@ def scan(
     problem: Problem,
     vary: Vary,
     *,
+    of: str | None = None,
     samples: int | None = None,
     seed: int = 0,
     jobs: int | None = None,
@@ -80,17 +89,35 @@ def scan(
     """Solve and verify at every point. A point that fails is a row with its reason.
 
     vary: each parameter's values, for a grid; with `samples`, its low and high value.
+    of: "R0", or an outcome such as "max(I)", to evaluate at the baseline in place of solving.
     jobs: local processes (default: one for each core). scheduler: a Dask scheduler's address.
     out: a folder in which points are recorded as they finish, and from which a scan resumes.
     time_limit: seconds for each point. progress: called with the points done and their number.
     """
-    solvable_system(problem)
+    (solvable_system if of is None else system_of)(problem)
     start_run(tol, time_limit)
     if jobs is not None:
         check_count("jobs", jobs, 1, 1024)
         if scheduler:
             raise InputError("jobs: a cluster decides its own number of workers. Leave it out.")
     names, values = design(problem, vary, samples, seed)
+    report = progress or (lambda *_: None)
+    centre = dict(zip(names, np.median(values, axis=0).tolist(), strict=True))
+    if of is not None:
+        if scheduler:
+            raise InputError(
+                "scheduler: a scan without optimisation runs in this process. Leave it out."
+            )
+        if out is not None and Journal.exists(out):
+            raise InputError(f"{out}: holds the results of another scan. Choose another folder.")
+        from ocp.studies.outcomes import Outcome  # it brings the whole of the analysis
+
+        outcome = Outcome(problem, of, centre)
+        evaluated = []
+        for row in values.tolist():
+            evaluated.append(outcome.at(dict(zip(names, row, strict=True)), time_limit))
+            report(len(evaluated), len(values))
+        return _correlated(Scan(problem, tuple(evaluated), None, of=of), samples, _ROUNDING)
     journal = Journal(out, _fingerprint(problem, names, values, tol)) if out is not None else None
     done = journal.finished() if journal else {}
     tasks = [
@@ -98,19 +125,13 @@ def scan(
         for i, row in enumerate(values.tolist())
         if i not in done
     ]
-    report = progress or (lambda *_: None)
     report(len(done), len(values))
     with contextlib.ExitStack() as stack:
         client = (
             stack.enter_context(scan_workers.connect(scheduler)) if scheduler and tasks else None
         )
         if tasks:
-            job = anchored_job(
-                problem,
-                dict(zip(names, np.median(values, axis=0).tolist(), strict=True)),
-                tol,
-                time_limit,
-            )
+            job = anchored_job(problem, centre, tol, time_limit)
             job = dataclasses.replace(job, with_policies=len(values) <= _MOST_POLICIES)
             results = stack.enter_context(contextlib.closing(_results(job, tasks, client, jobs)))
             for index, point in results:
@@ -119,17 +140,23 @@ def scan(
                     journal.add(index, point)
                 report(len(done), len(values))
     points = tuple(done[index] for index in range(len(values)))
+    return _correlated(Scan(problem, points, None), samples, tol)
+
+
+def _correlated(study: Scan, samples: int | None, tol: float) -> Scan:
     if samples is None:
-        return Scan(problem, points, None)
-    verified = [index for index, point in enumerate(points) if point.status == "optimal"]
-    # Differences within the tolerance are noise, and must not pass for a trend.
-    outcome = np.array([points[index].objective for index in verified], dtype=float)
-    outcome *= len(outcome) and np.ptp(outcome) > 2 * tol * np.abs(outcome).max()
-    return Scan(
-        problem,
-        points,
-        dict(zip(names, partial_rank_correlations(values[verified], outcome), strict=True)),
+        return study
+    names = list(study.points[0].parameters)
+    answered = [point for point in study.points if point.answered]
+    values = np.reshape([list(point.parameters.values()) for point in answered], (-1, len(names)))
+    outcome = np.array(
+        [point.value if study.of else point.objective for point in answered], dtype=float
     )
+    # Differences within the tolerance are noise, and must not pass for a trend.
+    outcome *= len(outcome) and np.ptp(outcome) > 2 * tol * np.abs(outcome).max()
+    prcc = dict(zip(names, partial_rank_correlations(values, outcome), strict=True))
+    p_values = {name: significance(value, *values.shape) for name, value in prcc.items()}
+    return dataclasses.replace(study, prcc=prcc, p_values=p_values)
 
 
 def _results(job: Job, tasks: list[scan_workers.Task], client: Any, jobs: int | None) -> Any:

@@ -71,3 +71,13 @@ def partial_rank_correlations(values: Array, outcome: Array) -> list[float | Non
         varies = (left.std(axis=0) > 1e-9).all()
         correlations.append(float(np.corrcoef(left.T)[0, 1]) if varies else None)
     return correlations
+
+
+def significance(correlation: float | None, count: int, size: int) -> float | None:
+    """The two-sided p-value of a PRCC among `size` parameters at `count` points, by Student's t
+    with count - size - 1 degrees of freedom (Marino et al., J. Theor. Biol. 254, 2008)."""
+    from scipy.special import betainc
+
+    if correlation is None:
+        return None
+    return float(betainc((count - size - 1) / 2, 0.5, max(0.0, 1 - correlation**2)))

@@ -24,7 +24,8 @@ _MOST_CONTROLS = 12
 
 @dataclass(frozen=True)
 class ScanPoint:
-    """`peak` is that of the counted infected. `_controls` samples the policy, for the figure."""
+    """`peak` is that of the counted infected. `_controls` samples the policy, for the figure.
+    `value` is that of a scan without optimisation, whose status is "evaluated"."""
 
     parameters: dict[str, float]
     status: str
@@ -34,6 +35,11 @@ class ScanPoint:
     seconds: float = 0.0
     peak: float | None = None
     _controls: dict[str, list[float]] | None = field(default=None, repr=False)
+    value: float | None = None
+
+    @property
+    def answered(self) -> bool:
+        return self.status in ("optimal", "evaluated")
 
     @property
     def timed_out(self) -> bool:
