@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ocp.errors import InputError, ModelWarning, suggest
 
 if TYPE_CHECKING:
+    from ocp.chapter.report import write_report
     from ocp.epidemic.analyze import Analysis, analyze
     from ocp.fitting.fit import fit
     from ocp.fitting.result import Fit
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from ocp.model.problem import Problem
     from ocp.report.display import plot
     from ocp.report.output import write_results
-    from ocp.report.page import write_report
     from ocp.results.simulation import Simulation
     from ocp.results.solution import Solution
     from ocp.results.solution_file import load_solution, save_solution
@@ -86,7 +86,7 @@ _HOMES = {
     "model.loading": ("load", "model_text"),
     "model.problem": ("Problem",),
     "report.output": ("write_results",),
-    "report.page": ("write_report",),
+    "chapter.report": ("write_report",),
     "report.display": ("plot",),
     "results.simulation": ("Simulation",),
     "results.solution": ("Solution",),

@@ -2,11 +2,8 @@
 
 import json
 import pickle
-import re
 import shutil
 import subprocess
-import zipfile
-from html.parser import HTMLParser
 from pathlib import Path
 
 import pandas as pd
@@ -102,65 +99,6 @@ def test_the_files_of_a_scan(vary, tmp_path):
         [p.objective for p in scan.points]
     )
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.links, self.text = [], [], ""
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def test_a_report_opens_with_the_answer_and_keeps_users_text_as_text(tmp_path):
-    hostile = r"<script>alert(1)</script> $\bad{$ & {{ 7*7 }}"
-    model = edited("diphtheria", title=hostile, notes=hostile, states__I__label=hostile)
-    assert ocp.write_report(model, tmp_path / "r.html")
-    page = Page(tmp_path / "r.html")
-    assert "script" not in page.tags
-    assert hostile in page.text
-    assert "could not be made" not in page.text
-    in_order = [
-        "Answer",
-        "1455.67",
-        "397179630",
-        "Cases averted",
-        "Peak",
-        "methods agree",
-        "Parameters",
-        "Hamiltonian",
-        "Audit",
-        "casadi",
-    ]
-    assert re.search(".*".join(in_order), page.text, re.DOTALL)
-    assert "math" in page.tags
-    assert [link[:5] for link in page.links] == ["data:"] * 3
-
-
-def test_a_part_that_fails_is_a_note_in_the_report(tmp_path):
-    refused = edited("ebola", states__R__rate="mu*I*step(I - 0.1)")
-    assert not ocp.write_report([refused, "minimum-time"], tmp_path / "r.html")
-    text = Page(tmp_path / "r.html").text
-    assert "This part could not be made" in text
-    assert "sweep does not apply" in text
-    assert "3.449489" in text
-
-
-def test_a_word_file_has_native_equations_tables_and_figures(tmp_path):
-    assert ocp.write_report(edited("ebola", title="*not* <b> $x$"), tmp_path / "r.docx")
-    with zipfile.ZipFile(tmp_path / "r.docx") as file:
-        text, names = file.read("word/document.xml").decode(), file.namelist()
-    assert text.count("<m:oMathPara>") >= 12
-    assert "<w:tbl>" in text
-    assert "*not* &lt;b&gt; $x$" in text
-    assert "\\frac" not in text
-    assert any(name.endswith(".png") for name in names)
 
 
 def test_print_gives_the_terminals_text(cli):

@@ -167,3 +167,20 @@ def test_a_damaged_file_gives_a_model_or_our_own_error(tmp_path_factory, name, d
     (file := tmp_path_factory.getbasetemp() / "damaged.xml").write_text("".join(parts))
     with contextlib.suppress(ocp.InputError), warnings.catch_warnings(action="ignore"):
         assert ocp.from_sbml(file, end=1).states
+
+
+def test_a_constant_species_keeps_its_amount_in_a_compartment_that_grows(imported):
+    text = sbml(law="k*A", more=rule("rateRule", "cell", "0.5")).replace(
+        '2" constant="true"/></listOfComp', '2" constant="false"/></listOfComp'
+    )
+    text = text.replace(
+        'boundaryCondition="false" constant="false"', 'boundaryCondition="true" constant="true"', 1
+    )
+    final = ocp.simulate(imported(text)).to_frame([10]).iloc[0]
+    assert pytest.approx([20 / 7, 8 * np.log(3.5)]) == [final.A, final.B]
+
+
+def test_an_event_that_resizes_a_compartment_is_refused(imported):
+    text = sbml(law="0", more=events(event("time >= 1", "cell", "4")))
+    with pytest.raises(ocp.InputError, match="the size of the compartment of A"):
+        imported(text)

@@ -18,7 +18,7 @@ from ocp.report.terminal import as_text, printable
 
 _FORMATS = ("text", "latex")
 # An --out with one of these endings is that one file, and any other a folder.
-_SINGLE_FILES = (".tex", ".txt")
+_SINGLE_FILES = (".tex", ".txt", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,10 @@ class Delivery:
             from ocp.report.output import check_folder
 
             check_folder(self.folder, self.kind)
+        elif self.out and self.out.suffix.lower() == ".xlsx":
+            from ocp.report.output import check_workbook
+
+            check_workbook(self.out, self.kind)
         elif self.out:
             writable_file(self.out)
 
@@ -78,6 +82,8 @@ class Delivery:
                 f"Wrote to {self.folder}: "
                 f"{', '.join(str(path.relative_to(self.folder)) for path in written)}"
             )
+        if self.out and self.out.suffix.lower() == ".xlsx":
+            return f"Wrote {ocp.write_results(result, self.out)[0]}"
         if self.out:
             write_atomically(
                 self.out,

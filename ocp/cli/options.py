@@ -39,7 +39,10 @@ Folder = Annotated[
     Path | None,
     typer.Option(
         metavar="DIR",
-        help="Write data and figures into this folder; or the summary as FILE.tex or FILE.txt.",
+        help=(
+            "Write data and figures into this folder; or the summary as FILE.tex or FILE.txt; or "
+            "the schedule of a solve as FILE.xlsx."
+        ),
     ),
 ]
 File = Annotated[

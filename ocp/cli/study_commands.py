@@ -164,8 +164,11 @@ def report(
     ],
     out: Annotated[
         Path,
-        typer.Option(metavar="FILE.html|FILE.docx", help="The page, or the Word file, to write."),
+        typer.Option(
+            metavar="FILE.html|.docx|.tex", help="The page, Word file or LaTeX file to write."
+        ),
     ] = Path("report.html"),
+    language: Annotated[str, typer.Option(metavar="en|id", help="English or Indonesian.")] = "en",
     draws: Draws = None,
     tol: Tolerance = 1e-6,
     settings: Settings = None,
@@ -173,11 +176,12 @@ def report(
     time_limit: TimeLimit = None,
     as_json: AsJson = False,
 ) -> int:
-    """Write a report: one HTML page, or a Word file."""
+    """Write a results chapter, as HTML, Word or LaTeX."""
     with printing.status() as progress:
         verified = ocp.write_report(
             options.load_many(problems, scenario, settings),
             out,
+            language=language,
             draws=draws,
             tol=tol,
             time_limit=time_limit,

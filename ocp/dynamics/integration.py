@@ -51,6 +51,8 @@ class Integration:
     A component is resolved to `tolerance` relative to its own size, down to `floor` times the
     largest it has been (or its `typical` size). `delay` is the shortest look-back, if any.
     With `multistep`, CVODES crosses every piece, as a second opinion on the iteration.
+    `is_caught(y, inputs)` is asked before a piece is cut, and stops the run where cutting is in
+    vain.
     """
 
     def __init__(
@@ -65,7 +67,9 @@ class Integration:
         delay: float = np.inf,
         most_cuts: int = _MOST_CUTS,
         multistep: bool = False,
+        is_caught: Callable[[Array, Array], object] | None = None,
     ) -> None:
+        self.is_caught = is_caught
         self.most_cuts = most_cuts
         self.multistep = multistep
         self.flow = flow
@@ -120,14 +124,17 @@ class Integration:
                 left = span[kept]
                 right = span[kept + 1]
                 self._cuts += parts
-                if (
+                spent = (
                     right - left < _NARROWEST * max(self._horizon, abs(left))
                     or self._cuts > self.most_cuts
-                ):
+                )
+                if spent or self.is_caught:
                     so_far = self._with_trial(right, value)
-                    raise IntegrationError(
-                        left, value, self._inputs(span[kept : kept + 2], so_far)[0, -1], so_far
-                    )
+                    inputs = self._inputs(span[kept : kept + 2], so_far)[0]
+                    if self.is_caught and self.is_caught(value, inputs[0]):
+                        raise IntegrationError(left, value, inputs[0], so_far)
+                    if spent:
+                        raise IntegrationError(left, value, inputs[-1], so_far)
                 pending += np.linspace(right, left, parts + 1)[1:-1].tolist()
         return value
 

@@ -12,6 +12,7 @@ from ocp.dynamics.deferred_correction import Flow
 from ocp.dynamics.features import Terms, UnresolvedError, resolve_terms
 from ocp.dynamics.integration import Integration, IntegrationError
 from ocp.dynamics.jumps import jump_map
+from ocp.dynamics.sliding import sliding_along
 from ocp.dynamics.timeline import instants, merge, with_shifts
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
@@ -208,6 +209,9 @@ def _integrate(
             system.clocks(at), controls_at(system, policy, at), delayed
         )
 
+    def is_caught(values: Array, given: Array) -> str | None:
+        return sliding_along(system, values[: system.n], given)
+
     totals = np.zeros(1 + len(system.equations.constraints["integral"]))
     integration = Integration(
         _flow(system.equations),
@@ -219,6 +223,7 @@ def _integrate(
         floor=np.append(np.full(system.n, 1e-16), totals + 1e-3),
         delay=system.state_delays.min(initial=np.inf),
         multistep=multistep,
+        is_caught=is_caught if system.equations.state_switches else None,
     )
 
     def jump(time: float, kinds: tuple[int, ...], before: Array) -> Array:
@@ -245,6 +250,13 @@ def _explain(system: System, error: IntegrationError) -> str:
     names = [*equations.state_names, "the running cost"]
     names += [f"the integral in '{c.text}'" for c in equations.constraints["integral"]]
     when = f"t = {error.time:.6g}"
+
+    if place := sliding_along(system, error.values[:n], error.inputs):
+        return (
+            f"from {when} the solution slides along the threshold of the step in {place}, as "
+            "each side pushes it back "
+            "to the other. Write a steep smooth switch, such as 1/(1 + exp(-x/width)), for step(x)"
+        )
 
     def rates_at(states: Array, lead: float = 0.0) -> Array:
         point = system.layout.with_states(error.inputs, states)

@@ -20,6 +20,7 @@ from ocp.epidemic.bifurcation import (
     transmission_parameter,
     with_numbers_named,
 )
+from ocp.epidemic.compartments import Flow
 from ocp.epidemic.equilibria import Field, endemic_states
 from ocp.epidemic.formula import r0_formula
 from ocp.epidemic.reproduction import DiseaseFree, NextGeneration, next_generation
@@ -41,6 +42,7 @@ from ocp.proofs.proof import Proof
 from ocp.results.result import Result, plain
 from ocp.solving.admission import start_run
 from ocp.solving.given_policy import Controls, constant_controls
+from ocp.threads import one_at_a_time
 
 _MOST_EQUILIBRIA = 8
 _LONGEST_TERM = 300
@@ -75,6 +77,7 @@ class Analysis(Result):
     F: tuple[tuple[str, ...], ...] = ()
     V: tuple[tuple[str, ...], ...] = ()
     proofs: dict[str, Proof] = field(default_factory=dict)
+    _flows: list[Flow] = field(default_factory=list, repr=False)
     _matrices: tuple[sp.Matrix, sp.Matrix] | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -82,6 +85,7 @@ class Analysis(Result):
         return plain(self)
 
 
+@one_at_a_time
 def analyze(
     problem: Problem, *, controls: Controls | None = None, time_limit: float | None = None
 ) -> Analysis:

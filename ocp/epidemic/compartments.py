@@ -112,7 +112,7 @@ def _terms(formula: sp.Expr, moving: set[sp.Symbol]) -> list[sp.Expr]:
         for factor in term.args
         if factor.is_Add
         and factor.has(*moving)
-        and any(part.could_extract_minus_sign() for part in factor.args)
+        and len({part.could_extract_minus_sign() for part in factor.args}) > 1
         and not all(part.has(*moving) for part in factor.args)
     }
     back = {stand_in: bracket for bracket, stand_in in brackets.items()}

@@ -17,7 +17,7 @@ from ocp.model.problem import Problem, section_of, system_of
 from ocp.model.system import System
 from ocp.model.transmission import transmission_of
 from ocp.numerics.compiled import Array, Pointwise, column
-from ocp.numerics.deadline import check_clock
+from ocp.numerics.deadline import OutOfTimeError, check_clock
 from ocp.solving.given_policy import Controls, constant_controls
 
 _STEP = 1e-5
@@ -222,7 +222,10 @@ def next_generation(problem: Problem, controls: Controls | None = None) -> NextG
     if "new_infections" in section_of(problem, "epidemic"):
         return usual
     field = usual.first_field(system, constant_controls(problem, controls))
-    state = usual.disease_free(field)
+    try:
+        state = usual.disease_free(field)
+    except OutOfTimeError:  # whoever asks for R0 next will say so
+        return usual
     if not (state and state.attracting) or usual.checked(field, state.states)[0] is not None:
         return usual
     note = (

@@ -17,10 +17,15 @@ def rest_formulas(
     model: ExactModel, equations: Sequence[sp.Expr], point: Mapping[sp.Symbol, float]
 ) -> dict[sp.Symbol, sp.Expr] | None:
     """The root of the equations that is numerically at this point, if each step solves an
-    equation that is linear in one state. A state that is zero there is taken to be zero."""
+    equation that is linear in one state. The equations are in the order of its states, and more
+    may follow. A state that is zero there is taken to be zero."""
     zeros = {x: sp.Integer(0) for x, value in point.items() if value == 0}
     unknowns = [x for x in point if x not in zeros]
     pending = [sp.sympify(equation.xreplace(zeros)) for equation in equations]
+    # A state that is empty only as a rate is zero would not be so in a formula that kept that rate.
+    if any(equation != 0 and x in zeros for x, equation in zip(point, pending, strict=False)):
+        idle = {name: value for name, value in model.values.items() if value == 0}
+        pending = [sp.sympify(equation.xreplace(idle)) for equation in pending]
     if not all(equation.is_rational_function(*unknowns) for equation in pending):
         return None
     pending, sums = _with_sums_named(pending, unknowns)

@@ -32,6 +32,26 @@ MOST_STATES = 100
 _CLEARLY = 1e-6
 
 
+def setting_of(model: ExactModel, field: Field) -> Setting:
+    population = transmission_of(field.system).flows.populations
+    populations = [
+        np.flatnonzero(population == each).tolist() for each in dict.fromkeys(population)
+    ]
+    return Setting(model, populations, np.flatnonzero(field.counters).tolist())
+
+
+def tried(prove: Callable[[], Proof]) -> Proof:
+    try:
+        return prove()
+    except NotProvedError as error:
+        step = error.step
+    except TooLargeError:
+        step = Sentence("the formulas are too long for exact algebra")
+    except OutOfTimeError:
+        step = Sentence("the time for exact algebra ran out")
+    return Proof(None, "", [], [Sentence("Not proved: {step}.", step=step)])
+
+
 class Theorems:
     """An `obstacle` is something in the model that none of the arguments takes."""
 
@@ -52,7 +72,8 @@ class Theorems:
 
     def all(self, typesetter: Typesetter) -> dict[str, Proof]:
         tries = (self._positive, self._bounded, self._disease_free, self._endemic)
-        proofs = dict(zip(NAMES, map(self._tried, tries), strict=True))
+        attempts = [self._obstructed] * len(NAMES) if self.obstacle else tries
+        proofs = dict(zip(NAMES, map(tried, attempts), strict=True))
         return {
             name: dataclasses.replace(
                 proof, argument=in_plain_text([*proof._statement, *proof._steps], typesetter)
@@ -60,18 +81,8 @@ class Theorems:
             for name, proof in proofs.items()
         }
 
-    def _tried(self, prove: Callable[[], Proof]) -> Proof:
-        try:
-            if self.obstacle:
-                raise NotProvedError("{step}", step=self.obstacle)
-            return prove()
-        except NotProvedError as error:
-            step = error.step
-        except TooLargeError:
-            step = Sentence("the formulas are too long for exact algebra")
-        except OutOfTimeError:
-            step = Sentence("the time for exact algebra ran out")
-        return Proof(None, "", [], [Sentence("Not proved: {step}.", step=step)])
+    def _obstructed(self) -> Proof:
+        raise NotProvedError("{step}", step=self.obstacle)
 
     def _established(self) -> Setting:
         if self.setting is None:
@@ -84,11 +95,7 @@ class Theorems:
         try:
             if self.field.n > MOST_STATES:
                 raise NotProvedError("proofs are tried for up to {count} states", count=MOST_STATES)
-            population = transmission_of(self.field.system).flows.populations
-            populations = [
-                np.flatnonzero(population == each).tolist() for each in dict.fromkeys(population)
-            ]
-            setting = Setting(self.model, populations, np.flatnonzero(self.field.counters).tolist())
+            setting = setting_of(self.model, self.field)
             proof = prove_positive(setting)
         except (NotProvedError, TooLargeError):
             if counterexample := self._negative_run():

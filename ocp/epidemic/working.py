@@ -24,11 +24,13 @@ _LONGEST_FORMULA = 45
 def flows(model: ExactModel, typesetter: Typesetter) -> dict[str, Any]:
     if len(model.states) > _MOST_STATES_FOR_FLOWS:
         raise TooLargeError
+    found = flows_of(model)
     return {
+        "_flows": found,
         "flows": tuple(
             {"from": flow.source, "to": flow.target, "rate": typesetter.line(flow.rate)}
-            for flow in flows_of(model)
-        )
+            for flow in found
+        ),
     }
 
 

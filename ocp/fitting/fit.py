@@ -41,6 +41,7 @@ from ocp.numerics.deadline import OutOfTimeError, limited_to
 from ocp.search.run import Run
 from ocp.solving.admission import check_count, start_run
 from ocp.tables.cells import name_of
+from ocp.threads import one_at_a_time
 
 # A check or a profile may come upon a better point. The fit starts again from it, this often.
 _MOST_RESTARTS = 6
@@ -49,6 +50,7 @@ _MOST_OPTIMA = 5
 _OPEN_R0 = 20
 
 
+@one_at_a_time
 @np.errstate(all="ignore")
 def fit(
     problem: Problem,

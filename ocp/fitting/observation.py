@@ -41,7 +41,7 @@ class Observation:
         settings = equations.settings
         if equations.state_switches:
             raise InputError(
-                f"{equations.state_switches[0]}: a fit does not take step() of a state. "
+                f"{equations.state_switches[0][0]}: a fit does not take step() of a state. "
                 f"Smooth it: (1 + tanh(x/width))/2"
             )
         fixed = self.enter(ca.vertcat(equations.start, settings["baseline"]))

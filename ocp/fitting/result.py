@@ -18,6 +18,7 @@ from ocp.fitting.prediction import Bands, Forecast, Holdout, bands_of, means_of
 from ocp.model.problem import Problem
 from ocp.numerics.compiled import Array
 from ocp.results.result import Result, plain
+from ocp.threads import one_at_a_time
 from ocp.verification.check import Check
 
 if TYPE_CHECKING:
@@ -90,12 +91,14 @@ class Fit(Result):
         with np.errstate(all="ignore"):
             return draw(Likelihood(self.problem, self._data), self._best, intervals, self._seed)
 
+    @one_at_a_time
     def draws(self) -> DataFrame:
         """A few hundred joint draws of the estimated parameters, for `robust`."""
         import pandas as pd
 
         return pd.DataFrame(self._draws.values, columns=list(self.estimates))
 
+    @one_at_a_time
     def to_frame(self) -> DataFrame:
         """A row for each value of each series: t, observed, fitted, residual (in standard
         deviations), and 95% bands of the fit (low, high) and of new data (least, most). With a

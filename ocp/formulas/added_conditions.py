@@ -7,10 +7,10 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from ocp.formulas.optimality import Optimality
+from ocp.formulas.prose import Section, Sentence
 from ocp.formulas.symbolic import TIME, Formulas, product, step, symbol, value_at
-from ocp.formulas.typesetting import Relation, Section, after, before, integral, ordered
+from ocp.formulas.typesetting import Relation, after, before, integral, ordered
 from ocp.model.problem import section_of
-from ocp.model.references import costate_name
 from ocp.solving.decision_search import searched_decisions
 
 # An event that is repeated more often is written once, for a time t_k.
@@ -32,7 +32,7 @@ def _events(system: Optimality) -> Iterator[_Event]:
     for jump in equations.jumps:
         values = dict(zip(equations.state_names, map(convert, jump.after.elements()), strict=True))
         worth = convert(jump.cost) + sum(
-            symbol(costate_name(name)) * value for name, value in values.items()
+            symbol(system.formulas.costate(name)) * value for name, value in values.items()
         )
         changes = {name: values[name] for name in (equations.state_names[k] for k in jump.changed)}
         yield _Event(list(map(convert, jump.times.elements())), changes, convert(jump.cost), worth)
@@ -42,7 +42,7 @@ def _at(system: Optimality, formula: sp.Expr, time: sp.Expr) -> sp.Expr:
     """With the states just before the time, and the costates just after."""
     names = system.equations.state_names
     sides = {symbol(name): value_at(name, before(time)) for name in names}
-    sides |= {symbol(name): value_at(name, after(time)) for name in map(costate_name, names)}
+    sides |= {symbol(name): value_at(name, after(time)) for name in system.formulas.costates}
     return sp.sympify(formula).xreplace(sides | {TIME: time})
 
 
@@ -57,42 +57,53 @@ def event_costs(system: Optimality) -> list[sp.Expr]:
 
 def events(system: Optimality) -> Section:
     relations = []
-    note = "Other states and costates are continuous."
+    notes = [Sentence("Other states and costates are continuous.")]
     for event in _events(system):
         times = event.times
         if len(times) > _WRITTEN_OUT:
-            note = f"{note} t_k is each of an event's {len(times)} times."
-            times = [symbol("t_k")]
+            each = symbol(system.named("t_k"))
+            notes.append(
+                Sentence("{time} is each of an event's {count} times.", time=each, count=len(times))
+            )
+            times = [each]
         for time in times:
             relations += [
                 Relation(value_at(name, after(time)), _at(system, value, time))
                 for name, value in event.changes.items()
             ]
             for name in system.equations.state_names:
-                if (slope := event.worth.diff(symbol(name))) != symbol(costate_name(name)):
+                if (slope := event.worth.diff(symbol(name))) != symbol(
+                    system.formulas.costate(name)
+                ):
                     relations.append(
                         Relation(
-                            value_at(costate_name(name), before(time)), _at(system, slope, time)
+                            value_at(system.formulas.costate(name), before(time)),
+                            _at(system, slope, time),
                         )
                     )
-    return Section("Events", relations, note)
+    return Section("Events", relations, notes)
 
 
 def decisions(system: Optimality) -> Section:
     names = [*system.problem.decisions, *section_of(system.problem, "extremes")]
     relations = [
-        Relation(symbol(f"G_{name}"), ordered(*_slope(system, symbol(name)))) for name in names
+        Relation(symbol(system.named(f"G_{name}")), ordered(*_slope(system, symbol(name))))
+        for name in names
     ]
-    note = (
-        "G is the derivative of J by a constant that is chosen. It is zero unless the constant "
-        "is at a bound."
-    )
-    if shaping := set(searched_decisions(system.problem)):
-        note += (
-            f" What {', '.join(sorted(shaping))} does through a delay, a bound or the horizon is "
-            "not derived."
+    notes = [
+        Sentence(
+            "G is the derivative of J by a constant that is chosen. It is zero unless the "
+            "constant is at a bound."
         )
-    return Section("Decisions", relations, note)
+    ]
+    if shaping := tuple(map(symbol, sorted(searched_decisions(system.problem)))):
+        notes.append(
+            Sentence(
+                "What {names} does through a delay, a bound or the horizon is not derived.",
+                names=shaping,
+            )
+        )
+    return Section("Decisions", relations, notes)
 
 
 def _slope(system: Optimality, decision: sp.Symbol) -> list[sp.Expr]:
@@ -114,7 +125,9 @@ def _slope(system: Optimality, decision: sp.Symbol) -> list[sp.Expr]:
     limits = zip(system.multipliers["integral"], equations.allowances.elements(), strict=True)
     terms += [-int(equations.sign) * nu * convert(limit).diff(decision) for nu, limit in limits]
     for name, initial in zip(equations.state_names, equations.initial.elements(), strict=True):
-        terms.append(value_at(costate_name(name), system.start) * convert(initial).diff(decision))
+        terms.append(
+            value_at(system.formulas.costate(name), system.start) * convert(initial).diff(decision)
+        )
     times = set()
     for event in _events(system):
         for time in event.times:
@@ -130,6 +143,10 @@ def _slope(system: Optimality, decision: sp.Symbol) -> list[sp.Expr]:
             times.add(sp.expand(TIME - argument / rate))
     for time in sorted(times, key=sp.default_sort_key):
         terms.append(
-            product(time.diff(decision), value_at("H", before(time)) - value_at("H", after(time)))
+            product(
+                time.diff(decision),
+                value_at(system.hamiltonian, before(time))
+                - value_at(system.hamiltonian, after(time)),
+            )
         )
     return [term for term in terms if term != 0]

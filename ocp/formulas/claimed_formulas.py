@@ -47,7 +47,9 @@ class FormulaJudge:
     def adjoint(self, state: str, source: str | float) -> tuple[bool, str]:
         terms = self.derived.adjoint(state)
         return self._compare(
-            self._read(source, f"claims.adjoints.{state}"), terms, f"lambda_{state}'"
+            self._read(source, f"claims.adjoints.{state}"),
+            terms,
+            f"{self.formulas.costate(state)}'",
         )
 
     def control(self, name: str, source: str | float) -> tuple[bool, str]:

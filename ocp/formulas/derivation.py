@@ -8,9 +8,10 @@ import numpy as np
 import sympy as sp
 
 from ocp.formulas.added_conditions import decisions, event_costs, events
-from ocp.formulas.notation import BREAK, Latex, Text, tex_text
+from ocp.formulas.notation import BREAK, Latex, Text
 from ocp.formulas.optimality import Optimality
 from ocp.formulas.pagination import aligned, latex_document, wrapped
+from ocp.formulas.prose import Section, Sentence, in_plain_text
 from ocp.formulas.symbolic import (
     TIME,
     Formulas,
@@ -20,9 +21,9 @@ from ocp.formulas.symbolic import (
     value_at,
     without_abs,
 )
+from ocp.formulas.tex_text import tex_text
 from ocp.formulas.typesetting import (
     Relation,
-    Section,
     Typesetter,
     derivative,
     greatest,
@@ -31,10 +32,12 @@ from ocp.formulas.typesetting import (
     optimal,
     ordered,
 )
+from ocp.model.equations import Equations
 from ocp.model.problem import Problem, levels_of, section_of, system_of
 from ocp.model.references import costate_name
 from ocp.results.result import Result
 from ocp.solving.rewriting import rate_limited, with_rates_as_controls
+from ocp.threads import one_at_a_time
 
 _TEXT_WIDTH = 92
 _ZERO = sp.Integer(0)
@@ -48,6 +51,7 @@ class Derivation(Result):
     _sections: list[Section] = field(repr=False)
     _derived: Problem | None = field(default=None, repr=False)
 
+    @one_at_a_time
     def to_text(self) -> str:
         """The formulas in the model file's syntax."""
         lines = [self.problem.title]
@@ -61,6 +65,7 @@ class Derivation(Result):
                 lines += wrapped(left + right, _TEXT_WIDTH, "  ", "     ")
         return "\n".join(lines) + "\n"
 
+    @one_at_a_time
     def to_latex(self) -> str:
         """A complete document; it needs only amsmath and geometry."""
         body = []
@@ -73,6 +78,7 @@ class Derivation(Result):
             ]
         return latex_document(self.problem.title, body)
 
+    @one_at_a_time
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: each section with its formulas as text, and the LaTeX document."""
         sections = [
@@ -93,14 +99,12 @@ def written_sections(
     derivation: Derivation, notation: Text
 ) -> list[tuple[str, str, list[tuple[str, str]]]]:
     """Each section's heading, note, and relations as (left side, sign and right side)."""
-    write = Typesetter(
-        Formulas(system_of(derivation._derived or derivation.problem).equations, keep=True),
-        notation,
-    ).write
+    formulas = Formulas(system_of(derivation._derived or derivation.problem).equations, keep=True)
+    write = Typesetter(formulas, notation).write
     return [
         (
             s.heading,
-            s.note,
+            in_plain_text(s.notes, Typesetter(formulas, Text())),
             [
                 (write(r.left).replace(BREAK, ""), notation.operator(r.sign) + write(r.right))
                 for r in s.relations
@@ -116,10 +120,11 @@ def statement(problem: Problem) -> Derivation:
         return Derivation(problem, [_model(Optimality(problem, keep=True))])
     except TooLargeError:
         return Derivation(
-            problem, [Section("Problem", [], "This model is too large to write out.")]
+            problem, [Section("Problem", [], [Sentence("This model is too large to write out.")])]
         )
 
 
+@one_at_a_time
 def derive(problem: Problem) -> Derivation:
     """Derive Pontryagin's conditions from the model, with H = L + lambda.f for either sense."""
     try:
@@ -146,12 +151,12 @@ def derive(problem: Problem) -> Derivation:
             ]
         return Derivation(problem, sections, system.problem)
     except TooLargeError:
-        note = (
+        note = Sentence(
             "The Hamiltonian, the adjoints and the control law are left out: this model is "
             "too large to write out. With H = L + lambda.f, each costate obeys "
             "lambda' = -dH/dx; `ocp solve` derives these for any size and returns their values."
         )
-        return Derivation(problem, [Section("Optimality system", [], note)])
+        return Derivation(problem, [Section("Optimality system", [], [note])])
 
 
 def _model(system: Optimality) -> Section:
@@ -169,7 +174,7 @@ def _model(system: Optimality) -> Section:
         )
     )
     relations = [
-        Relation(sp.Symbol("@J"), ordered(*objective.args, *event_costs(system)))
+        Relation(symbol(system.named("J")), ordered(*objective.args, *event_costs(system)))
     ] * equations.has_objective
     relations += [
         Relation(derivative(symbol(n)), f)
@@ -192,93 +197,153 @@ def _model(system: Optimality) -> Section:
         if name in defined
     ]
     earliest, latest = system.system.end_range
-    horizon = f"free, from {earliest:g} to {latest:g}" if equations.free_end else f"{latest:g}"
-    return Section(
-        "Problem",
-        relations,
-        f"{'Minimise' if equations.sign > 0 else 'Maximise'} J. " * equations.has_objective
-        + f"The final time is {horizon}."
-        + "".join(f" {name} stands for {meaning}." for name, meaning in equations.hidden.items()),
-    )
+    notes = [
+        Sentence("Minimise J.") if equations.sign > 0 else Sentence("Maximise J.")
+    ] * equations.has_objective
+    if equations.free_end:
+        notes.append(
+            Sentence(
+                "The final time is free, from {earliest} to {latest}.",
+                earliest=earliest,
+                latest=latest,
+            )
+        )
+    else:
+        notes.append(Sentence("The final time is {end}.", end=latest))
+    return Section("Problem", relations, notes + hidden_meanings(equations))
+
+
+def hidden_meanings(equations: Equations) -> list[Sentence]:
+    return [
+        Sentence("{name} stands for {meaning}.", name=symbol(name), meaning=meaning)
+        for name, meaning in equations.hidden.items()
+    ]
 
 
 def _hamiltonian(system: Optimality) -> Section:
     terms = [product(weight, part) for weight, part in system.parts if part != 0]
-    note = f"The optimal control {'minimises' if system.equations.sign > 0 else 'maximises'} H."
-    return Section("Hamiltonian", [Relation(sp.Symbol("@H"), ordered(*terms))], note)
+    if system.equations.sign > 0:
+        notes = [Sentence("The optimal control minimises {H}.", H=symbol(system.hamiltonian))]
+    else:
+        notes = [Sentence("The optimal control maximises {H}.", H=symbol(system.hamiltonian))]
+    for state in system.equations.state_names:
+        if (name := system.formulas.costate(state)) != costate_name(state):
+            notes.append(
+                Sentence(
+                    "The costate of {state} is called {name}, as the model uses the usual name.",
+                    state=symbol(state),
+                    name=symbol(name),
+                )
+            )
+    return Section("Hamiltonian", [Relation(symbol(system.hamiltonian), ordered(*terms))], notes)
 
 
 def _adjoints(system: Optimality) -> Section:
     relations = [
-        Relation(derivative(symbol(costate_name(name))), ordered(*system.adjoint(name)))
+        Relation(derivative(symbol(system.formulas.costate(name))), ordered(*system.adjoint(name)))
         for name in system.equations.state_names
     ]
-    note = "A term from a delayed effect counts only while that effect falls within the horizon."
+    notes = []
+    if system.equations.lags:
+        notes.append(
+            Sentence(
+                "A term from a delayed effect counts only while that effect falls within the "
+                "horizon."
+            )
+        )
     if system.equations.state_switches:
-        note = "The costates also jump where a step of a state switches; that is not derived."
-    return Section(
-        "Adjoint system",
-        relations,
-        note * bool(system.equations.lags or system.equations.state_switches),
-    )
+        notes.append(
+            Sentence(
+                "The costates also jump where a step of a state switches; that is not derived."
+            )
+        )
+    return Section("Adjoint system", relations, notes)
 
 
 def _transversality(system: Optimality) -> Section:
     relations = [Relation(*system.final_costate(name)) for name in system.equations.state_names]
-    note = ""
+    notes = []
     if system.equations.free_end:
         relations.append(
             Relation(
-                value_at("H", system.final_time),
+                value_at(system.hamiltonian, system.final_time),
                 system.at_end(-system.formulas.derivative(system.end_function, TIME)),
             )
         )
-        note = "The condition on H holds while the final time is strictly between its bounds."
-    return Section("Transversality conditions", relations, note)
+        notes.append(
+            Sentence(
+                "The last condition holds while the final time is strictly between its bounds."
+            )
+        )
+    return Section("Transversality conditions", relations, notes)
 
 
 def _laws(system: Optimality) -> Section:
     equations = system.equations
     numbers = system.system
+    hamiltonian = symbol(system.hamiltonian)
     relations = []
     notes = []
     for index, name in enumerate(equations.control_names):
+        u = symbol(name)
         law = system.law(name)
         if law.formula is not None and not _points_the_wrong_way(system, name, law.slope):
             value = law.formula
             for key, clip in (("lower", greatest), ("upper", least)):
                 if np.isfinite(getattr(numbers, key)[index]):
                     value = clip(system.formulas.convert(equations.settings[key][index]), value)
-            relations.append(Relation(optimal(symbol(name)), value))
+            relations.append(Relation(optimal(u), value))
         elif law.kind == "linear":
-            relations.append(Relation(symbol(f"Phi_{name}"), ordered(*law.slope)))
-            low, high = ("positive", "negative")[:: int(equations.sign)]
+            relations.append(Relation(symbol(system.named(f"Phi_{name}")), ordered(*law.slope)))
+            low, high = (Sentence("positive"), Sentence("negative"))[:: int(equations.sign)]
             notes.append(
-                f"H is linear in {name}: it is at its minimum where its switching function is "
-                f"{low}, at its maximum where that is {high}, and singular where it stays zero."
+                Sentence(
+                    "{H} is linear in {u}: it is at its minimum where its switching function is "
+                    "{low}, at its maximum where that is {high}, and singular where it stays zero.",
+                    H=hamiltonian,
+                    u=u,
+                    low=low,
+                    high=high,
+                )
             )
         else:
             relations.append(Relation(_ZERO, ordered(*law.slope)))
-            notes.append(
-                f"H is not quadratic in {name}: between its bounds, {name} "
-                f"solves dH/d{name} = 0 as below."
-                if law.kind == "general"
-                else (
-                    f"The root of dH/d{name} = 0 below is the worst {name}, not the "
-                    "best: the optimum is at a bound."
+            if law.kind == "general":
+                notes.append(
+                    Sentence(
+                        "{H} is not quadratic in {u}: between its bounds, {u} solves d{H}/d{u} = "
+                        "0 as below.",
+                        H=hamiltonian,
+                        u=u,
+                    )
                 )
-            )
+            else:
+                notes.append(
+                    Sentence(
+                        "The root of d{H}/d{u} = 0 below is the worst {u}, not the best: the "
+                        "optimum is at a bound.",
+                        H=hamiltonian,
+                        u=u,
+                    )
+                )
         if index in levels_of(system.problem):
             notes.append(
-                f"{name} takes only its levels, so this is the law of the relaxed problem, "
-                "which bounds J."
+                Sentence(
+                    "{u} takes only its levels, so this is the law of the relaxed problem, which "
+                    "bounds J.",
+                    u=u,
+                )
             )
         if np.isfinite(numbers.hold[index]):
             notes.append(
-                f"{name} is held, so its condition applies to dH/d{name} "
-                "integrated over each period."
+                Sentence(
+                    "{u} is held, so its condition applies to d{H}/d{u} integrated over each "
+                    "period.",
+                    H=hamiltonian,
+                    u=u,
+                )
             )
-    return Section("Control law", relations, " ".join(notes))
+    return Section("Control law", relations, notes)
 
 
 def _points_the_wrong_way(system: Optimality, control: str, slope: list[sp.Expr]) -> bool:
@@ -309,8 +374,8 @@ def _complementarity(system: Optimality) -> Section:
                     Relation(multiplier, _ZERO, ">="),
                     Relation(product(multiplier, excess), _ZERO),
                 ]
-    note = (
+    note = Sentence(
         "A path multiplier varies in time; that of a pure state bound may hold impulses, at "
         "which the costates jump. The others are constants."
     )
-    return Section("Complementary slackness", relations, note * bool(system.multipliers["path"]))
+    return Section("Complementary slackness", relations, [note] * bool(system.multipliers["path"]))

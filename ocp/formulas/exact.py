@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from ocp.formulas.symbolic import TIME, step, symbol, within_size
+from ocp.formulas.symbolic import TIME, product, step, symbol, within_size
 from ocp.language.expression import OPERATORS, Call, Chain, Name, Node, parse
 from ocp.language.names import fresh_name, resolve, spelled_out
 from ocp.model.problem import Problem, section_of, system_of
@@ -30,6 +30,13 @@ FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {name: getattr(sp, name) for name
 def fraction(value: float) -> sp.Rational:
     """The decimal that the number is written as: 1/10 for 0.1."""
     return sp.Rational(repr(float(value)))
+
+
+def combined(left: sp.Expr, sign: str, right: sp.Expr) -> sp.Expr:
+    """A bracket stays as it is written, where SymPy would spread a number or a minus over it."""
+    if sign == "*":
+        return product(left, right)
+    return product(-1, right) if sign == "-" and left == 0 else OPERATORS[sign](left, right)
 
 
 def in_decimals(formula: sp.Expr, digits: int = 6) -> sp.Expr:
@@ -127,7 +134,7 @@ class ExactModel:
             case Chain(first, rest):
                 value = self._converted(first, keep, time)
                 for sign, operand in rest:
-                    value = OPERATORS[sign](value, self._converted(operand, keep, time))
+                    value = combined(value, sign, self._converted(operand, keep, time))
                 return value
             case float():
                 return fraction(node)

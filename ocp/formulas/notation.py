@@ -1,44 +1,24 @@
 """Three ways to write the parts of a formula: the model file's own syntax, LaTeX and MathML."""
 
+import copy
 import html
 import re
-import unicodedata
+from collections.abc import Mapping
+from typing import Self
 
+from ocp.formulas.tex_text import greek_command, tex_text
 from ocp.language.names import GREEK, spelled_out
 
 # Marks a place between two terms where a long line may be broken.
 BREAK = "\0"
 
 _LETTERS = {name: letter for letter, name in GREEK.items()}
-_TEX_CAPITALS = [
-    "Gamma",
-    "Delta",
-    "Theta",
-    "Lambda",
-    "Xi",
-    "Pi",
-    "Sigma",
-    "Upsilon",
-    "Phi",
-    "Psi",
-    "Omega",
-]
-_TEX_TEXT = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "–": "--",
-    "—": "---",
-    "−": "-",
-    "’": "'",
-}
+# Shorter names of letters also begin ordinary words: "child" is not chi with the subscript "ld".
+_LONG_NAME = 4
 
 
 def split_name(name: str) -> tuple[str, str]:
-    """A name's stem and subscript: beta_E, beta1 and betaE all have the stem beta."""
+    """A name's stem and subscript: beta_E, beta1, betaE and betah all have the stem beta."""
     name = spelled_out(name)
     stem, _, subscript = name.partition("_")
     if re.fullmatch(r"\d+(_\d+)+", name):  # indices, or an age band: side by side, not nested
@@ -47,31 +27,29 @@ def split_name(name: str) -> tuple[str, str]:
     if not stem or (two_words and stem not in _LETTERS):
         return name, ""
     greek = "|".join(sorted(_LETTERS, key=len, reverse=True))
-    if found := re.fullmatch(rf"({greek})(.{{1,2}})|(\D+)(\d+)", stem):
-        stem = found[1] or found[3]
-        tail = found[2] or found[4]
-        subscript = f"{tail}_{subscript}" if subscript else tail
+    long_greek = "|".join(letter for letter in _LETTERS if len(letter) >= _LONG_NAME)
+    patterns = (rf"({greek})([A-Z\d].?|[a-z]\d)", rf"({long_greek})([a-z])", r"(\D+)(\d+)")
+    for found in filter(None, (re.fullmatch(pattern, stem) for pattern in patterns)):
+        return found[1], f"{found[2]}_{subscript}" if subscript else found[2]
     return stem, subscript
-
-
-def tex_text(text: str) -> str:
-    """Users' text as LaTeX text. What pdfLaTeX cannot set appears as its code point."""
-
-    def escape(letter: str) -> str:
-        if letter in _TEX_TEXT:
-            return _TEX_TEXT[letter]
-        if letter in GREEK:
-            return f"${Latex().stem(GREEK[letter])}$"
-        accented = "À" <= letter <= "ÿ" and unicodedata.decomposition(letter)
-        return letter if " " <= letter <= "~" or accented else f"[U+{ord(letter):04X}]"
-
-    return "".join(map(escape, " ".join(text.split())))
 
 
 class Text:
     """Formulas in this notation can be pasted into a model file."""
 
     times = "*"
+
+    def __init__(self, decimal: str = ".") -> None:
+        """Where the `decimal` mark is a comma, arguments are parted by semicolons."""
+        self.decimal = decimal
+        self.comma = ";" if decimal == "," else ","
+        self.members: Mapping[str, tuple[str, list[str]]] = {}
+
+    def knowing(self, members: Mapping[str, tuple[str, list[str]]]) -> Self:
+        """A copy that writes these names as a stem, with the labels of a group's members."""
+        other = copy.copy(self)
+        other.members = members
+        return other
 
     def name(self, name: str) -> str:
         return name
@@ -101,13 +79,26 @@ class Text:
         return name + self.bracket(", ".join(arguments))
 
     def applied(self, name: str, argument: str) -> str:
-        return self.name(name) + self.bracket(argument)
+        return name + self.bracket(argument)
 
     def indicator(self, start: str, end: str) -> str:
         return self.function("step", [f"{end} - t"])
 
     def derivative(self, name: str) -> str:
+        """This and the next few take a name that is already written."""
         return f"{name}'"
+
+    def member(self, name: str, indices: list[str]) -> str:
+        return f"{name}[{', '.join(indices)}]"
+
+    def total(self, term: str, index: str, group: str) -> str:
+        return f"sum({term} for {index} in {group})"
+
+    def bold(self, name: str) -> str:
+        return name
+
+    def matrix(self, rows: list[list[str]]) -> str:
+        return "[" + "; ".join(", ".join(row) for row in rows) + "]"
 
     def sided(self, time: str, sign: str) -> str:
         return time + sign
@@ -127,18 +118,22 @@ class Latex(Text):
     times = " "
 
     def stem(self, stem: str) -> str:
-        if stem in _LETTERS and (stem.islower() or stem in _TEX_CAPITALS):
-            return "\\varepsilon " if stem == "epsilon" else f"\\{stem} "
+        if command := greek_command(stem):
+            return command
         if stem.isascii() and (len(stem) == 1 or stem.replace(",", "").isdigit()) and stem != "_":
             return stem
         return rf"\textit{{{tex_text(stem)}}}"
 
     def name(self, name: str) -> str:
+        if name in self.members:
+            stem, labels = self.members[name]
+            return self.member(stem, [rf"\text{{{tex_text(label)}}}" for label in labels])
         stem, subscript = split_name(name)
         return self.stem(stem) + (f"_{{{self.name(subscript)}}}" if subscript else "")
 
     def number(self, text: str) -> str:
-        return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).removeprefix(r"1 \times ")
+        text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).removeprefix(r"1 \times ")
+        return text.replace(".", "{,}") if self.decimal == "," else text
 
     def operator(self, sign: str) -> str:
         return {"<=": r" \le ", ">=": r" \ge "}.get(sign, f" {sign} ")
@@ -159,22 +154,37 @@ class Latex(Text):
     def function(self, name: str, arguments: list[str]) -> str:
         if name == "sqrt":
             return rf"\sqrt{{{arguments[0].replace(BREAK, '')}}}"
-        return rf"\operatorname{{{name}}}" + self.bracket(r",\, ".join(arguments))
+        return rf"\operatorname{{{name}}}" + self.bracket(rf"{self.comma}\, ".join(arguments))
 
     def applied(self, name: str, argument: str) -> str:
-        return f"{self.name(name)}({argument.replace(BREAK, '')})"
+        return f"{name}({argument.replace(BREAK, '')})"
 
     def indicator(self, start: str, end: str) -> str:
-        return rf"\chi_{{[{start},\, {end}]}}(t)".replace(BREAK, "")
+        return rf"\chi_{{[{start}{self.comma}\, {end}]}}(t)".replace(BREAK, "")
 
     def derivative(self, name: str) -> str:
-        return rf"\frac{{d {self.name(name)}}}{{dt}}"
+        return rf"\frac{{d {name}}}{{dt}}"
+
+    def member(self, name: str, indices: list[str]) -> str:
+        stem, subscript = split_name(name)
+        lowered = [*[self.name(subscript)] * bool(subscript), *indices]
+        return f"{self.stem(stem)}_{{{','.join(lowered)}}}".replace(BREAK, "")
+
+    def total(self, term: str, index: str, group: str) -> str:
+        return rf"\sum_{{{index}}} {term}"
+
+    def bold(self, name: str) -> str:
+        return rf"\mathbf{{{name}}}"
+
+    def matrix(self, rows: list[list[str]]) -> str:
+        body = r" \\ ".join(" & ".join(row) for row in rows).replace(BREAK, "")
+        return rf"\begin{{pmatrix}} {body} \end{{pmatrix}}"
 
     def sided(self, time: str, sign: str) -> str:
         return f"{{{time}}}^{{{sign}}}"
 
     def optimal(self, name: str) -> str:
-        return f"{self.name(name)}^{{*}}"
+        return f"{name}^{{*}}"
 
     def integral(self, start: str, end: str, integrand: str) -> str:
         return rf"\int_{{{start}}}^{{{end}}} ".replace(BREAK, "") + rf"{integrand} \, dt"
@@ -189,20 +199,24 @@ class MathML(Text):
     times = '<mspace width="0.12em"/>'
 
     def name(self, name: str) -> str:
+        if name in self.members:
+            stem, labels = self.members[name]
+            return self.member(stem, [f"<mtext>{html.escape(label)}</mtext>" for label in labels])
         stem, subscript = split_name(name)
         tag = "mn" if stem.replace(",", "").isdigit() else "mi"
         written = f"<{tag}>{html.escape(_LETTERS.get(stem, stem))}</{tag}>"
         return _tag("msub", written, self.name(subscript)) if subscript else written
 
     def number(self, text: str) -> str:
-        digits, _, exponent = text.partition("e")
+        digits, _, exponent = text.replace(".", self.decimal).partition("e")
         if not exponent:
             return f"<mn>{digits}</mn>"
         power = _tag("msup", "<mn>10</mn>", f"<mn>{int(exponent)}</mn>".replace("-", "−"))
         return f"<mn>{digits}</mn><mo>×</mo>{power}"
 
     def operator(self, sign: str) -> str:
-        return f'<mo form="infix">{ {"-": "−", "<=": "≤", ">=": "≥"}.get(sign, sign) }</mo>'
+        shown = {"-": "−", "<=": "≤", ">=": "≥"}.get(sign, sign)
+        return f'<mo form="infix">{html.escape(shown)}</mo>'
 
     def negative(self, text: str) -> str:
         return f'<mo form="prefix">−</mo>{text}'
@@ -223,23 +237,40 @@ class MathML(Text):
     def function(self, name: str, arguments: list[str]) -> str:
         if name == "sqrt":
             return _tag("msqrt", *arguments)
-        return f"<mi>{name}</mi>" + self.bracket(f"<mo>,</mo>{BREAK}".join(arguments))
+        return f"<mi>{name}</mi>" + self.bracket(f"<mo>{self.comma}</mo>{BREAK}".join(arguments))
 
     def applied(self, name: str, argument: str) -> str:
         return super().applied(name, argument.replace(BREAK, ""))
 
     def indicator(self, start: str, end: str) -> str:
-        interval = f"<mtext>[</mtext>{start}<mo>,</mo>{end}<mtext>]</mtext>"
+        interval = f"<mtext>[</mtext>{start}<mo>{self.comma}</mo>{end}<mtext>]</mtext>"
         return _tag("msub", "<mi>χ</mi>", interval) + self.bracket("<mi>t</mi>")
 
     def derivative(self, name: str) -> str:
-        return _tag("mfrac", f"<mi>d</mi>{self.name(name)}", "<mi>d</mi><mi>t</mi>")
+        return _tag("mfrac", f"<mi>d</mi>{name}", "<mi>d</mi><mi>t</mi>")
+
+    def member(self, name: str, indices: list[str]) -> str:
+        stem, subscript = split_name(name)
+        lowered = [*[self.name(subscript)] * bool(subscript), *indices]
+        return _tag("msub", self.name(stem), "<mo>,</mo>".join(lowered))
+
+    def total(self, term: str, index: str, group: str) -> str:
+        return _tag("munder", "<mo>∑</mo>", index) + term
+
+    def bold(self, name: str) -> str:
+        return f'<mtext style="font-weight: bold">{html.escape(name)}</mtext>'
+
+    def matrix(self, rows: list[list[str]]) -> str:
+        body = "".join(
+            "<mtr>" + "".join(f"<mtd>{cell}</mtd>" for cell in row) + "</mtr>" for row in rows
+        )
+        return f"<mrow><mo>(</mo><mtable>{body}</mtable><mo>)</mo></mrow>".replace(BREAK, "")
 
     def sided(self, time: str, sign: str) -> str:
         return _tag("msup", time, self.operator(sign))
 
     def optimal(self, name: str) -> str:
-        return _tag("msup", self.name(name), "<mo>∗</mo>")
+        return _tag("msup", name, "<mo>∗</mo>")
 
     def integral(self, start: str, end: str, integrand: str) -> str:
         sign = f"<msubsup><mo>∫</mo><mrow>{start}</mrow><mrow>{end}</mrow></msubsup>".replace(

@@ -19,7 +19,7 @@ from ocp.formulas.typesetting import indicator
 from ocp.language.names import spelled_out
 from ocp.model.constraint import Kind
 from ocp.model.problem import Problem, system_of
-from ocp.model.references import costate_name, final_time_name
+from ocp.model.references import final_time_name, free_name
 
 _MOST_STATES = 120
 _MOST_OPERATIONS_IN_ALL = 12_000
@@ -49,6 +49,7 @@ class Optimality:
             spelled_out(name).rstrip("0123456789_") for name in equations.translator.declared
         }
         self.final_time = symbol(final_time_name(equations.translator.declared))
+        self.hamiltonian = self.named("H")
         self.start = self.formulas.convert(equations.start)
         self.rates = [self._convert(rate) for rate in equations.rates.elements()]
         self.running = self._convert(equations.running)
@@ -80,6 +81,9 @@ class Optimality:
         ]
         finals = zip(self.multipliers["final"], self.excess["final"], strict=True)
         self.end_function = self.terminal + sum(sign * kappa * excess for kappa, excess in finals)
+
+    def named(self, usual: str) -> str:
+        return free_name(usual, self.equations.translator.declared)
 
     def _convert(self, expression: object) -> sp.Expr:
         formula = self.formulas.convert(expression)
@@ -152,7 +156,7 @@ class Optimality:
 
     def final_costate(self, state: str) -> tuple[sp.Expr, sp.Expr]:
         value = self.formulas.derivative(self.end_function, symbol(state))
-        return self.at_end(symbol(costate_name(state))), self.at_end(value)
+        return self.at_end(symbol(self.formulas.costate(state))), self.at_end(value)
 
     def at_end(self, formula: sp.Expr) -> sp.Expr:
         return self.formulas.shifted(formula, self.final_time - TIME)

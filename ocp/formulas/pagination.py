@@ -1,12 +1,14 @@
 """Breaking formulas into lines, and setting them in a LaTeX document."""
 
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ocp.formulas.notation import BREAK, tex_text
+from ocp.formulas.notation import BREAK
+from ocp.formulas.tex_text import tex_text
 
-_LATEX_WIDTH = 62
+_LATEX_WIDTH = 58
 
 
 def wrapped(text: str, width: int, first: str, rest: str, measure: Any = len) -> list[str]:
@@ -31,13 +33,17 @@ def latex_lines(formula: str, first: str, rest: str) -> list[str]:
     return wrapped(formula, _LATEX_WIDTH, first, rest, _ink)
 
 
-def aligned(relations: Iterable[tuple[str, str]]) -> list[str]:
-    rows = [
-        row
-        for left, right in relations
-        for row in latex_lines(f"{left} &{right}", "  ", r"  &\quad {}")
-    ]
-    return [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"] * bool(rows)
+def aligned(relations: Sequence[tuple[str, str]], labels: Sequence[str] = ()) -> list[str]:
+    """A relation that has a label is numbered, on its last line."""
+    rows = list[str]()
+    for (left, right), label in itertools.zip_longest(relations, labels):
+        lines = latex_lines(f"{left} &{right}", "  ", r"  &\quad {}")
+        ends = [r" \notag" * any(labels)] * len(lines)
+        if label:
+            ends[-1] = rf" \label{{{label}}}"
+        rows += map(str.__add__, lines, ends)
+    kind = "align" if any(labels) else "align*"
+    return [rf"\begin{{{kind}}}", " \\\\\n".join(rows), rf"\end{{{kind}}}"] * bool(rows)
 
 
 def latex_document(title: str, body: Iterable[str], packages: str = "amsmath") -> str:

@@ -1,6 +1,7 @@
 """Sentences with formulas in them, kept apart from any language and any notation."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import sympy as sp
@@ -21,6 +22,13 @@ class Sentence:
 
 # Relations are displayed on lines of their own.
 Passage = list[Sentence | list[Relation]]
+
+
+@dataclass(frozen=True)
+class Section:
+    heading: str
+    relations: list[Relation]
+    notes: list[Sentence] = field(default_factory=list)
 
 
 def in_plain_text(passage: Iterable[Sentence | list[Relation]], typesetter: Typesetter) -> str:

@@ -70,7 +70,9 @@ class Formulas:
 
     def __init__(self, equations: Equations, *, keep: bool = False) -> None:
         self.equations = equations
-        self.costates = [costate_name(name) for name in equations.state_names]
+        self.costates = [
+            costate_name(name, equations.translator.declared) for name in equations.state_names
+        ]
         self.variables = [*equations.control_names, *equations.state_names, *self.costates]
 
         self.definitions: dict[sp.Symbol, sp.Expr] = {}
@@ -87,6 +89,9 @@ class Formulas:
         self.variables += [
             name for name in self._kept.values() if equations.translator.varying(named[name])
         ]
+
+    def costate(self, state: str) -> str:
+        return self.costates[self.equations.state_names.index(state)]
 
     def convert(self, expression: ca.SX, translator: Translator | None = None) -> sp.Expr:
         """Walks the graph without recursion, as a long sum is deep."""

@@ -17,6 +17,10 @@ at_rest = sp.Function("@at_rest")
 integral = sp.Function("@integral")
 before = sp.Function("@before", real=True)
 after = sp.Function("@after", real=True)
+member = sp.Function("@member", real=True)
+total = sp.Function("@total", real=True)
+at_time = sp.Function("@at", real=True)
+bold = sp.Function("@bold")
 least = sp.Function("@min")
 greatest = sp.Function("@max")
 
@@ -32,13 +36,6 @@ class Relation:
     left: sp.Expr
     right: sp.Expr
     sign: str = "="
-
-
-@dataclass(frozen=True)
-class Section:
-    heading: str
-    relations: list[Relation]
-    note: str = ""
 
 
 class Typesetter:
@@ -69,6 +66,10 @@ class Typesetter:
             }
             | {"@indicator": (0, 0), "@t": (2, 0)}
         )
+        # A group's own name ranks with its first member.
+        for name, rank in list(self._ranks.items()):
+            while name := name.rpartition("_")[0]:
+                self._ranks.setdefault(name, rank)
 
     def line(self, formula: sp.Expr) -> str:
         """The formula, unbroken."""
@@ -76,6 +77,8 @@ class Typesetter:
 
     def write(self, formula: sp.Expr) -> str:
         notation = self.notation
+        if isinstance(formula, sp.MatrixBase):
+            return notation.matrix([list(map(self.write, row)) for row in formula.tolist()])
         if formula.func == ordered:
             return self._sum(list(formula.args))
         if formula.is_Add:
@@ -127,7 +130,12 @@ class Typesetter:
         def joined(factors: list[sp.Expr]) -> str:
             if len(factors) < 2:
                 return self.write(factors[0] if factors else sp.Integer(1))
-            return self.notation.times.join(map(self._factor, factors))
+            written = list(map(self._factor, factors))
+            closed = [
+                self.notation.bracket(text) if factor.func == total else text
+                for factor, text in zip(factors[:-1], written, strict=False)
+            ]
+            return self.notation.times.join([*closed, written[-1]])
 
         if not bottom:
             return joined(top)
@@ -138,7 +146,7 @@ class Typesetter:
         if exponent == sp.Rational(1, 2):
             return self.notation.function("sqrt", [self.write(base)])
         written = self.write(base)
-        if not (base.is_Symbol or (base.is_Integer and base > 0)):
+        if not (base.is_Symbol or base.func == member or (base.is_Integer and base > 0)):
             written = self.notation.bracket(written)
         compound = not (exponent.is_Symbol or exponent.is_Integer or exponent.is_Float)
         return self.notation.power(written, self.write(exponent), compound)
@@ -148,7 +156,16 @@ class Typesetter:
         name = formula.func.__name__
         arguments = formula.args
         if formula.func in (derivative, optimal, at_rest):
-            return getattr(notation, name.removeprefix("@"))(arguments[0].name)
+            return getattr(notation, name.removeprefix("@"))(self.write(arguments[0]))
+        if formula.func == bold:
+            return notation.bold(arguments[0].name)
+        if formula.func == member:
+            return notation.member(arguments[0].name, list(map(self.write, arguments[1:])))
+        if formula.func == at_time:
+            return notation.applied(*map(self.write, arguments))
+        if formula.func == total:
+            term, index, group = arguments
+            return notation.total(self._factor(term), self.write(index), group.name)
         if formula.func in (before, after):
             return notation.sided(self._factor(arguments[0]), "+" if formula.func == after else "-")
         if formula.func == integral:
@@ -161,7 +178,7 @@ class Typesetter:
         if formula.func == indicator:
             return notation.indicator(*written)
         if isinstance(formula, AppliedUndef) and not name.startswith("@"):
-            return notation.applied(name, written[0])
+            return notation.applied(notation.name(name), written[0])
         return notation.function(_RENAMED.get(name, name.removeprefix("@")), written)
 
     def _names_order(self, formula: sp.Expr) -> list[tuple[int, int]]:
@@ -176,6 +193,8 @@ class Typesetter:
     def _factor_order(self, factor: sp.Expr) -> tuple[object, ...]:
         if factor.func == indicator:
             return (-1, 1), ""
+        if factor.func == total:  # all that follows a sum sign belongs to it
+            return (_LAST + 1, 0), str(factor)
         role, position = max(self._names_order(factor), default=(-1, 0))
         if _is_sum(factor):
             role = _LAST if role == _STATE else role + 1

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 
 from ocp.errors import InputError
+from ocp.language.annotations import plain_values
 from ocp.language.expansion import Expanded, expand_groups
 from ocp.language.moments import rewrite_moments
 from ocp.language.names import NAME
@@ -16,6 +17,8 @@ def to_core(
     document: Document, evaluate: Callable[[Document, str | float, str], float]
 ) -> Expanded:
     """`evaluate(parameters, source, place)` gives the value of a constant."""
+    if "parameters" in document:
+        document = document | {"parameters": plain_values(document["parameters"])}
     expanded = expand_groups(document)
     core = expanded.document
     with as_written(expanded.origins):

@@ -15,6 +15,7 @@ _TEXT_KEYS = (
     "column",
     "noise",
     "unit",
+    "source",
     "sense",
     "start_date",
     "between",

@@ -10,6 +10,7 @@ from typing import Any
 
 from ocp import limits
 from ocp.errors import InputError, excerpt, suggest
+from ocp.language.annotations import ANNOTATIONS
 from ocp.language.expression import NUMBER
 from ocp.language.names import KEY
 
@@ -226,8 +227,19 @@ def _group(value: Any, place: str) -> int | list[str]:
     return members
 
 
-def _parameter(value: Any, place: str) -> Any:
+def _initial(value: Any, place: str) -> Any:
     return (_FROM_FILE if isinstance(value, Mapping) else _EACH)(value, place)
+
+
+def _parameter(value: Any, place: str) -> Any:
+    if not isinstance(value, Mapping):
+        return _EACH(value, place)
+    entry = _DESCRIBED(value, place)
+    if ("value" in entry) == ("file" in entry) or (
+        "value" in entry and entry.keys() & {"column", "sheet"}
+    ):
+        raise InputError(f"{place}: needs either a value, or a file with its column. Give one.")
+    return entry
 
 
 def _named(entry: Reader, most: float = math.inf, any_name: bool = False) -> Reader:
@@ -271,7 +283,9 @@ _SELECTION: dict[str, Reader] = {
     "where": _named(_wanted_cells, any_name=True),
     "dates": _one_of("day-first", "month-first", "year-first"),
 }
-_FROM_FILE = _table({"file": _path, "column": _text, "sheet": _SELECTION["sheet"]}, ("file",))
+_FILE: dict[str, Reader] = {"file": _path, "column": _text, "sheet": _SELECTION["sheet"]}
+_FROM_FILE = _table(_FILE, ("file",))
+_DESCRIBED = _table({"value": _EACH} | dict.fromkeys(ANNOTATIONS, _text) | _FILE)
 _VALUES = _named(_EACH)
 _RANGE = {
     "min": _several(_bound(-math.inf)),
@@ -281,7 +295,7 @@ _RANGE = {
 }
 _VARIABLE = _RANGE | {"history": _EACH}
 _STATE = _table(
-    {"initial": _parameter, "rate": _EACH, "final": _EACH} | _VARIABLE, ("initial", "rate")
+    {"initial": _initial, "rate": _EACH, "final": _EACH} | _VARIABLE, ("initial", "rate")
 )
 _CONTROL = _table(
     _VARIABLE

@@ -36,11 +36,21 @@ def edited_text(problem: Problem, folder: Path) -> str:
                 table: Any = next((text[key] for key in text if key.lower() == section), {})
                 for key, value in document.get(section, {}).items():
                     if value != before[section].get(key):
-                        table[key] = before[section][key] = value
+                        before[section][key] = value
+                        table[key] = _inline(value)
             _relocate(text, source.parent, folder)
             if all(before.get(key) == document.get(key) for key in CORE_SECTIONS):
                 return tomlkit.dumps(text)
     return tomli_w.dumps(document, multiline_strings=True)
+
+
+def _inline(value: Any) -> Any:
+    """A table stays on the line of its key."""
+    if not isinstance(value, Mapping):
+        return value
+    table = tomlkit.inline_table()
+    table.update(value)
+    return table
 
 
 def _relocate(table: Any, old: Path, new: Path, path: tuple[str, ...] = ()) -> None:

@@ -17,6 +17,7 @@ import tomli_w
 
 from ocp.errors import InputError, ModelWarning, suggest
 from ocp.language import schema
+from ocp.language.annotations import plain_values, with_value
 from ocp.language.core import as_written, to_core
 from ocp.language.expansion import Expanded
 from ocp.language.moments import hidden_names
@@ -30,6 +31,7 @@ from ocp.model.translation import constant_value_of, identity, parameter_values
 from ocp.numerics.compiled import Array
 from ocp.showing import Shown
 from ocp.tables.linked_files import with_files
+from ocp.threads import one_at_a_time
 
 Forms = dict[tuple[frozenset[str], bool], Equations]
 
@@ -77,11 +79,12 @@ class Problem(Shown):
     def __init__(self, /, **sections: Any) -> None:
         self._read(sections, None)
 
+    @one_at_a_time
     def _read(self, sections: Mapping[str, Any], path: Path | None) -> None:
         written = as_pasted(schema.read_document(sections))
         start = functools.partial(
             constant_value_of,
-            written.get("parameters", {}),
+            plain_values(written.get("parameters", {})),
             written["time"].get("start", 0),
             "time.start",
         )
@@ -97,7 +100,7 @@ class Problem(Shown):
             check_references(core)
             decision_ranges(self)
         for message in unused_names(core, self._forms[frozenset(), False], self._expanded.families):
-            warnings.warn(message, ModelWarning, stacklevel=3)
+            warnings.warn(message, ModelWarning, stacklevel=4)
 
     def _settle(
         self, document: Document, expanded: Expanded, forms: Forms, files: Sources = _NONE
@@ -148,6 +151,7 @@ class Problem(Shown):
         names = self._expanded.document.get("parameters", {})
         return _Parameters(zip(names, self._system.p.tolist(), strict=False))
 
+    @one_at_a_time
     def with_parameters(self, /, **values: float | str) -> Problem:
         """Return the problem with some parameters changed; those defined from them follow.
 
@@ -164,8 +168,10 @@ class Problem(Shown):
                 )
                 value = schema.expression(given, f"{section}.{name}")
                 check_powers(str(value), f"{section}.{name}")
-                entry = {"min": value, "max": value} if section == "decisions" else value
                 key = expanded.keys.get(name, name)
+                entry = with_value(document[section].get(key), value)
+                if section == "decisions":
+                    entry = {"min": value, "max": value}
                 others = {
                     k: v
                     for k, v in document[section].items()
@@ -181,6 +187,7 @@ class Problem(Shown):
             document, dataclasses.replace(expanded, document=core), self._forms, self._files
         )
 
+    @one_at_a_time
     def with_scenario(self, name: str) -> Problem:
         """Return the problem with a scenario's parameters, and the figures claimed for it."""
         if name not in self.scenarios:
@@ -240,6 +247,7 @@ def _constants(core: Document) -> dict[str, float]:
     return values | dict.fromkeys(core.get("extremes", {}), 0.0)
 
 
+@one_at_a_time
 def _assemble(
     document: Document, expanded: Expanded, forms: Forms, files: Sources = _NONE
 ) -> Problem:

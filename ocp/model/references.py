@@ -13,8 +13,22 @@ from ocp.model.equations import Equations
 from ocp.model.translation import Translator, parameter_values
 
 
-def costate_name(state: str) -> str:
-    return f"lambda_{state}"
+def costate_name(state: str, declared: Collection[str] = ()) -> str:
+    """lambda_S; or psi_S, if the model has a name that is printed as lambda_S is."""
+    return free_name(f"lambda_{state}", declared, f"psi_{state}")
+
+
+def free_name(usual: str, declared: Collection[str], other: str = "") -> str:
+    """A name for something derived, which no reader can take for one of the model's."""
+    printed = {
+        spelled_out(name).replace("_", "")
+        for name in declared
+        if name[0] in "λΛψΦ" + usual[0] + other[:1]
+    }
+    names = itertools.chain(
+        [usual], [other] * bool(other), (f"{usual}_{k}" for k in itertools.count())
+    )
+    return next(name for name in names if spelled_out(name).replace("_", "") not in printed)
 
 
 def check_references(document: Document) -> None:
@@ -121,7 +135,14 @@ def _translator(
 def claims_translator(document: Document) -> Translator:
     """Reads claimed formulas, which may also use the costates and the final time."""
     declared = declared_names(document)
-    return _translator(document, [final_time_name(declared)], map(costate_name, document["states"]))
+    costates = {costate_name(state): costate_name(state, declared) for state in document["states"]}
+    aliases = {
+        usual: name for usual, name in costates.items() if usual != name and usual not in declared
+    }
+    definitions = document.get("definitions", {}) | aliases
+    return _translator(
+        document | {"definitions": definitions}, [final_time_name(declared)], costates.values()
+    )
 
 
 def _check_expressions(document: Document) -> None:

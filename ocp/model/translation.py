@@ -86,13 +86,18 @@ class Translator:
         self.section = section
         self.lags: dict[tuple[str, str], Lag] = {}
         self.crossings: list[ca.SX] = []
-        self.state_switches: list[str] = []
+        self.state_switches: list[tuple[str, ca.SX]] = []
         self.kinked = False
         self.used: set[str] = set()
         self._constants = {symbol.element_hash() for symbol in parameters.values()}
         self._expanded: dict[tuple[str, str], ca.SX] = {}
         self._open: list[str] = []
         self._terms = 0
+        # Calls of functions so far if no definition were shared, and those of each definition.
+        # Bounds on
+        # nested functions, by which narrow features are found, loosen with their number.
+        self._written_out = 0
+        self._sizes = dict[tuple[str, str], int]()
 
     def translate(self, source: str | float, place: str) -> ca.SX:
         try:
@@ -127,6 +132,7 @@ class Translator:
 
     def _node(self, node: Node, place: str, delay: ca.SX | None) -> ca.SX:
         self._terms += 1
+        self._written_out += isinstance(node, Call)
         if self._terms > limits.EXPANDED_TERMS:
             raise InputError(
                 f"{place}: the model expands to more than {limits.EXPANDED_TERMS} terms. "
@@ -210,10 +216,19 @@ class Translator:
                     "Flatten some."
                 )
             self._open.append(name)
+            before = self._written_out
             try:
                 self._expanded[key] = self._source(self.definitions[name], place, delay)
             finally:
                 self._open.pop()
+            self._sizes[key] = self._written_out - before
+            if self._sizes[key] > limits.DEFINITION_CALLS:
+                raise InputError(
+                    f"{place}: has more than {limits.DEFINITION_CALLS} calls of functions once the "
+                    "definitions in it are written out. Simplify them."
+                )
+        else:
+            self._written_out += self._sizes[key]
         return self._expanded[key]
 
     def _call(self, call: Call, place: str, delay: ca.SX | None) -> ca.SX:
@@ -267,7 +282,7 @@ class Translator:
             self.timings.append(-ca.substitute(argument, self.t, ca.SX(0)) / slope)
             argument = self.at_nominal(argument)
         if self.varying(argument, self.clocks):
-            self.state_switches.append(place)
+            self.state_switches.append((place, argument))
         self._note_crossing(argument)
         return ca.substitute(argument, self.t, self.inside) >= 0
 

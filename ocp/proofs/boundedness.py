@@ -15,8 +15,6 @@ from ocp.formulas.typesetting import Relation
 from ocp.proofs.proof import Proof, Setting
 from ocp.proofs.signs import Cap, NotProvedError
 
-_MOST_PRINTED = 4
-
 
 class Bound(NamedTuple):
     """If it `attracts`, solutions from outside approach the cap too."""
@@ -40,23 +38,22 @@ def prove_bounded(setting: Setting) -> Proof:
         region.append(bound.cap)
         if bound.attracts:
             setting.totals.append(bound.cap)
-        if len(region) <= _MOST_PRINTED:
+        if setting.is_printed(bound.cap):
             steps += bound.steps
-    if len(region) > _MOST_PRINTED:
+    printed = list(filter(setting.is_printed, region))
+    if len(region) > len(printed):
         steps.append(
             Sentence(
                 "The other {count} sums were bounded in the same way.",
-                count=len(region) - _MOST_PRINTED,
+                count=len(region) - len(printed),
             )
         )
     setting.bounded = set(limits)
-    caps = tuple(
-        Relation(cap.total, in_decimals(cap.bound), "<=") for cap in region[:_MOST_PRINTED]
-    )
+    caps = tuple(Relation(cap.total, in_decimals(cap.bound), "<=") for cap in printed)
     invariant = Sentence(
         "The region in which no state is negative and {caps} is positively invariant.", caps=caps
     )
-    if len(region) > _MOST_PRINTED:
+    if len(region) > len(printed):
         invariant = Sentence(
             "The region in which no state is negative, {caps}, and the other sums keep their "
             "bounds is positively invariant.",
@@ -138,7 +135,9 @@ def _bound(
     for level in sorted(slope.free_symbols & setting.model.values.keys(), key=sp.default_sort_key):
         excess = sp.Dummy(real=True)
         above = {x: (level + excess) * x / total for x in members}
-        if setting.model.values[level] > 0 and setting.signs.nonnegative(-slope.xreplace(above)):
+        if setting.model.values[level].is_positive and setting.signs.nonnegative(
+            -slope.xreplace(above)
+        ):
             steps.append(
                 Sentence(
                     "This is not positive where {above}, so the sum cannot rise there.",
@@ -164,11 +163,11 @@ def _linear_bound(
     for term, size in terms.items():
         if size < 0 or term in members:
             continue
-        if (most := _supremum(term, known)) is not None:
+        if (most := supremum(term, known)) is not None:
             inflow += size * most
             continue
         # The bounds of other states hang on the start, so b must not hang on them.
-        per_head = ((x, _supremum(term / x, shares)) for x in members if term.has(x))
+        per_head = ((x, supremum(term / x, shares)) for x in members if term.has(x))
         x, most = next(((x, most) for x, most in per_head if most is not None), (None, None))
         if most is None:
             return None
@@ -189,7 +188,7 @@ def _in_symbols(setting: Setting, value: sp.Rational, formulas: list[sp.Expr]) -
     return next((formula for formula in formulas if setting.model.numeric(formula) == value), value)
 
 
-def _supremum(term: sp.Expr, limits: dict[sp.Symbol, sp.Rational]) -> sp.Rational | None:
+def supremum(term: sp.Expr, limits: dict[sp.Symbol, sp.Rational]) -> sp.Rational | None:
     """A bound on a product of variables over sums, such as S*I/(1 + 2*I), if it has one."""
     powers = {base: power for base, power in term.as_powers_dict().items() if base != 1}
     most = sp.Integer(1)

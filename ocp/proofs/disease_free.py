@@ -9,7 +9,7 @@ import sympy as sp
 
 from ocp.formulas.exact import in_decimals
 from ocp.formulas.prose import Passage, Sentence
-from ocp.formulas.typesetting import Relation
+from ocp.formulas.typesetting import Relation, bold
 from ocp.proofs.linear import affine, decay_weights, is_hurwitz, is_metzler
 from ocp.proofs.long_run import LongRun, with_totals
 from ocp.proofs.proof import Proof, Setting
@@ -63,7 +63,7 @@ def prove_disease_free(setting: Setting, infected: list[sp.Symbol]) -> Proof:
         Sentence(
             "On that set the infected obey the following, where the right sides are the rows of "
             "{matrix} at the disease-free state.",
-            matrix=sp.Symbol("F", real=True) - sp.Symbol("V", real=True),
+            matrix=bold(sp.Symbol("F")) - bold(sp.Symbol("V")),
         ),
         [setting.rate_is(x, linear[x], "<=") for x in setting.shown(infected)],
         *_lyapunov(setting, infected, matrix),

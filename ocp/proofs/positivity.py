@@ -11,6 +11,8 @@ from ocp.proofs.proof import Proof, Setting
 from ocp.proofs.signs import Cap, NotProvedError, disjoint
 
 _ZERO = sp.Integer(0)
+# Operations in a rate that is still worth printing.
+_LONGEST = 40
 
 
 def prove_positive(setting: Setting) -> Proof:
@@ -68,17 +70,21 @@ def _faces(setting: Setting, caps: list[Cap]) -> Passage:
                 face=Relation(x, _ZERO),
                 rate=setting.rate_is(x, rate),
             )
-    shown = setting.shown(setting.states)
+    shown = {x: on_face[x] for x in setting.shown(setting.states)}
+    if long := [x for x, rate in shown.items() if sp.count_ops(rate) > _LONGEST]:
+        written = setting.model.written_rates(keep=True)
+        shown |= {x: sp.sympify(written[x].xreplace({x: _ZERO})) for x in long}
+    shown = {x: rate for x, rate in shown.items() if sp.count_ops(rate) <= _LONGEST}
     steps: Passage = [
         Sentence(
             "Where one state is zero and no other is negative, the rate of that state is as "
             "follows."
         ),
-        [setting.rate_is(x, on_face[x]) for x in shown],
+        [setting.rate_is(x, rate) for x, rate in shown.items()],
         Sentence("None of these is negative at the given values."),
     ]
     if len(shown) < len(setting.states):
-        steps.append(Sentence("The other members of each group were checked in the same way."))
+        steps.append(Sentence("The states that are not printed were checked in the same way."))
     for cap in caps:
         face = Relation(cap.total, in_decimals(cap.bound))
         slope = setting.slope(cap.total)

@@ -68,6 +68,9 @@ class Setting:
             ]
         return [Sentence("This is said of starts with {conditions}.", conditions=tuple(conditions))]
 
+    def is_printed(self, cap: Cap) -> bool:
+        return not self._firsts.isdisjoint(cap.members)
+
     def shown(self, states: list[sp.Symbol]) -> list[sp.Symbol]:
         """Of a group, its first member stands for all in print."""
         return [x for x in states if x in self._firsts] or states[:1]

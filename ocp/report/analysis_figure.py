@@ -12,6 +12,7 @@ from ocp.errors import InputError
 from ocp.report import style
 from ocp.report.figures import draw_bars, infected_label
 from ocp.report.style import Choices
+from ocp.report.wording import tr
 
 _MOST_BARS = 25
 
@@ -31,11 +32,13 @@ def plot_analysis(analysis: Analysis, choices: Choices) -> Figure:
     figure, axes = style.panels(count, analysis.problem.title, choices, height)
     style.say_omitted(figure, len(names), len(wanted or indices), "parameters")
     if names:
-        style.name_panel(axes[0], f"Sensitivity of $R_0$ = {analysis.R0:.5g}")
+        style.name_panel(
+            axes[0], tr("Sensitivity of $R_0$") + f" = {style.short(analysis.R0 or 0, 5)}"
+        )
         draw_bars(
             axes[0],
             {name: analysis.sensitivity[name] for name in names},
-            "% change in $R_0$ for 1% in the parameter",
+            tr("% change in $R_0$ for 1% in the parameter"),
         )
     if analysis.bifurcation:
         _branch(axes[-1], analysis, analysis.bifurcation)
@@ -56,18 +59,24 @@ def _branch(panel: Axes, analysis: Analysis, found: Bifurcation) -> None:
             (stable, [point[:2] for point in (pairs[0][0], *(later for _, later in pairs))])
         )
     looks = {
-        True: (style.BLUE, "-", "stable"),
-        False: (style.ORANGE, "--", "unstable"),
-        None: (style.GREY, "-", "stability not known"),
+        True: (style.BLUE, "-", tr("stable")),
+        False: (style.ORANGE, "--", tr("unstable")),
+        None: (style.GREY, "-", tr("stability not known")),
     }
     delayed = all(point.stable is None for point in found.branch)
     labelled = {}
     for stable, line in lines:
         colour, dash, label = looks[None if delayed else stable]
         (labelled[label],) = panel.plot(*np.transpose(line), color=colour, linestyle=dash)
-    labelled["this model"] = panel.axvline(
+    labelled[tr("this model")] = panel.axvline(
         analysis.R0 or 0, color="black", linewidth=0.8, linestyle=":"
     )
     panel.legend(labelled.values(), labelled, fontsize=8, frameon=False)
-    style.name_panel(panel, f"{found.direction.capitalize()} bifurcation")
-    panel.set(xlabel="$R_0$", ylabel=f"{infected_label(analysis.problem)} at equilibrium")
+    style.name_panel(
+        panel,
+        tr("Backward bifurcation") if found.direction == "backward" else tr("Forward bifurcation"),
+    )
+    panel.set(
+        xlabel="$R_0$",
+        ylabel=tr("{names} at equilibrium").format(names=infected_label(analysis.problem)),
+    )

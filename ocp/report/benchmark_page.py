@@ -6,7 +6,7 @@ from pathlib import Path
 from ocp.files import write_atomically
 from ocp.report import html
 from ocp.report.benchmark_figures import plot_convergence, plot_sizes, plot_work_precision
-from ocp.report.blocks import Block, Chapter, Picture, Table
+from ocp.report.blocks import Block, Picture, Subheading, Table
 from ocp.report.study_summary import of_benchmark
 from ocp.report.style import Choices, plain_text, save_figure
 from ocp.studies.benchmark import Benchmark
@@ -29,14 +29,13 @@ def write_benchmark(benchmark: Benchmark, out: Path) -> list[Path]:
     }
     if benchmark.sizes:
         figures["sizes"] = plot_sizes(benchmark, Choices()), "One verified solve of linked regions."
-    parts: dict[str, list[Block]] = {
-        "Results": list(blocks),
-        "Figures": [Picture(*entry) for entry in figures.values()],
-    }
+    pictures = [Picture(*entry) for entry in figures.values()]
+    parts = [Subheading("Results", 1), *blocks, Subheading("Figures", 1), *pictures]
+    parts += [Subheading("Versions", 1), html.versions()]
     images = [f"![{caption}]({name}.png)" for name, (_, caption) in figures.items()]
     markdown = "\n\n".join([f"# {_TITLE}", *map(_markdown, blocks), *images, html.versions()])
     return [
-        write_atomically(out / "benchmark.html", html.page(_TITLE, [], [Chapter(_TITLE, parts)])),
+        write_atomically(out / "benchmark.html", html.page(_TITLE, parts)),
         write_atomically(out / "benchmark.md", markdown + "\n"),
         *(
             path

@@ -15,10 +15,12 @@ from ocp.report.kinds import describe, drawing, has_figure
 from ocp.report.latex import as_latex
 from ocp.report.style import Choices, plain_text
 from ocp.report.terminal import as_text
+from ocp.threads import one_at_a_time
 
 _SCALES = ("auto", "linear", "log")
 
 
+@one_at_a_time
 def plot(
     result: Any,
     *,
@@ -38,14 +40,17 @@ def plot(
         return drawing(result)(result, choices)
 
 
+@one_at_a_time
 def text_of(result: Any) -> str:
     return as_text(*describe(result))
 
 
+@one_at_a_time
 def latex_of(result: Any) -> str:
     return as_latex(*describe(result, typeset=True))
 
 
+@one_at_a_time
 def html_of(result: Any) -> str:
     title, blocks = describe(result, typeset=True)
     return fragment(title, [*blocks, *([Picture(plot(result), "")] if has_figure(result) else [])])

@@ -13,6 +13,7 @@ from ocp.model.problem import Problem, by_family, families_of, member_label, sys
 from ocp.numerics.compiled import Array
 from ocp.report import style
 from ocp.report.style import Choices
+from ocp.report.wording import tr
 from ocp.results.simulation import Simulation, trajectory_of
 from ocp.results.solution import Solution
 from ocp.studies.comparison import Comparison
@@ -92,7 +93,16 @@ def _draw_members(panel: Axes, problem: Problem, stem: str, times: Array, values
     every = 1 if len(members) <= _MOST_NAMED else len(members) // 5
     for index, colour in enumerate(style.member_colours(len(members))):
         label = style.literal(member_label(problem, members[index])) if index % every == 0 else ""
-        panel.plot(times, values[:, index], color=colour, linewidth=1.4, label=label, zorder=3)
+        dash = style.DASHES[index % len(style.DASHES)]
+        panel.plot(
+            times,
+            values[:, index],
+            color=colour,
+            linestyle=dash,
+            linewidth=1.4,
+            label=label,
+            zorder=3,
+        )
 
 
 def draw_limits(panel: Axes, problem: Problem, members: list[int]) -> None:
@@ -101,7 +111,7 @@ def draw_limits(panel: Axes, problem: Problem, members: list[int]) -> None:
     states = [index for index in members if index < len(problem.states)]
     for limit in {*system.state_min[states], *system.state_max[states]}:
         if limit != 0 and low <= limit <= high:
-            panel.axhline(limit, color="black", linewidth=0.8, linestyle=":", label="limit")
+            panel.axhline(limit, color="black", linewidth=0.8, linestyle=":", label=tr("limit"))
 
 
 def _mark_times(axes: list[Axes], solution: Solution) -> None:
@@ -111,7 +121,7 @@ def _mark_times(axes: list[Axes], solution: Solution) -> None:
         placed, given = (model_edges(system, system.end) for system in systems)
         for panel, time in itertools.product(axes, np.setdiff1d(placed, given)[:_MOST_NAMED]):
             panel.axvline(
-                time, color=style.GREEN, linewidth=0.8, linestyle="--", label="chosen time"
+                time, color=style.GREEN, linewidth=0.8, linestyle="--", label=tr("chosen time")
             )
 
 
@@ -133,7 +143,9 @@ def _lines(result: Solution | Simulation | Comparison) -> list[Line]:
                     "color": style.GREY,
                     "linewidth": 1.2,
                     "linestyle": "-.",
-                    "label": "at the baseline" if usable[0].decisions else "without control",
+                    "label": tr("at the baseline")
+                    if usable[0].decisions
+                    else tr("without control"),
                 },
             )
         )
@@ -142,12 +154,14 @@ def _lines(result: Solution | Simulation | Comparison) -> list[Line]:
         {"color": style.ORANGE, "linewidth": 1.5, "linestyle": (0, (3, 3))},
     ]
     for solution, look in zip(usable, looks, strict=False):
-        label = f"with control, {solution.method}" if both else "with control"
+        label = tr("with control") + f", {tr(solution.method)}" * both
         lines.append(
             (
                 solution,
                 look
-                | {"label": label + ("" if solution.status == "optimal" else " (not verified)")},
+                | {
+                    "label": label + ("" if solution.status == "optimal" else tr(" (not verified)"))
+                },
             )
         )
     return lines
@@ -157,7 +171,7 @@ def draw_bars(panel: Axes, values: dict[str, float], label: str) -> None:
     colours = [style.ORANGE if value > 0 else style.BLUE for value in values.values()]
     bars = panel.barh(range(len(values)), list(values.values()), color=colours, height=0.65)
     panel.set_yticks(range(len(values)), list(map(style.typeset, values)), fontsize=10)
-    panel.bar_label(bars, fmt="%.3g", padding=3, fontsize=8)
+    panel.bar_label(bars, fmt=style.short, padding=3, fontsize=8)
     panel.axvline(0, color="black", linewidth=0.8)
     panel.use_sticky_edges = False
     panel.margins(x=0.3, y=0.03)
@@ -167,4 +181,4 @@ def draw_bars(panel: Axes, values: dict[str, float], label: str) -> None:
 
 def infected_label(problem: Problem) -> str:
     names = listed(problem, infected_states(problem)[1] or [0]).split(", ")
-    return " + ".join(map(style.typeset, names)) if len(names) < 6 else "infected"
+    return " + ".join(map(style.typeset, names)) if len(names) < 6 else tr("infected")

@@ -14,6 +14,7 @@ from ocp.numerics.piecewise import lobatto_nodes
 from ocp.report import style
 from ocp.report.figures import draw_limits, variable_panels
 from ocp.report.style import Choices
+from ocp.report.wording import tr
 from ocp.studies.robust import Robust
 
 _MOST_SERIES = 8
@@ -27,21 +28,21 @@ def plot_fit(fit: Fit, choices: Choices) -> Figure:
     style.say_omitted(figure, len(names), len(choices.variables or fit.noise), "series")
     for name, panel, beside in zip(names, axes[::2], axes[1::2], strict=True):
         own = frame[frame.series == name]
-        style.band(panel, own.t, (own.least, own.most), style.SKY, 0.25, "95% of new data")
-        style.band(panel, own.t, (own.low, own.high), style.BLUE, 0.35, "95% band of the fit")
+        style.band(panel, own.t, (own.least, own.most), style.SKY, 0.25, tr("95% of new data"))
+        style.band(panel, own.t, (own.low, own.high), style.BLUE, 0.35, tr("95% band of the fit"))
         panel.plot(
             own.t,
             own.fitted,
             color=style.BLUE,
-            label="fit" + " (not verified)" * (fit.status != "optimal"),
+            label=tr("fit") + tr(" (not verified)") * (fit.status != "optimal"),
         )
-        panel.plot(own.t, own.observed, "o", color="black", markersize=2.5, label="data")
+        panel.plot(own.t, own.observed, "o", color="black", markersize=2.5, label=tr("data"))
         _mark_predictions((panel, beside), own)
         panel.set(ylabel=style.literal(name), yscale="log" if choices.scale == "log" else "linear")
         beside.axhline(0, color="black", linewidth=0.8)
         beside.plot(own.t, own.residual, "o", color=style.ORANGE, markersize=2.5)
-        beside.set_ylabel("residual / sd")
-        for each, title in ((panel, fit.noise[name]["noise"]), (beside, "residuals")):
+        beside.set_ylabel(tr("residual / sd"))
+        for each, title in ((panel, tr(fit.noise[name]["noise"])), (beside, tr("residuals"))):
             style.name_panel(each, f"{style.literal(name)}, {title}")
             style.label_time(each, fit.problem)
             each.margins(x=0.02)
@@ -72,7 +73,7 @@ def plot_fan(result: Robust, choices: Choices) -> Figure:
     count = len(result.problem.states)
     figure, axes, shown = variable_panels(problem, choices)
     curves = dict[Axes, list[Array]]()
-    looks = [(style.BLUE, "-", "robust policy"), (style.ORANGE, "--", "ordinary optimum")]
+    looks = [(style.BLUE, "-", tr("robust policy")), (style.ORANGE, "--", tr("ordinary optimum"))]
     for panel, members in zip(axes, shown.values(), strict=True):
         for trials, policy, (colour, dash, label) in zip(
             result._trials, result._policies, looks, strict=False
@@ -90,7 +91,12 @@ def plot_fan(result: Robust, choices: Choices) -> Figure:
             if len(values):
                 least, middle, most = np.quantile(values, [0, 0.5, 1], axis=0)
                 style.band(
-                    panel, trials.times, (least, most), colour, 0.2, f"{label}, range of the draws"
+                    panel,
+                    trials.times,
+                    (least, most),
+                    colour,
+                    0.2,
+                    label + tr(", range of the draws"),
                 )
                 panel.plot(trials.times, middle, **look)
                 curves.setdefault(panel, []).extend([middle, most])

@@ -8,8 +8,10 @@ import jinja2
 from markupsafe import Markup
 
 from ocp.formulas.notation import BREAK, MathML
-from ocp.report.blocks import Block, Chapter, Equation, Picture, Symbol
+from ocp.report.blocks import Block, Equation, Math, Picture, Reference, Rich, Strong
 from ocp.report.style import laid_out, render
+from ocp.report.terminal import printable
+from ocp.report.wording import current_language, decimal_mark, tr
 
 _PACKAGES = ("epiocp", "casadi", "numpy", "scipy", "sympy", "matplotlib")
 _GOOD = ("optimal", "passed", "holds", "agree")
@@ -21,23 +23,35 @@ _FITS_A_PHONE = 6
 def versions() -> str:
     installed = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
     return (
-        f"{installed}; Python {platform.python_version()} on {platform.system()} "
+        f"{installed}; Python {platform.python_version()}; {platform.system()} "
         f"{platform.machine()}."
     )
 
 
 def _tone(cell: str) -> str:
-    return "good" if cell in _GOOD else "bad" if cell in _BAD else "prose" if len(cell) > 30 else ""
+    if cell in map(tr, _GOOD):
+        return "good"
+    return "bad" if cell in map(tr, _BAD) else "prose" if len(cell) > 30 else ""
 
 
-def _cell(cell: str) -> str:
+def _inline(text: str) -> Markup:
     """The notation escapes every name that it writes."""
-    return Markup(f"<math>{MathML().name(cell)}</math>") if isinstance(cell, Symbol) else cell
+    match text:
+        case Rich():
+            return Markup().join(map(_inline, text.parts))
+        case Math():
+            pieces = text.write(MathML(decimal_mark())).split(BREAK)
+            return Markup("<wbr>".join(f"<math>{piece}</math>" for piece in pieces))
+        case Reference():
+            return Markup('<a href="#{}">{}</a>').format(text.target, str(text))
+        case Strong():
+            return Markup("<strong>{}</strong>").format(str(text))
+    return Markup.escape(printable(text))
 
 
 def _pieces(equation: Equation) -> list[Markup]:
     """Between them, a narrow page may break the line."""
-    return [Markup(piece) for piece in "".join(equation.write(MathML())).split(BREAK)]
+    return [Markup(piece) for piece in "".join(equation.write(MathML(decimal_mark()))).split(BREAK)]
 
 
 def _source(picture: Picture, kind: str) -> str:
@@ -52,14 +66,20 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"tone": _tone, "cell": _cell, "pieces": _pieces, "source": _source}
+    environment.filters |= {
+        "tone": _tone,
+        "inline": _inline,
+        "pieces": _pieces,
+        "source": _source,
+        "tr": tr,
+    }
     environment.tests["wide"] = lambda picture: picture.figure.get_figwidth() > _FITS_A_PHONE
     return environment.get_template(name)
 
 
-def page(title: str, opening: list[Block], chapters: list[Chapter]) -> str:
+def page(title: str, blocks: list[Block]) -> str:
     return _template("page.html").render(
-        title=title, opening=opening, chapters=chapters, versions=versions()
+        title=printable(title), blocks=blocks, language=current_language()
     )
 
 

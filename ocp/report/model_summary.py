@@ -37,11 +37,9 @@ def of_derivation(derivation: Derivation) -> list[Block]:
             written[kind] = [relations for *_, relations in written_sections(derivation, notation)]
         return written[kind][section][relation]
 
-    for index, section in enumerate(derivation._sections):
-        blocks += [Subheading(section.heading), *[section.note] * bool(section.note)]
-        blocks += [
-            Equation(functools.partial(write, index, k)) for k in range(len(section.relations))
-        ]
+    for index, (heading, note, relations) in enumerate(written_sections(derivation, Text())):
+        blocks += [Subheading(heading), *[note] * bool(note)]
+        blocks += [Equation(functools.partial(write, index, k)) for k in range(len(relations))]
     return blocks
 
 

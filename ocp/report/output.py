@@ -14,6 +14,7 @@ from ocp.files import (
     check_not_input,
     protecting,
     set_aside,
+    writable_file,
     writable_folder,
     write_atomically,
 )
@@ -24,11 +25,13 @@ from ocp.results.result import plain
 from ocp.results.solution import Solution
 from ocp.results.solution_file import save_solution
 from ocp.showing import display
+from ocp.threads import one_at_a_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _FIGURE = ("figure.png", "figure.pdf", "figure.svg")
+_DIAGRAM = ("flows.pdf", "flows.svg")
 FILES = {
     "solution": ("solution.json", "trajectory.csv", *_FIGURE),
     "simulation": ("simulation.json", "trajectory.csv", *_FIGURE),
@@ -42,7 +45,7 @@ FILES = {
         *_FIGURE,
     ),
     "derivation": ("derivation.json", "derivation.txt", "derivation.tex"),
-    "analysis": ("analysis.json", "analysis.tex", *_FIGURE),
+    "analysis": ("analysis.json", "analysis.tex", *_FIGURE, *_DIAGRAM),
     "audit": ("audit.json", "audit.tex"),
     "fit": ("fit.json", "fit.tex", "fitted.toml", "draws.csv", "fit.csv", *_FIGURE),
     "robust": ("robust.json", "robust.tex", "trajectory.csv", *_FIGURE),
@@ -53,6 +56,18 @@ FILES = {
 }
 
 
+def is_workbook(path: StrPath) -> bool:
+    return Path(path).suffix.lower() == ".xlsx" and not Path(path).is_dir()
+
+
+def check_workbook(path: StrPath, kind: str) -> Path:
+    if kind != "solution":
+        raise InputError(
+            f"{path}: only the result of a solve is written as a workbook. Name a folder."
+        )
+    return writable_file(path)
+
+
 def check_folder(folder: StrPath, kind: str) -> Path:
     """Before any work: that the files can be written, and that none of them is an input."""
     out = writable_folder(folder)
@@ -61,14 +76,20 @@ def check_folder(folder: StrPath, kind: str) -> Path:
     return out
 
 
+@one_at_a_time
 def write_results(result: Any, folder: StrPath, **choices: Any) -> list[Path]:
     """Write a result's data and figures into the folder, and return the files. The `choices` are
-    those of `plot`."""
+    those of `plot`. A solution can be written as one .xlsx file instead: its schedule."""
     if (kind := type(result).__name__.lower()) not in FILES:
         raise InputError(
             f"a {type(result).__name__} has no files. Pass the result of a solve or a study."
         )
     problem = problem_of(result)
+    if is_workbook(folder):
+        from ocp.report.workbook import write_schedule
+
+        with protecting(files_of(problem) if problem else ()):
+            return [write_schedule(result, check_workbook(folder, kind))]
     written = list[Path]()
     with protecting([*(files_of(problem) if problem else ()), *getattr(result, "_inputs", ())]):
         out = check_folder(folder, kind)
@@ -92,6 +113,8 @@ def _write(result: Any, path: Path, name: str, figure: Callable[[], Any]) -> lis
         return [write_atomically(path, json.dumps(plain(result.to_dict()), indent=1) + "\n")]
     if path.suffix in (".tex", ".txt"):
         return [write_atomically(path, result.to_latex() if path.suffix == ".tex" else str(result))]
+    if name in _DIAGRAM:
+        return _write_diagram(result, path)
     if not (has_figure(result) if name in _FIGURE else getattr(result, "objective", 0) is not None):
         set_aside(path)
         return []
@@ -104,6 +127,16 @@ def _write(result: Any, path: Path, name: str, figure: Callable[[], Any]) -> lis
 
         return [write_atomically(path, edited_text(result.fitted, path.parent))]
     return [write_table(result.draws() if name == "draws.csv" else result.to_frame(), path)]
+
+
+def _write_diagram(analysis: Any, path: Path) -> list[Path]:
+    from ocp.report.flow_diagram import flow_diagram
+    from ocp.report.style import render
+
+    if diagram := analysis._flows and flow_diagram(analysis.problem, analysis._flows, alone=True):
+        return [write_atomically(path, render(diagram.figure, path.suffix[1:]))]
+    set_aside(path)
+    return []
 
 
 def write_sensitivity(solution: Solution, slopes: dict[str, float], out: Path) -> None:

@@ -10,15 +10,13 @@ from ocp.model.problem import by_family
 from ocp.report import style
 from ocp.report.figures import infected_label
 from ocp.report.style import Choices
+from ocp.report.wording import tr
 from ocp.studies.strategies import Strategies
 
 _MOST_CONTROL_PANELS = 10
 
 
 _MOST_CURVES = 8
-
-
-_DASHES = ("-", "--", ":", (0, (5, 1, 1, 1)))
 
 
 def plot_strategies(study: Strategies, choices: Choices) -> Figure:
@@ -36,14 +34,14 @@ def plot_strategies(study: Strategies, choices: Choices) -> Figure:
         (number, row) for number, row in enumerate(study.strategies, 1) if row.objective is not None
     ]
     drawn = [number for number, row in rows if len(rows) <= _MOST_CURVES or not row.dominated]
-    looks = zip(itertools.cycle(style.PALETTE), itertools.cycle(_DASHES), strict=False)
+    looks = zip(itertools.cycle(style.PALETTE), itertools.cycle(style.DASHES), strict=False)
     curves = []
     for number, row in rows:
         colour, dash = next(looks) if row.controls and number in drawn else (style.GREY, "-.")
         if row._result and (number in drawn or not row.controls):
             frame = row._result.to_frame().to_numpy()
-            label = " + ".join(map(style.typeset, row.controls)) or row.name
-            label = f"{number}: {label}" + " (not verified)" * (
+            label = " + ".join(map(style.typeset, row.controls)) or tr("no control")
+            label = f"{number}: {label}" + tr(" (not verified)") * (
                 row.status not in ("optimal", "baseline")
             )
             times = frame[:, 0]
@@ -69,7 +67,7 @@ def plot_strategies(study: Strategies, choices: Choices) -> Figure:
             )
     epidemic.set_ylabel(infected_label(problem))
     style.name_panel(
-        epidemic, "Infected" + ", efficient strategies only" * (len(drawn) < len(rows))
+        epidemic, tr("Infected") + tr(", efficient strategies only") * (len(drawn) < len(rows))
     )
     style.label_time(epidemic, problem)
     style.scale_alike({epidemic: curves} if curves else {}, choices.scale)
@@ -82,8 +80,8 @@ def plot_strategies(study: Strategies, choices: Choices) -> Figure:
         linewidth=0.8,
         zorder=1,
     )
-    style.name_panel(plane, "Cost and effect (open: dominated)")
-    plane.set(xlabel="averted", ylabel="cost")
+    style.name_panel(plane, tr("Cost and effect (open: dominated)"))
+    plane.set(xlabel=tr("averted"), ylabel=tr("cost"))
     plane.margins(0.12)
     style.shared_legend(figure, [epidemic])
     return figure

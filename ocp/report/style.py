@@ -23,6 +23,8 @@ from ocp.files import StrPath, write_atomically
 from ocp.formulas.notation import Latex
 from ocp.language.names import spelled_out
 from ocp.model.problem import Problem, declared_name, families_of, section_of
+from ocp.report.wording import decimal_mark, tr
+from ocp.tables.words import unit_of
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE = "#0072B2"
@@ -33,6 +35,8 @@ SKY = "#56B4E9"
 YELLOW = "#E69F00"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, YELLOW, "#000000")
 GREY = "#777777"
+# Lines differ in these too, so that they can be told apart in grey print.
+DASHES = ("-", "--", ":", (0, (5, 1, 1, 1)))
 _DECADES_FOR_LOG = 3
 _MOST_DECADES = 14
 _NARROWEST_PANEL = 2.1
@@ -47,6 +51,13 @@ class _Shown(Figure):
 
 class _PlainTicks(ScalarFormatter):
     """Powers of ten in plain letters, as mathematics takes most of a figure's time to set."""
+
+    def __init__(self) -> None:
+        super().__init__(useOffset=False)
+        self._decimal = decimal_mark()
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos).replace(".", self._decimal)
 
     def get_offset(self) -> str:
         return re.sub(
@@ -118,7 +129,7 @@ def panels(
         for axis in (panel.xaxis, panel.yaxis):
             axis.label.set_fontsize(9.5)
             axis.get_offset_text().set_fontsize(8.5)
-            axis.set_major_formatter(_PlainTicks(useOffset=False))
+            axis.set_major_formatter(_PlainTicks())
         if count > 1:
             name_panel(panel, f"({chr(97 + number % 26) * (1 + number // 26)})")
     if title:
@@ -184,9 +195,27 @@ def label_panel(panel: Axes, problem: Problem, name: str) -> None:
     label_time(panel, problem)
 
 
+def time_unit(problem: Problem) -> str:
+    """In the language of the document, if it is one word that is known."""
+    written = section_of(problem, "time").get("unit", "")
+    known = unit_of(written) if written.isalpha() else None
+    names = {
+        "hour": tr("hours"),
+        "day": tr("days"),
+        "week": tr("weeks"),
+        "month": tr("months"),
+        "year": tr("years"),
+    }
+    return names.get(known or "", written)
+
+
+def short(value: float, digits: int = 3) -> str:
+    return f"{value:.{digits}g}".replace(".", decimal_mark())
+
+
 def label_time(panel: Axes, problem: Problem) -> None:
-    unit = section_of(problem, "time").get("unit")
-    panel.set_xlabel(f"time ({literal(unit)})" if unit else "time")
+    unit = time_unit(problem)
+    panel.set_xlabel(tr("time") + (f" ({literal(unit)})" if unit else ""))
     panel.margins(x=0)
 
 

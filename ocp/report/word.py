@@ -12,12 +12,22 @@ from pathlib import Path
 from typing import Any
 
 from ocp.errors import InputError
-from ocp.formulas.notation import Latex
+from ocp.formulas.notation import BREAK, Latex
 from ocp.formulas.pagination import latex_lines
-from ocp.report.blocks import Block, Chapter, Equation, Picture, Subheading, Symbol, Table
-from ocp.report.html import versions
+from ocp.report.blocks import (
+    Block,
+    Equation,
+    Math,
+    Picture,
+    Reference,
+    Rich,
+    Strong,
+    Subheading,
+    Table,
+)
 from ocp.report.style import laid_out, render
 from ocp.report.terminal import printable
+from ocp.report.wording import current_language, decimal_mark, tr
 
 Tree = dict[str, Any]
 _PLAIN: list[Any] = ["", [], []]
@@ -25,6 +35,8 @@ _PLAIN: list[Any] = ["", [], []]
 _WIDTH = 6.4
 _HEIGHT = 8.2
 _PROSE = 40
+# Before the number of an equation. LibreOffice drops a space that is not text.
+_GAP = "\u2003" * 3
 
 
 def pandoc() -> Any:
@@ -39,17 +51,16 @@ def pandoc() -> Any:
     return pypandoc
 
 
-def as_word(title: str, opening: list[Block], chapters: list[Chapter]) -> bytes:
+def as_word(title: str, blocks: list[Block]) -> bytes:
     converter = pandoc()
-    several = len(chapters) > 1
-    body = _blocks(opening, 1)
-    for chapter in chapters:
-        body += [_heading(1, chapter.title)] * several
-        for heading, blocks in chapter.parts.items():
-            body += [_heading(1 + several, heading), *_blocks(blocks, 2 + several)]
-    body += [_heading(1, "Versions"), _node("Para", _text(versions()))]
+    several = any(isinstance(block, Subheading) and block.level == 0 for block in blocks)
+    body = _blocks(blocks, several)
     empty = json.loads(converter.convert_text("", "json", format="commonmark"))
-    tree = empty | {"meta": {"title": _node("MetaInlines", _text(title))}, "blocks": body}
+    meta = {
+        "title": _node("MetaInlines", _text(title)),
+        "lang": _node("MetaString", current_language()),
+    }
+    tree = empty | {"meta": meta, "blocks": body}
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "report.docx"
         converter.convert_text(json.dumps(tree), "docx", format="json", outputfile=str(file))
@@ -87,30 +98,58 @@ def _node(kind: str, content: Any) -> Tree:
 
 
 def _text(text: str) -> list[Tree]:
-    if isinstance(text, Symbol):
-        return [_node("Math", [{"t": "InlineMath"}, Latex().name(text)])]
-    return [_node("Str", " ".join(re.sub("[\ufffe\uffff]", "?", printable(text)).split()))]
+    match text:
+        case Rich():
+            return [node for part in text.parts for node in _text(part)]
+        case Math():
+            written = text.write(Latex(decimal_mark())).replace(BREAK, "")
+            return [_node("Math", [{"t": "InlineMath"}, _for_libreoffice(written)])] * bool(text)
+        case Reference() if not text.target.startswith("equation"):
+            return [_raw(_field(f"REF {text.target.replace('-', '_')} \\h", text))]
+        case Strong():
+            return [_node("Strong", _text(str(text)))]
+    return [_node("Str", re.sub(r"\s+", " ", re.sub("[\ufffe\uffff]", "?", printable(text))))]
 
 
-def _heading(level: int, text: str) -> Tree:
-    return _node("Header", [level, _PLAIN, _text(text)])
+def _raw(xml: str) -> Tree:
+    return _node("RawInline", ["openxml", xml])
 
 
-def _blocks(blocks: Sequence[Block], level: int) -> list[Tree]:
+def _field(instruction: str, shown: str) -> str:
+    return f'<w:fldSimple w:instr="{instruction}"><w:r><w:t>{shown}</w:t></w:r></w:fldSimple>'
+
+
+def _caption(kind: str, number: int, text: str) -> list[Tree]:
+    """Numbered by Word's own field, so that it appears in a list of figures or tables."""
+    if not number:
+        return _text(text)
+    word = tr(kind.capitalize())
+    mark = 10_000 + 2 * number + (kind == "table")
+    counter = (
+        f'<w:bookmarkStart w:id="{mark}" w:name="{kind}_{number}"/>'
+        + _field(f"SEQ {word} \\* ARABIC", str(number))
+        + f'<w:bookmarkEnd w:id="{mark}"/>'
+    )
+    return [*_text(f"{word} "), _raw(counter), *_text(". "), *_text(text)]
+
+
+def _blocks(blocks: Sequence[Block], several: bool) -> list[Tree]:
     found = []
     for block in blocks:
         match block:
             case str():
                 found.append(_node("Para", _text(block)))
-            case Subheading(heading):
-                found.append(_heading(level, heading))
-            case Equation(write):
-                lines = latex_lines("".join(write(Latex())), "", r"\qquad {}")
+            case Subheading(heading, level, number):
+                words = _text(f"{number} " * bool(number)) + _text(heading)
+                found.append(_node("Header", [level + several, _PLAIN, words]))
+            case Equation(write, number):
+                lines = latex_lines("".join(write(Latex(decimal_mark()))), "", r"\qquad {}")
+                lines[-1] += rf" \text{{{_GAP}({number})}}" * bool(number)
                 found += [
                     _node("Para", [_node("Math", [{"t": "DisplayMath"}, _for_libreoffice(line)])])
                     for line in lines
                 ]
-            case Picture(figure, caption):
+            case Picture(figure, caption, number):
                 width, height = figure.get_size_inches()
                 size = [["width", f"{width * min(1, _WIDTH / width, _HEIGHT / height):.2f}in"]]
                 source = (
@@ -118,10 +157,17 @@ def _blocks(blocks: Sequence[Block], level: int) -> list[Tree]:
                     + base64.b64encode(render(laid_out(figure), "png")).decode()
                 )
                 image = _node(
-                    "Plain", [_node("Image", [["", [], size], _text(caption), [source, ""]])]
+                    "Plain", [_node("Image", [["", [], size], _text(str(caption)), [source, ""]])]
                 )
                 found.append(
-                    _node("Figure", [_PLAIN, [None, [_node("Plain", _text(caption))]], [image]])
+                    _node(
+                        "Figure",
+                        [
+                            _PLAIN,
+                            [None, [_node("Plain", _caption("figure", number, caption))]],
+                            [image],
+                        ],
+                    )
                 )
             case Table():
                 found.append(_table(block))
@@ -139,10 +185,8 @@ def _table(table: Table) -> Tree:
         ]
 
     head = [table.header] * bool(table.header)
-    widths = [
-        min(max(map(len, own)), _PROSE if head else 2 * _PROSE) + 4
-        for own in zip(*head, *table.rows, strict=True)
-    ]
+    widths = [min(width, _PROSE if head else 2 * _PROSE) + 2 for width in table.widths()]
+    caption = [_node("Plain", _caption("table", table.number, table.caption))] * bool(table.caption)
     columns = [
         [{"t": "AlignLeft"}, _node("ColWidth", width / max(sum(widths), 80))] for width in widths
     ]
@@ -150,7 +194,7 @@ def _table(table: Table) -> Tree:
         "Table",
         [
             _PLAIN,
-            [None, []],
+            [None, caption],
             columns,
             [_PLAIN, list(map(row, head))],
             [[_PLAIN, 0, [], list(map(row, table.rows))]],

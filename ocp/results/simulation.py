@@ -15,6 +15,7 @@ from ocp.numerics.compiled import Array
 from ocp.results.cautions import cautions
 from ocp.results.frames import frame_of
 from ocp.results.result import Result, plain
+from ocp.threads import one_at_a_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -45,10 +46,12 @@ class Simulation(Result):
     bands: dict[str, Band] | None = None
 
     @functools.cached_property
+    @one_at_a_time
     def warnings(self) -> tuple[str, ...]:
         """Where the trajectory is no population's: below zero, or regrown from next to nothing."""
         return cautions(self.problem, self._trajectory)
 
+    @one_at_a_time
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
         """Columns t, the states, the controls and the decisions."""
         return frame_of(self.problem, system_of(self.problem), trajectory_of(self), None, times)

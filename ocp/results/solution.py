@@ -17,6 +17,7 @@ from ocp.results.cautions import cautions
 from ocp.results.frames import frame_of
 from ocp.results.result import Result, plain
 from ocp.results.simulation import Simulation, trajectory_of
+from ocp.threads import one_at_a_time
 from ocp.verification.check import Check
 
 if TYPE_CHECKING:
@@ -120,6 +121,7 @@ class Solution(Result):
         return sum(entry.iterations for entry in self.history)
 
     @functools.cached_property
+    @one_at_a_time
     def baseline(self) -> Simulation:
         """The same horizon without control: every control and decision at its baseline."""
         system = system_of(self.problem)
@@ -130,10 +132,12 @@ class Solution(Result):
         return Simulation(self.problem, path.objective, _trajectory=path)
 
     @functools.cached_property
+    @one_at_a_time
     def warnings(self) -> tuple[str, ...]:
         """Where the trajectory is no population's: below zero, or regrown from next to nothing."""
         return cautions(self.problem, self._trajectory)
 
+    @one_at_a_time
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
         """Columns t, the states, the controls, lambda_<state> (with H = L + lambda.f), and the
         decisions."""

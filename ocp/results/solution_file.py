@@ -16,6 +16,7 @@ from ocp.model.problem import files_of, from_document, system_at
 from ocp.numerics.piecewise import Piecewise
 from ocp.results.result import plain
 from ocp.results.solution import Arc, ConstraintReport, Iteration, LocalOptimum, RouteStep, Solution
+from ocp.threads import one_at_a_time
 from ocp.verification.check import Check
 
 FORMAT_VERSION = 1
@@ -32,6 +33,7 @@ _SCALARS = (
 )
 
 
+@one_at_a_time
 def save_solution(solution: Solution, path: StrPath) -> Path:
     """Write the solution, its model and its curves to one JSON file."""
     data = {
@@ -52,6 +54,7 @@ def save_solution(solution: Solution, path: StrPath) -> Path:
         return write_atomically(path, json.dumps(data, allow_nan=False) + "\n")
 
 
+@one_at_a_time
 def load_solution(path: StrPath) -> Solution:
     """Read a file written by `save_solution` or by `--out`, given the file or its folder."""
     file = Path(path) / "solution.json" if Path(path).is_dir() else Path(path)

@@ -59,6 +59,14 @@ class Events:
 
     def translate(self) -> list[Firing]:
         """Rewrite the quantities that events change, and return the firings that remain."""
+        for species in sorted(self.needed & self.quantities.keys()):
+            size = self.quantities.needs(names_in(self.quantities[species].size), rates=False)
+            if resized := sorted(size & self.changed):
+                raise InputError(
+                    f"an event sets {resized[0]}, and so the size of the compartment of "
+                    f"{species}, whose concentration would jump. "
+                    "That is not translated; remove it."
+                )
         firings = list[Firing]()
         for index, event in enumerate(self.quantities.model.getListOfEvents()):
             name = event.getId() or event.getName() or f"number {index + 1}"

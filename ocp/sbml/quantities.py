@@ -19,7 +19,8 @@ _RESERVED = "t step exp ln log10 sqrt abs min max sum sin cos tan sinh cosh tanh
 
 @dataclass
 class Quantity:
-    """One with a `rate` is a state, one with a `rule` a definition, and any other a parameter."""
+    """One with a `rate` is a state, one with a `rule` a definition, and any other a parameter.
+    The amount of a species is its value times its `size`."""
 
     initial: Node
     about: str = ""
@@ -28,6 +29,7 @@ class Quantity:
     rate: Node | None = None
     species: bool = False
     stepped: bool = False
+    size: Node = 1.0
 
     @property
     def at_start(self) -> Node:
@@ -162,9 +164,13 @@ class Quantities(dict[str, Quantity]):
     def _add_balance(self, species: Any, flows: list[tuple[str, Node]]) -> None:
         own = self.of(species.getId())
         size = self._size(species)
-        if own.rule is not None or own.rate is not None or species.getConstant():
+        if own.rule is None:
+            own.size = size
+        if own.rule is not None or own.rate is not None:
             return
-        if flows and not species.getBoundaryCondition():
+        if species.getConstant() and not self.moves(size):
+            return
+        if flows and not (species.getBoundaryCondition() or species.getConstant()):
             factor = species.getConversionFactor() or self.model.getConversionFactor()
             own.rate = chain(
                 "/",

@@ -25,10 +25,12 @@ from ocp.sbml.mathml import TIME, UNKNOWN, chain, names_in, nodes, substituted, 
 from ocp.sbml.quantities import Quantities
 from ocp.sbml.reading import citation, notes_of, read_sbml, unit_of_time
 from ocp.tables.table import in_file
+from ocp.threads import one_at_a_time
 
 _END = 100
 
 
+@one_at_a_time
 def from_sbml(path: StrPath, *, end: float | None = None) -> Problem:
     """Translate an SBML file. SBML has no final time: `end` gives it, and is 100 otherwise.
 
@@ -55,7 +57,7 @@ def sbml_text(path: StrPath, end: float | None) -> str:
         end is None
     )
     for remark in [*remarks, *(f"left out: {own}" for own in translation.left_out)]:
-        warnings.warn(f"{remark}.", ModelWarning, stacklevel=3)
+        warnings.warn(f"{remark}.", ModelWarning, stacklevel=4)
     return text
 
 

@@ -72,7 +72,7 @@ def refusal(problem: Problem, method: str) -> str:
     equations = system.equations
     if equations.state_switches:
         return (
-            f"{equations.state_switches[0]}: step() of a state or control is not supported, as "
+            f"{equations.state_switches[0][0]}: step() of a state or control is not supported, as "
             "the costates would jump. Smooth it: (1 + tanh(x/width))/2"
         )
     if equations.free_end and (feature := _against_free_end(system)):

@@ -12,9 +12,11 @@ from ocp.model.problem import Problem, system_of
 from ocp.results.simulation import Simulation
 from ocp.solving.bands import bands_over
 from ocp.solving.given_policy import given_policy, limits_broken
+from ocp.threads import one_at_a_time
 from ocp.verification.feasibility import violations
 
 
+@one_at_a_time
 @np.errstate(all="ignore")
 def simulate(
     problem: Problem,

@@ -13,8 +13,10 @@ from ocp.solving.planning import Planning
 from ocp.solving.request import Request
 from ocp.solving.stage import run_stages
 from ocp.solving.strategy import PROBLEM_STAGES
+from ocp.threads import one_at_a_time
 
 
+@one_at_a_time
 def solve(
     problem: Problem,
     *,

@@ -19,6 +19,7 @@ from ocp.results.result import Result, plain
 from ocp.results.solution import Solution
 from ocp.solving.simulate import simulate
 from ocp.solving.solve import solve
+from ocp.threads import one_at_a_time
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Audit(Result):
         return plain(self)
 
 
+@one_at_a_time
 def audit(problem: Problem, *, time_limit: float | None = None) -> Audit:
     """Check the model's [claims], and warn of negative compartments and rewarded spending."""
     solvable = (problem.controls or problem.decisions) and system_of(

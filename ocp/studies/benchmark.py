@@ -20,6 +20,7 @@ from ocp.solving.admission import METHODS, check_count, solvable_system, start_r
 from ocp.solving.solve import solve
 from ocp.studies.comparison import differences, is_independent
 from ocp.studies.regions import linked_regions
+from ocp.threads import one_at_a_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -82,6 +83,7 @@ class Benchmark(Result):
         return {"runs": runs, "references": plain(self.references), "sizes": plain(self.sizes)}
 
 
+@one_at_a_time
 def benchmark(
     problems: Sequence[Problem | StrPath] | Problem | StrPath | None = None,
     *,

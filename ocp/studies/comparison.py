@@ -16,6 +16,7 @@ from ocp.results.solution import DIRECT_STAGES, Solution, extremal_of
 from ocp.solving.admission import refusal
 from ocp.solving.local_optima import control_distance
 from ocp.solving.solve import solve
+from ocp.threads import one_at_a_time
 
 # Costates that differ by more than this share of their peak belong to different adjoint equations.
 _COSTATE_LIMIT = 0.05
@@ -60,6 +61,7 @@ class Comparison(Result):
         return vars(self) | both | {"junctions": plain(self.junctions)}
 
 
+@one_at_a_time
 def compare(
     problem: Problem,
     *,

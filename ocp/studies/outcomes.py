@@ -15,6 +15,7 @@ from ocp.model.point import PointLayout
 from ocp.model.problem import Problem, dynamics_alone, from_document, system_of
 from ocp.numerics.deadline import OutOfTimeError, limited_to
 from ocp.studies.scan_point import ScanPoint
+from ocp.threads import one_at_a_time
 
 EVALUATED = "evaluated"
 R0 = "R0"
@@ -27,6 +28,7 @@ class NoValueError(ArithmeticError):
 class Outcome:
     """`of` is "R0", or anything that a terminal cost could be, such as max(I) or R(30)/N."""
 
+    @one_at_a_time
     def __init__(self, problem: Problem, of: str, centre: dict[str, float]) -> None:
         if not isinstance(of, str) or not of.strip():
             raise InputError('of: expected "R0", or an expression such as "max(I)".')
@@ -47,6 +49,7 @@ class Outcome:
                     "`ocp analyze` shows what is read."
                 )
 
+    @one_at_a_time
     @np.errstate(all="ignore")
     def at(self, parameters: dict[str, float], time_limit: float | None) -> ScanPoint:
         began = time.perf_counter()

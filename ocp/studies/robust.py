@@ -30,6 +30,7 @@ from ocp.solving.solve import solve
 from ocp.solving.trials import Performance, Trials, run_trials
 from ocp.studies.ensemble import ensemble, in_scenarios
 from ocp.studies.uncertainty import Sample, Uncertainty
+from ocp.threads import one_at_a_time
 from ocp.verification.check import Check
 
 if TYPE_CHECKING:
@@ -90,6 +91,7 @@ class Robust(Result):
         return plain(self)
 
 
+@one_at_a_time
 @np.errstate(all="ignore")
 def robust(
     problem: Problem,

@@ -17,6 +17,7 @@ import numpy as np
 
 from ocp.errors import InputError
 from ocp.files import StrPath
+from ocp.language.annotations import plain_values
 from ocp.language.schema import CORE_SECTIONS
 from ocp.model.problem import Problem, system_of
 from ocp.numerics.compiled import Array
@@ -30,6 +31,7 @@ from ocp.studies import scan_workers
 from ocp.studies.scan_design import Vary, design, partial_rank_correlations, significance
 from ocp.studies.scan_journal import Journal
 from ocp.studies.scan_point import Job, ScanPoint
+from ocp.threads import one_at_a_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -173,6 +175,7 @@ def _results(job: Job, tasks: list[scan_workers.Task], client: Any, jobs: int | 
     )
 
 
+@one_at_a_time
 def anchored_job(
     problem: Problem, centre: dict[str, float], tol: float, time_limit: float | None
 ) -> Job:
@@ -192,6 +195,8 @@ def _fingerprint(problem: Problem, names: list[str], values: Array, tol: float) 
     model = {
         key: own for key, own in problem.to_dict().items() if key in (*CORE_SECTIONS, "groups")
     }
+    if "parameters" in model:
+        model["parameters"] = plain_values(model["parameters"])
     return hashlib.sha256(
         json.dumps([model, names, values.tolist(), tol], sort_keys=True).encode()
     ).hexdigest()

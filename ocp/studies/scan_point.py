@@ -1,6 +1,5 @@
 """One point of a scan, as a worker solves it."""
 
-import threading
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +16,7 @@ from ocp.search.attempt import Attempt
 from ocp.search.run import Run
 from ocp.solving.solve import solve
 from ocp.studies.measures import peak_of
+from ocp.threads import one_at_a_time
 
 _SAMPLES = 121
 _MOST_CONTROLS = 12
@@ -120,16 +120,15 @@ class PointSolver:
 
 
 _solvers: dict[str, PointSolver] = {}
-_one_at_a_time = threading.Lock()  # CasADi is not thread-safe, and a Dask worker may have threads
 
 
+@one_at_a_time
 def solve_point(job: Job, parameters: dict[str, float]) -> ScanPoint:
     """Solve a point with this process's solver for the job. Whatever goes wrong becomes a row."""
-    with _one_at_a_time:
-        try:
-            if job.key not in _solvers:
-                _solvers.clear()
-                _solvers[job.key] = PointSolver(job)
-            return _solvers[job.key].solve(parameters)
-        except Exception as error:
-            return ScanPoint(parameters, "failed", None, None, f"{type(error).__name__}: {error}")
+    try:
+        if job.key not in _solvers:
+            _solvers.clear()
+            _solvers[job.key] = PointSolver(job)
+        return _solvers[job.key].solve(parameters)
+    except Exception as error:
+        return ScanPoint(parameters, "failed", None, None, f"{type(error).__name__}: {error}")

@@ -24,6 +24,7 @@ from ocp.solving.differences import lagrangian_of
 from ocp.solving.rewriting import is_core, rate_limited
 from ocp.solving.solve import solve
 from ocp.studies.envelope import adjoint_slopes, parameter_chain
+from ocp.threads import one_at_a_time
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Settings:
 SETTINGS = Settings()
 
 
+@one_at_a_time
 def sensitivity(solution: Solution) -> dict[str, float]:
     """The derivative of the optimal J by each parameter that sets no delay, hold, level, horizon or
     time of an event.

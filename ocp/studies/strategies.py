@@ -26,6 +26,7 @@ from ocp.solving.simulate import simulate
 from ocp.solving.solve import solve
 from ocp.studies.cost_effectiveness import rank
 from ocp.studies.measures import Measure, Measured
+from ocp.threads import one_at_a_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -72,6 +73,7 @@ class Strategies(Result):
         return plain(self)
 
 
+@one_at_a_time
 def strategies(
     problem: Problem,
     *,

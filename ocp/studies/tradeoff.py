@@ -33,6 +33,7 @@ from ocp.solving.request import Request
 from ocp.solving.simulate import simulate
 from ocp.solving.solve import solve_request
 from ocp.studies.measures import Measure, control_cost
+from ocp.threads import one_at_a_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -75,6 +76,7 @@ class Tradeoff(Result):
         return plain(self)
 
 
+@one_at_a_time
 def tradeoff(
     problem: Problem,
     *,

@@ -12,6 +12,7 @@ import numpy as np
 
 from ocp import limits
 from ocp.errors import InputError, suggest
+from ocp.language.annotations import annotated, annotations_of
 from ocp.language.expression import NUMBER
 from ocp.language.groups import Groups, Key, member_name
 from ocp.language.schema import Document
@@ -44,8 +45,9 @@ def with_files(
 
     array = functools.partial(_array, groups)
     for key, entry in result.get("parameters", {}).items():
-        if isinstance(entry, dict):
-            result["parameters"][key] = filled(entry, key, f"parameters.{key}", array)
+        if isinstance(entry, dict) and "file" in entry:
+            values = filled(entry, key, f"parameters.{key}", array)
+            result["parameters"][key] = annotated(values, annotations_of(entry))
     for key, entry in result["states"].items():
         if isinstance(entry["initial"], dict):
             entry["initial"] = filled(entry["initial"], key, f"states.{key}.initial", array)

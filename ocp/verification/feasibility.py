@@ -20,6 +20,8 @@ from ocp.numerics.piecewise import gauss_rule, lobatto_nodes, locate
 from ocp.verification.check import Check
 
 _PROBES = lobatto_nodes(33)
+# The trapezoidal rule. The probes crowd at the ends, where a solver holds a constraint best.
+_PROBE_WEIGHTS = np.convolve(np.diff(_PROBES), [0.5, 0.5])
 # Each zoom narrows the place of a maximum four-fold, and so its height sixteen-fold.
 _ZOOM = tuple(np.linspace(0, 1, 9))
 _ZOOMS = 3
@@ -177,7 +179,7 @@ def fit_constraints(
         nodes, weights = gauss_rule(4)
         mass, distance = np.zeros((2, count, path_count))
         np.add.at(mass, cell, widths * (weights @ multipliers.path(*instants(edges, nodes))))
-        np.add.at(distance, cell, widths * np.abs(sampled).mean(axis=1))
+        np.add.at(distance, cell, widths * (_PROBE_WEIGHTS @ np.abs(sampled)))
         distance = distance / np.diff(cells)[:, None] + _OVERSTAY * _slack_beside(
             system, trajectory
         )

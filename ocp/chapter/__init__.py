@@ -1,0 +1,1 @@
+"""A results chapter: what is computed, and how it is told."""
