@@ -1,5 +1,7 @@
 """The section on the model under constant controls: theorems, equilibria and R0."""
 
+import cmath
+import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from ocp.epidemic.stability import Equilibrium
 from ocp.formulas.prose import Sentence
 from ocp.formulas.symbolic import symbol
 from ocp.formulas.typesetting import Relation, at_rest, bold
-from ocp.model.problem import by_family, families_of
+from ocp.model.problem import by_family, families_of, system_of
 from ocp.report.blocks import Symbol
 from ocp.report.wording import tr
 
@@ -233,13 +235,17 @@ def _stability(w: Writer, analysis: Analysis) -> None:
     tests = {True: tr("holds"), False: tr("fails"), None: ""}
     rows: list[list[Any]] = []
     sentences = []
+    fractional = system_of(analysis.problem).fractional
     for title, each in zip(_titles(analysis), meaningful(analysis), strict=True):
-        parts = [value.real for value in each.eigenvalues if value != 0 or each.stable is None]
+        values = [value for value in each.eigenvalues if value != 0 or each.stable is None]
+        measure = max((value.real for value in values), default=None)
+        if fractional:
+            measure = min((abs(cmath.phase(value)) * 2 / math.pi for value in values), default=None)
         idle = any(value == 0 for value in each.eigenvalues)
         rows.append(
             [
                 title,
-                max(parts, default=None),
+                measure,
                 "" if idle else tests[each.routh_hurwitz],
                 verdicts[each.stable],
             ]
@@ -250,6 +256,13 @@ def _stability(w: Writer, analysis: Analysis) -> None:
     found = meaningful(analysis)
     w.say(
         Sentence(
+            "By Matignon's criterion, an equilibrium is locally asymptotically stable if the "
+            "argument of every eigenvalue of the Jacobian there, in right angles, exceeds the "
+            "order. With several orders, the roots of the characteristic equation are counted "
+            "instead."
+        )
+        if fractional
+        else Sentence(
             "An equilibrium is locally asymptotically stable if every eigenvalue of the Jacobian "
             "there has a negative real part."
         ),
@@ -265,7 +278,12 @@ def _stability(w: Writer, analysis: Analysis) -> None:
     )
     w.table(
         Sentence("Local stability of the equilibria."),
-        [tr("Equilibrium"), tr("Largest real part"), "Routh–Hurwitz", tr("Verdict")],
+        [
+            tr("Equilibrium"),
+            tr("Least argument") if fractional else tr("Largest real part"),
+            "Routh–Hurwitz",
+            tr("Verdict"),
+        ],
         rows,
     )
     if analysis.new_infections:

@@ -68,6 +68,7 @@ def _checks(w: Writer, found: Findings) -> None:
         "costates": tr("The method's costates against those integrated again"),
         "as written": tr("The answer in a plain simulation of the model as written"),
         "decisions": tr("Gain from moving a chosen constant"),
+        "true kernel": tr("The answer with the true fractional kernel"),
         "levels": tr("The search over the levels"),
     }
     names = {"direct": tr("Direct"), "sweep": tr("Indirect")}

@@ -10,9 +10,9 @@ from ocp.chapter.writer import Writer
 from ocp.formulas.derivation import derive, hidden_meanings, statement
 from ocp.formulas.indexed import IrregularError
 from ocp.formulas.indexed_derivation import IndexedSystem
+from ocp.formulas.orders import RATES
 from ocp.formulas.prose import Section, Sentence
 from ocp.formulas.symbolic import symbol
-from ocp.formulas.typesetting import derivative
 from ocp.model.problem import (
     Problem,
     by_family,
@@ -98,7 +98,7 @@ def _objective(w: Writer, problem: Problem) -> None:
         stated = [
             each
             for each in section.relations
-            if each.left.func != derivative and not (each.left in defined and each.sign == "=")
+            if each.left.func not in RATES and not (each.left in defined and each.sign == "=")
         ]
         objective, limits = stated[:1], stated[1:]
     w.say(

@@ -11,9 +11,10 @@ from ocp.formulas.derivation import statement
 from ocp.formulas.exact import ExactModel, in_decimals
 from ocp.formulas.indexed import IrregularError
 from ocp.formulas.indexed_derivation import IndexedSystem
+from ocp.formulas.orders import ON_STATES, RATES
 from ocp.formulas.prose import Sentence
 from ocp.formulas.symbolic import step, symbol
-from ocp.formulas.typesetting import Relation, derivative
+from ocp.formulas.typesetting import Relation
 from ocp.language.annotations import annotations_of, plain_values
 from ocp.language.names import NAME
 from ocp.model.problem import Problem, by_family, dynamics_alone, families_of, section_of, system_of
@@ -161,7 +162,7 @@ def written_out(problem: Problem) -> tuple[list[Relation], list[Relation]]:
             pass
     (section,) = statement(dynamics_alone(problem))._sections
     defined = set(map(symbol, section_of(problem, "definitions")))
-    rates = [each for each in section.relations if each.left.func == derivative]
+    rates = [each for each in section.relations if each.left.func in RATES]
     return rates, [each for each in section.relations if each.left in defined and each.sign == "="]
 
 
@@ -179,6 +180,7 @@ def _equations(w: Writer, problem: Problem) -> None:
     system = system_of(problem)
     series = tuple(map(Symbol, by_family(problem, list(section_of(problem, "series")))))
     w.say(
+        system.fractional and ON_STATES,
         any(each.right.has(step) for each in (*rates, *definitions))
         and Sentence("The function step is 0 where its argument is negative, and 1 elsewhere."),
         left and Sentence("A further {count} equations are left out.", count=left),

@@ -12,6 +12,7 @@ from ocp.dynamics.deferred_correction import Flow
 from ocp.dynamics.features import Terms, UnresolvedError, resolve_terms
 from ocp.dynamics.integration import Integration, IntegrationError
 from ocp.dynamics.jumps import jump_map
+from ocp.dynamics.memory import MOST_PIECES, MemoryIntegration
 from ocp.dynamics.sliding import sliding_along
 from ocp.dynamics.timeline import instants, merge, with_shifts
 from ocp.model.equations import Equations, per_model
@@ -213,18 +214,23 @@ def _integrate(
         return sliding_along(system, values[: system.n], given)
 
     totals = np.zeros(1 + len(system.equations.constraints["integral"]))
-    integration = Integration(
-        _flow(system.equations),
-        system.p,
-        inputs,
-        typical=np.append(typical, _least_totals(system, policy, typical)),
-        tolerance=tolerance,
-        # A compartment may all but vanish beside the others, and grow back.
-        floor=np.append(np.full(system.n, 1e-16), totals + 1e-3),
-        delay=system.state_delays.min(initial=np.inf),
-        multistep=multistep,
-        is_caught=is_caught if system.equations.state_switches else None,
-    )
+    typical = np.append(typical, _least_totals(system, policy, typical))
+    integration: Integration | MemoryIntegration
+    if system.fractional:
+        integration = memory_integration(system, policy, typical, tolerance)
+    else:
+        integration = Integration(
+            _flow(system.equations),
+            system.p,
+            inputs,
+            typical=typical,
+            tolerance=tolerance,
+            # A compartment may all but vanish beside the others, and grow back.
+            floor=np.append(np.full(system.n, 1e-16), totals + 1e-3),
+            delay=system.state_delays.min(initial=np.inf),
+            multistep=multistep,
+            is_caught=is_caught if system.equations.state_switches else None,
+        )
 
     def jump(time: float, kinds: tuple[int, ...], before: Array) -> Array:
         point = system.steady(time, before[: system.n], policy.final)
@@ -233,6 +239,47 @@ def _integrate(
 
     jumps = [(time, functools.partial(jump, time, kinds)) for time, kinds in system.jumps]
     return integration.run(edges, np.append(system.initial, totals), jumps)
+
+
+@per_model
+def _with_totals(equations: Equations) -> tuple[Pointwise, Pointwise]:
+    """The rates of the states and of the totals; and the slopes of the first."""
+    inputs = [equations.x, equations.inputs, equations.p]
+    rates = ca.vertcat(equations.rates, equations.cost_rate, equations.integrands)
+    return Pointwise(inputs, values=rates), Pointwise(
+        inputs, values=ca.jacobian(equations.rates, equations.x).T
+    )
+
+
+def memory_integration(
+    system: System,
+    policy: Piecewise,
+    typical: Array,
+    tolerance: float,
+    most_pieces: int = MOST_PIECES,
+) -> MemoryIntegration:
+    """Of the states, the cost and the integrals, whose sizes are `typical`."""
+    n = system.n
+    rates, slopes = _with_totals(system.equations)
+    # Only controls can be delayed here.
+    no_states = Piecewise.steps(policy.edges[[0, -1]], np.zeros((1, n)))
+
+    def inputs(at: Instants) -> Array:
+        delayed = delayed_values(system, policy, no_states, at)
+        return system.layout.join_inputs(
+            system.clocks(at), controls_at(system, policy, at), delayed
+        )
+
+    return MemoryIntegration(
+        np.append(system.orders, np.ones(len(typical) - n)),
+        n,
+        lambda values, given: rates(values[:, :n], given, system.p).values,
+        lambda values, given: slopes(values[:, :n], given, system.p).values.reshape(-1, n, n),
+        inputs,
+        typical=typical,
+        tolerance=tolerance,
+        most_pieces=most_pieces,
+    )
 
 
 def _least_totals(system: System, policy: Piecewise, typical: Array) -> Array:

@@ -157,6 +157,10 @@ def _if_in_time(part: str, notes: list[str]) -> Iterator[None]:
 
 
 def _obstacle(problem: Problem) -> Sentence | None:
+    if system_of(problem).fractional:
+        return Sentence(
+            "the argument holds for ordinary derivatives, and this model has a fractional order"
+        )
     if problem.to_dict().get("events"):
         return Sentence("events change the states, which these arguments do not take")
     return None

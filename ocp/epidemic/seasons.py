@@ -168,6 +168,8 @@ def _exponent(matrices: Array, widths: Array) -> float:
 
 class Seasons:
     def __init__(self, generation: NextGeneration, field: Field, period: float) -> None:
+        if field.system.fractional:
+            raise NoPeriodicNumberError("Floquet theory does not hold with a fractional order")
         self.generation = generation
         self.field = field
         self.period = period

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ocp.epidemic.equilibria import Field
+from ocp.epidemic.matignon import beyond_the_angle, no_root_on_the_right
 from ocp.numerics.compiled import Array
 from ocp.numerics.routh import routh_column
 
@@ -47,6 +48,9 @@ def classify(field: Field, states: Array, kind: str) -> Equilibrium:
     # A conserved total, or a mere counter, adds a zero eigenvalue that says nothing.
     idle = int(field.counters.sum()) + len(field.conserved(~field.counters))
     deciding = np.delete(values, np.flatnonzero(values == 0)[:idle])
+    if field.system.fractional:
+        stable, verdict = _with_memory(field, states, deciding)
+        return Equilibrium(kind, state, negative, stable, verdict, tuple(values.tolist()))
     if (deciding.real > zero).any():
         stable = False
         verdict = "unstable"
@@ -74,3 +78,16 @@ def classify(field: Field, states: Array, kind: str) -> Equilibrium:
         routh,
         min(routh) > 0,
     )
+
+
+def _with_memory(field: Field, states: Array, deciding: Array) -> tuple[bool | None, str]:
+    active = ~field.counters
+    orders = field.system.orders[active]
+    if np.ptp(orders) == 0:
+        stable = beyond_the_angle(deciding, orders[0])
+        test = "Matignon's criterion"
+    else:
+        stable = no_root_on_the_right(field(states).jacobian[np.ix_(active, active)], orders)
+        test = "Matignon's criterion, extended to several orders"
+    words = {True: "locally asymptotically stable", False: "unstable", None: "no verdict"}
+    return stable, f"{words[stable]}, by {test}"

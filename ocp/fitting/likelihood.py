@@ -14,6 +14,7 @@ from ocp.dynamics.integration import IntegrationError
 from ocp.dynamics.trajectory import SimulationError, simulate_policy
 from ocp.errors import InputError
 from ocp.fitting.data import Data
+from ocp.fitting.memory_sensitivities import MemorySensitivities
 from ocp.fitting.noise import Score, score_of
 from ocp.fitting.observation import Observation
 from ocp.fitting.priors import penalty, priors_of
@@ -52,7 +53,12 @@ class Likelihood:
             problem, self.priors, self.observation.timed, system.end - system.start
         )
         self.noises = [series.noise for series in data.series]
-        self._sensitivities = Sensitivities(self.observation)
+        remembers = (
+            system.fractional or self.observation.enter(system.equations.settings["orders"]).any()
+        )
+        self._sensitivities = (MemorySensitivities if remembers else Sensitivities)(
+            self.observation
+        )
 
     def objective(self, tolerance: float, noises: Sequence[str | None] | None = None) -> Objective:
         """`noises` replace the series' own; a series with None is left out."""

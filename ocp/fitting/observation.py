@@ -54,6 +54,7 @@ class Observation:
             equations.rates,
             equations.initial,
             equations.history,
+            settings["orders"],
             self.readings,
             *(jump.after for jump in equations.jumps),
         ]
@@ -131,7 +132,7 @@ def _observed_problem(problem: Problem, last: float) -> Problem:
     """Each reading stands in it as a constraint, which brings in the delays and series it reads."""
     core = core_sections(dynamics_alone(problem, events=True))
     core["states"] = {
-        name: {key: own[key] for key in ("initial", "rate", "history") if key in own}
+        name: {key: own[key] for key in ("initial", "rate", "history", "order") if key in own}
         for name, own in core["states"].items()
     }
     readings = []

@@ -17,6 +17,7 @@ from ocp.numerics.intervals import Interval
 from ocp.numerics.quasirandom import quasirandom_points
 
 # Below this share of its guess, a positive parameter's scale is linear.
+_LEAST_ORDER = 0.01
 _LINEAR_BELOW = 1e-3
 # An open side is searched to this many times the guess.
 _OPEN = 1e7
@@ -73,6 +74,7 @@ def scaling_of(
 ) -> Scaling:
     estimate = section_of(problem, "fit")["estimate"]
     guess = np.array([problem.parameters[name] for name in estimate])
+    orders = [state.get("order") for state in section_of(problem, "states").values()]
     lower, upper = np.empty((2, len(estimate)))
     for index, (name, own) in enumerate(estimate.items()):
         place = f"fit.estimate.{name}"
@@ -80,6 +82,9 @@ def scaling_of(
             constant_value(problem, own[key], f"{place}.{key}") if key in own else none
             for key, none in (("min", -np.inf), ("max", np.inf))
         )
+        if name in orders:
+            lower[index] = max(lower[index], _LEAST_ORDER)
+            upper[index] = min(upper[index], 1.0)
         if (prior := priors[index]) and prior.kind != "normal":
             low, high = prior.numbers if prior.kind == "uniform" else (0, np.inf)
             lower[index] = max(lower[index], low)

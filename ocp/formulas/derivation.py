@@ -10,6 +10,7 @@ import sympy as sp
 from ocp.formulas.added_conditions import decisions, event_costs, events
 from ocp.formulas.notation import BREAK, Latex, Text
 from ocp.formulas.optimality import Optimality
+from ocp.formulas.orders import ON_COSTATES, ON_STATES, ON_THE_END
 from ocp.formulas.pagination import aligned, latex_document, wrapped
 from ocp.formulas.prose import Section, Sentence, in_plain_text
 from ocp.formulas.symbolic import (
@@ -25,7 +26,6 @@ from ocp.formulas.tex_text import tex_text
 from ocp.formulas.typesetting import (
     Relation,
     Typesetter,
-    derivative,
     greatest,
     integral,
     least,
@@ -177,7 +177,7 @@ def _model(system: Optimality) -> Section:
         Relation(symbol(system.named("J")), ordered(*objective.args, *event_costs(system)))
     ] * equations.has_objective
     relations += [
-        Relation(derivative(symbol(n)), f)
+        Relation(system.order(n).of_state(symbol(n)), f)
         for n, f in zip(equations.state_names, system.rates, strict=True)
     ]
     for kind, constraints in system.constraints.items():
@@ -210,7 +210,11 @@ def _model(system: Optimality) -> Section:
         )
     else:
         notes.append(Sentence("The final time is {end}.", end=latest))
-    return Section("Problem", relations, notes + hidden_meanings(equations))
+    return Section(
+        "Problem",
+        relations,
+        notes + [ON_STATES] * system.system.fractional + hidden_meanings(equations),
+    )
 
 
 def hidden_meanings(equations: Equations) -> list[Sentence]:
@@ -240,10 +244,13 @@ def _hamiltonian(system: Optimality) -> Section:
 
 def _adjoints(system: Optimality) -> Section:
     relations = [
-        Relation(derivative(symbol(system.formulas.costate(name))), ordered(*system.adjoint(name)))
+        Relation(
+            system.order(name).of_costate(symbol(system.formulas.costate(name))),
+            ordered(*system.slope(name, system.order(name).sign)),
+        )
         for name in system.equations.state_names
     ]
-    notes = []
+    notes = [ON_COSTATES] * system.system.fractional
     if system.equations.lags:
         notes.append(
             Sentence(
@@ -262,8 +269,8 @@ def _adjoints(system: Optimality) -> Section:
 
 def _transversality(system: Optimality) -> Section:
     relations = [Relation(*system.final_costate(name)) for name in system.equations.state_names]
-    notes = []
-    if system.equations.free_end:
+    notes = [ON_THE_END] * system.system.fractional
+    if system.equations.free_end and not system.system.fractional:
         relations.append(
             Relation(
                 value_at(system.hamiltonian, system.final_time),

@@ -3,12 +3,12 @@
 import sympy as sp
 
 from ocp.formulas.indexed import IndexedModel, IrregularError
+from ocp.formulas.orders import ON_COSTATES, ON_THE_END, Order
 from ocp.formulas.prose import Section, Sentence
 from ocp.formulas.symbolic import multiplied_out, product, symbol
 from ocp.formulas.typesetting import (
     Relation,
     at_time,
-    derivative,
     greatest,
     integral,
     least,
@@ -25,6 +25,7 @@ class IndexedSystem:
     def __init__(self, problem: Problem) -> None:
         self.model = model = IndexedModel(problem)
         self.equations = system_of(problem).equations
+        self.fractional = system_of(problem).fractional
         self.final_time = symbol(final_time_name(model.declared))
         objective = model.document.get("objective", {})
         self.running = model.formula(objective.get("running", 0), {})
@@ -34,7 +35,7 @@ class IndexedSystem:
     def dynamics(self) -> list[Relation]:
         model = self.model
         return [
-            Relation(derivative(x), model.formula(entry["rate"], bound))
+            Relation(self._order(entry, bound).of_state(x), model.formula(entry["rate"], bound))
             for x, bound, entry in model.entries("states")
         ]
 
@@ -74,14 +75,14 @@ class IndexedSystem:
         ]
         hamiltonian = sp.Add(self.running, *parts)
         name = symbol(free_name("H", model.declared))
-        adjoints = [
-            Relation(derivative(self._costate(x)), self._gathered(-model.slope(hamiltonian, x)))
-            for x, _, _ in states
-        ]
-        finals = [
-            Relation(self._at(self._costate(x)), self._at_end(model.slope(self.terminal, x)))
-            for x, _, _ in states
-        ]
+        adjoints = []
+        finals = []
+        for x, bound, entry in states:
+            order = self._order(entry, bound)
+            slope = self._gathered(order.sign * model.slope(hamiltonian, x))
+            adjoints.append(Relation(order.of_costate(self._costate(x)), slope))
+            last = self._at_end(model.slope(self.terminal, x))
+            finals.append(Relation(order.at_the_end(self._at(self._costate(x))), last))
         laws = [self._law(hamiltonian, *control) for control in model.entries("controls")]
         notes = [note for _, note in laws if note]
         if any("hold" in entry for entry in model.document["controls"].values()):
@@ -96,10 +97,15 @@ class IndexedSystem:
                 "Hamiltonian",
                 [Relation(name, ordered(*[self.running] * (self.running != 0), *parts))],
             ),
-            Section("Adjoint system", adjoints),
-            Section("Transversality conditions", finals),
+            Section("Adjoint system", adjoints, [ON_COSTATES] * self.fractional),
+            Section("Transversality conditions", finals, [ON_THE_END] * self.fractional),
             Section("Control law", [law for law, _ in laws], notes),
         ]
+
+    def _order(self, entry: dict[str, object], bound: dict[str, sp.Expr]) -> Order:
+        source = entry.get("order", self.model.document["time"].get("order", 1))
+        ordinary = source == 1 or not self.fractional
+        return Order(None if ordinary else self.model.formula(source, bound), self.final_time)
 
     def _costate(self, state: sp.Expr) -> sp.Expr:
         stem, *indices = state.args if state.func == member else (state,)

@@ -94,6 +94,11 @@ class Text:
     def total(self, term: str, index: str, group: str) -> str:
         return f"sum({term} for {index} in {group})"
 
+    def fractional(self, letter: str, order: str, end: str, operand: str) -> str:
+        """Caputo's derivative; or, with an `end`, the right-sided derivative or integral up to
+        it."""
+        return f"{letter}{'_right' * bool(end)}[{order}]({operand})"
+
     def bold(self, name: str) -> str:
         return name
 
@@ -172,6 +177,10 @@ class Latex(Text):
 
     def total(self, term: str, index: str, group: str) -> str:
         return rf"\sum_{{{index}}} {term}"
+
+    def fractional(self, letter: str, order: str, end: str, operand: str) -> str:
+        sign = f"{{}}_{{t}}{letter}_{{{end}}}" if end else f"{{}}^{{C}}{letter}_{{t}}"
+        return f"{sign}^{{{order}}} {operand}".replace(BREAK, "")
 
     def bold(self, name: str) -> str:
         return rf"\mathbf{{{name}}}"
@@ -256,6 +265,10 @@ class MathML(Text):
 
     def total(self, term: str, index: str, group: str) -> str:
         return _tag("munder", "<mo>∑</mo>", index) + term
+
+    def fractional(self, letter: str, order: str, end: str, operand: str) -> str:
+        side = _tag("msub", "", "<mi>t</mi>") if end else _tag("msup", "", "<mi>C</mi>")
+        return side + _tag("msubsup", f"<mi>{letter}</mi>", end or "<mi>t</mi>", order) + operand
 
     def bold(self, name: str) -> str:
         return f'<mtext style="font-weight: bold">{html.escape(name)}</mtext>'

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import sympy as sp
 
+from ocp.formulas.orders import Order
 from ocp.formulas.symbolic import (
     TIME,
     Formulas,
@@ -82,6 +83,14 @@ class Optimality:
         finals = zip(self.multipliers["final"], self.excess["final"], strict=True)
         self.end_function = self.terminal + sum(sign * kappa * excess for kappa, excess in finals)
 
+    def order(self, state: str) -> Order:
+        index = self.equations.state_names.index(state)
+        fractional = self.system.orders[index] < 1
+        return Order(
+            self.formulas.convert(self.equations.settings["orders"][index]) if fractional else None,
+            self.final_time,
+        )
+
     def named(self, usual: str) -> str:
         return free_name(usual, self.equations.translator.declared)
 
@@ -156,7 +165,9 @@ class Optimality:
 
     def final_costate(self, state: str) -> tuple[sp.Expr, sp.Expr]:
         value = self.formulas.derivative(self.end_function, symbol(state))
-        return self.at_end(symbol(self.formulas.costate(state))), self.at_end(value)
+        return self.order(state).at_the_end(
+            self.at_end(symbol(self.formulas.costate(state)))
+        ), self.at_end(value)
 
     def at_end(self, formula: sp.Expr) -> sp.Expr:
         return self.formulas.shifted(formula, self.final_time - TIME)

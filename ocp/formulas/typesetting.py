@@ -13,6 +13,9 @@ ordered = sp.Function("@ordered")
 indicator = sp.Function("@indicator", real=True)
 derivative = sp.Function("@derivative")
 optimal = sp.Function("@optimal")
+caputo = sp.Function("@caputo")
+right_derivative = sp.Function("@right_derivative")
+right_integral = sp.Function("@right_integral")
 at_rest = sp.Function("@at_rest")
 integral = sp.Function("@integral")
 before = sp.Function("@before", real=True)
@@ -157,6 +160,10 @@ class Typesetter:
         arguments = formula.args
         if formula.func in (derivative, optimal, at_rest):
             return getattr(notation, name.removeprefix("@"))(self.write(arguments[0]))
+        if formula.func in (caputo, right_derivative, right_integral):
+            operand, order, *end = map(self.write, arguments)
+            letter = "I" if formula.func == right_integral else "D"
+            return notation.fractional(letter, order, end[0] if end else "", operand)
         if formula.func == bold:
             return notation.bold(arguments[0].name)
         if formula.func == member:

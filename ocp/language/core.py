@@ -31,7 +31,7 @@ def to_core(
                 return False
             return evaluate(parameters, text, place) == evaluate(parameters, start, "time.start")
 
-        core = rewrite_moments(_with_steps_limited(core), is_start)
+        core = rewrite_moments(_with_steps_limited(_with_orders(core)), is_start)
     return dataclasses.replace(expanded, document=core)
 
 
@@ -49,6 +49,17 @@ def as_written(origins: Mapping[str, str]) -> Iterator[None]:
         key = re.match(r"(\.\w+)*", rest)
         cut = key.end() if key else 0
         raise InputError(f"{entry}{rest[:cut]}{f' ({member}' * bool(member)}{rest[cut:]}") from None
+
+
+def _with_orders(core: Document) -> Document:
+    """The general order goes to each state, so that one which is added later is ordinary."""
+    time = dict(core["time"])
+    if (order := time.pop("order", None)) is None:
+        return core
+    return core | {
+        "time": time,
+        "states": {name: {"order": order} | state for name, state in core["states"].items()},
+    }
 
 
 def _with_steps_limited(core: Document) -> Document:

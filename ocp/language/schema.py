@@ -95,6 +95,11 @@ def _list(value: Any, place: str) -> list[str]:
 
 
 def _instead(key: str, fields: Collection[str]) -> str:
+    if "order" in fields and key.lower() in ("kernel", "operator", "caputo", "fractional", "alpha"):
+        return (
+            "The one fractional derivative is Caputo's, given by 'order'. Other kernels, such as "
+            "Caputo-Fabrizio and Atangana-Baleanu, are not supported."
+        )
     meant = (
         own for own, others in _SYNONYMS.items() if own in fields and key.lower() in others.split()
     )
@@ -295,7 +300,8 @@ _RANGE = {
 }
 _VARIABLE = _RANGE | {"history": _EACH}
 _STATE = _table(
-    {"initial": _initial, "rate": _EACH, "final": _EACH} | _VARIABLE, ("initial", "rate")
+    {"initial": _initial, "rate": _EACH, "final": _EACH, "order": _EACH} | _VARIABLE,
+    ("initial", "rate"),
 )
 _CONTROL = _table(
     _VARIABLE
@@ -357,7 +363,14 @@ _MODEL = _table(
         "source": _text,
         "notes": _text,
         "time": _table(
-            {"start": expression, "end": _end, "unit": _text, "start_date": _date}, ("end",)
+            {
+                "start": expression,
+                "end": _end,
+                "unit": _text,
+                "start_date": _date,
+                "order": expression,
+            },
+            ("end",),
         ),
         "groups": _named(_group),
         "parameters": _named(_parameter),

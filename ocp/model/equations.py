@@ -238,6 +238,7 @@ class Equations:
         self.settings = {
             "times": column([self.start, *ends]),
             "initial": nominal(self.initial),
+            "orders": nominal(read.each("states", "order", 1, read.decided)),
             "state_min": limits("min", -math.inf),
             "state_max": limits("max", math.inf),
             "state_final": limits("final", math.nan),

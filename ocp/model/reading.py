@@ -14,6 +14,13 @@ from ocp.model.constraint import Constraint, Kind
 from ocp.model.translation import Translator
 from ocp.numerics.compiled import column
 
+# The keys of a state that are constraints on it.
+STATE_LIMITS: dict[str, tuple[Kind, str]] = {
+    "min": ("path", ">="),
+    "max": ("path", "<="),
+    "final": ("final", "=="),
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Jump:
@@ -118,11 +125,9 @@ class Reader:
         return renamed(text, shown, shown) if shown else text
 
     def _state_limits(self, found: dict[Kind, list[Constraint]]) -> None:
-        kinds: dict[str, tuple[Kind, str]]
-        kinds = {"min": ("path", ">="), "max": ("path", "<="), "final": ("final", "==")}
         jumping = {name for event in self.document.get("events", []) for name in event["set"]}
         for index, (name, state) in enumerate(self.states.items()):
-            for key, (kind, relation) in kinds.items():
+            for key, (kind, relation) in STATE_LIMITS.items():
                 if key in state:
                     limit = self.decided(state[key], f"states.{name}.{key}")
                     plain = (

@@ -42,6 +42,7 @@ class System:
     delays: Array
     series_delays: Array
     jump_times: Array
+    orders: Array
     exact: "System | None" = None
     smoothing: float = 0.0
 
@@ -52,6 +53,11 @@ class System:
     @property
     def m(self) -> int:
         return len(self.lower)
+
+    @property
+    def fractional(self) -> bool:
+        """Whether a state has a Caputo derivative, of an order below 1."""
+        return bool((self.orders < 1).any())
 
     @property
     def layout(self) -> PointLayout:
@@ -159,6 +165,7 @@ def evaluate_system(equations: Equations, p: Array) -> System:
     _check_states(system)
     _check_controls(system)
     _check_inputs(system)
+    _check_orders(system)
     return system
 
 
@@ -205,6 +212,30 @@ def _check_states(system: System) -> None:
                 f"states.{name}.{key}",
                 f"{value:g} is outside its bounds [{lower:g}, {upper:g}]. Change it or the bounds",
             )
+
+
+def _check_orders(system: System) -> None:
+    equations = system.equations
+    for index in np.flatnonzero(system.orders != 1).tolist():
+        name = equations.state_names[index]
+        order = system.orders[index]
+        _require(
+            0 < order < 1,
+            "order",
+            f"that of {name} is {order:g}, and an order must be above 0 and at most 1. Change it",
+        )
+        for jump in equations.jumps:
+            _require(
+                index not in jump.changed,
+                jump.place,
+                f"sets {name} by an event or a decision, which is not supported with a "
+                f"fractional order. Give {name} order = 1",
+            )
+    if system.fractional and equations.lags and len(system.state_delays):
+        raise InputError(
+            f"{equations.lags[0].place}: a delay of a state is not supported with a fractional "
+            "order. Remove one of them."
+        )
 
 
 def _check_controls(system: System) -> None:

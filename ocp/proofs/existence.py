@@ -34,6 +34,10 @@ def prove_existence(model: ExactModel, setting_of: Callable[[], Setting]) -> Pro
             "the usual theorem does not take delays, events, peaks, decisions, levels or a free "
             "final time"
         )
+    if system.fractional:
+        raise NotProvedError(
+            "the argument holds for ordinary derivatives, and this model has a fractional order"
+        )
     if any(equations.constraints.values()):
         raise NotProvedError(
             "whether some control meets the constraints was not settled in exact arithmetic"

@@ -1,5 +1,8 @@
 """The figure of a scan: J, the peak, and the policies."""
 
+import itertools
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -21,13 +24,19 @@ def plot_scan(scan: Scan, choices: Choices) -> Figure:
     values = np.array([list(point.parameters.values()) for point in scan.points])
     outcomes = _outcomes(scan)
     drawn = list(next((point._controls for point in scan.points if point._controls), {"t": []}))[1:]
+    states = [name for name in drawn if name in scan.problem.states]
+    drawn = states if scan.of else drawn
     wanted = style.chosen(choices, [*names, *drawn], "parameter or control") or []
     varied = (
         [names.index(name) for name in wanted if name in names]
         or np.flatnonzero(np.ptp(values, axis=0)).tolist()
         or [0]
     )
-    controls = [name for name in wanted if name in drawn] if wanted else drawn[:_MOST_POLICY_PANELS]
+    controls = (
+        [name for name in wanted if name in drawn]
+        if wanted
+        else drawn[: _MOST_POLICY_PANELS + len(states)]
+    )
     grid = (
         scan.prcc is None
         and len(varied) == 2
@@ -38,7 +47,7 @@ def plot_scan(scan: Scan, choices: Choices) -> Figure:
     style.say_omitted(
         figure,
         len(controls),
-        len(controls if wanted or not drawn else scan.problem.controls),
+        len(controls if wanted or drawn == states else [*states, *scan.problem.controls]),
         "controls",
     )
     panels = iter(axes)
@@ -125,7 +134,7 @@ def _curve(
         ".-" if joined else ".",
         color=style.BLUE,
         markersize=4,
-        label="found",
+        label="found" * bool(failed.any()),
     )
     if failed.any():
         at_foot = panel.get_xaxis_transform()
@@ -148,16 +157,23 @@ def _curve(
 def _policies(panel: Axes, scan: Scan, control: str, name: str, values: Array) -> None:
     norm = (LogNorm if _spans_decades(values) else Normalize)(values.min(), values.max())
     colours = ScalarMappable(norm, "viridis")
-    for point, value in zip(scan.points, values, strict=True):
-        if point._controls and point.status == "optimal":
-            panel.plot(
-                point._controls["t"],
-                point._controls[control],
-                color=colours.to_rgba(value),
-                linewidth=1.2,
-            )
+    few = len(values) <= len(style.PALETTE) and len(scan.points[0].parameters) == 1
+    looks = zip(itertools.cycle(style.PALETTE), itertools.cycle(style.DASHES), strict=False)
+    for point, value, (colour, dash) in zip(scan.points, values, looks, strict=False):
+        look: dict[str, Any] = {"color": colours.to_rgba(value)}
+        if few:
+            look = {
+                "color": colour,
+                "linestyle": dash,
+                "label": f"{style.typeset(name)} = {value:g}",
+            }
+        if point._controls and point.answered:
+            panel.plot(point._controls["t"], point._controls[control], linewidth=1.2, **look)
     style.label_panel(panel, scan.problem, control)
-    panel.figure.colorbar(colours, ax=panel, label=style.typeset(name)).ax.tick_params(labelsize=8)
+    if not few:
+        panel.figure.colorbar(colours, ax=panel, label=style.typeset(name)).ax.tick_params(
+            labelsize=8
+        )
 
 
 def _logarithmic(outcome: Array, choices: Choices) -> bool:

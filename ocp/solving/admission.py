@@ -80,6 +80,8 @@ def refusal(problem: Problem, method: str) -> str:
             f"a free final time together with {feature} is not supported. "
             'Make the final time a decision: end = "T", with T under [decisions]'
         )
+    if feature := _against_an_order(problem, method):
+        return f"a fractional order together with {feature} is not supported"
     if levels_of(problem) and _decided_periods(problem):
         return "levels: the horizon and the holds cannot be decisions too. Fix them, or scan them"
     if reason := _misused_extreme(system):
@@ -110,6 +112,24 @@ def refusal(problem: Problem, method: str) -> str:
             return f"the textbook sweep does not take {present[0]}; use another method"
         return textbook.refusal(system)
     return ""
+
+
+def _against_an_order(problem: Problem, method: str) -> str:
+    system = system_of(problem)
+    equations = system.equations
+    decisions = column([equations.translator.parameters[name] for name in problem.decisions])
+    if ca.depends_on(equations.settings["orders"], decisions):
+        return "a decision that sets it"
+    if not system.fractional:
+        return ""
+    features = {
+        "levels": levels_of(problem),
+        "a free final time": equations.free_end,
+        "the textbook sweep": method == "textbook",
+        "a decision in an initial value": ca.depends_on(equations.initial, decisions),
+        "a decision in the horizon": ca.depends_on(equations.settings["times"], decisions),
+    }
+    return next((feature for feature, used in features.items() if used), "")
 
 
 def _against_free_end(system: System) -> str:

@@ -52,6 +52,8 @@ def _outer_decisions(problem: Problem) -> list[str]:
 
 
 def _wanted(planning: Planning) -> bool:
+    if system_of(planning.problem).fractional:
+        return False
     if levels_of(planning.problem):
         feasible = planning.candidates and planning.candidates[0].violation <= 10 * DOUBT
         return bool(feasible) and not planning.settled
@@ -70,7 +72,7 @@ def _solutions(planning: Planning, solver: Solver) -> Iterator[Solution]:
     problem = planning.problem
     program = planning.program
     if program is None:
-        yield solver(problem, planning.request, Beginning(_middle(problem)))
+        yield solver(problem, planning.request, Beginning(_middle(problem), planning.request.start))
         return
     form = program.form
     best, *others = planning.candidates

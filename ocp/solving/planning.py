@@ -107,9 +107,11 @@ class Planning:
 
 def has_plans(planning: Planning) -> bool:
     problem = planning.problem
+    system = system_of(problem)
+    if system.fractional:
+        return False
     if problem.decisions or levels_of(problem):
         return True
-    system = system_of(problem)
     if planning.request.method != "direct":
         return False
     if system.equations.extremes or system.jumps:

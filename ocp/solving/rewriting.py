@@ -115,5 +115,9 @@ def is_core(problem: Problem) -> bool:
     """Whether the methods take the problem as it stands."""
     system = system_of(problem)
     return not (
-        problem.decisions or levels_of(problem) or system.equations.extremes or rate_limited(system)
+        problem.decisions
+        or levels_of(problem)
+        or system.equations.extremes
+        or rate_limited(system)
+        or system.fractional
     )

@@ -9,10 +9,8 @@ from ocp.errors import our_fault
 from ocp.model.problem import Problem
 from ocp.results.solution import RouteStep, Solution
 from ocp.solving.admission import check_options, refusal, solvable_system, start_run
-from ocp.solving.planning import Planning
 from ocp.solving.request import Request
-from ocp.solving.stage import run_stages
-from ocp.solving.strategy import PROBLEM_STAGES
+from ocp.solving.strategy import run_problem_stages
 from ocp.threads import one_at_a_time
 
 
@@ -48,10 +46,8 @@ def solve_request(problem: Problem, request: Request) -> Solution:
     if reason := refusal(problem, request.method):
         route = (RouteStep("admission", "refused", request.run.seconds),)
         return dataclasses.replace(request.refused(problem, reason), route=route)
-    planning = Planning(problem, request)
-    run_stages(PROBLEM_STAGES, planning)
+    solution = run_problem_stages(problem, request)
     run = request.run
-    solution = planning.result or request.refused(problem, "no answer could be put together")
     if run.faults:
         notes = tuple(dict.fromkeys(map(our_fault, run.faults)))
         message = solution.message if solution.status == "optimal" else notes[0]

@@ -4,11 +4,21 @@ The first table of stages in docs/stages.md is this list, and a test holds it to
 that solve for controls as functions of time go on to the list in `system_stages`.
 """
 
+from ocp.model.problem import Problem, system_of
+from ocp.results.solution import Solution
 from ocp.solving import continuous, planning
 from ocp.solving.final_answer import conclude_planning
+from ocp.solving.memory_modes import solve_with_modes
 from ocp.solving.planning import Planning
+from ocp.solving.request import Request
 from ocp.solving.rewriting import lowered, needs_lowering
-from ocp.solving.stage import Stage
+from ocp.solving.stage import Stage, run_stages
+
+
+def run_problem_stages(problem: Problem, request: Request) -> Solution:
+    planning = Planning(problem, request)
+    run_stages(PROBLEM_STAGES, planning)
+    return planning.result or request.refused(problem, "no answer could be put together")
 
 
 def _lower(state: Planning) -> str:
@@ -22,6 +32,12 @@ PROBLEM_STAGES: tuple[Stage[Planning], ...] = (
         "A decision is fixed, or a control without a hold has a `max_change`.",
         lambda state: needs_lowering(state.written),
         _lower,
+    ),
+    Stage(
+        "fractional order",
+        "A state has an order below 1.",
+        lambda state: system_of(state.problem).fractional,
+        lambda state: solve_with_modes(state, run_problem_stages),
     ),
     Stage(
         "survey",

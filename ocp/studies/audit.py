@@ -79,6 +79,13 @@ def _check_formulas(problem: Problem, claims: dict[str, Any]) -> Iterator[Findin
     judge = functools.cache(lambda: FormulaJudge(problem))
     for section, check in (("adjoints", FormulaJudge.adjoint), ("controls", FormulaJudge.control)):
         for name, source in claims.get(section, {}).items():
+            if section == "adjoints" and system_of(problem).fractional:
+                yield Finding(
+                    f"{section}.{name}",
+                    None,
+                    "a printed adjoint of a fractional model is not checked",
+                )
+                continue
             try:
                 yield Finding(f"{section}.{name}", *check(judge(), name, source))
             except TooLargeError:

@@ -7,14 +7,14 @@ import time
 import numpy as np
 
 from ocp.dynamics.peaks import run_policy
-from ocp.dynamics.trajectory import SimulationError, constant_policy
+from ocp.dynamics.trajectory import SimulationError, Trajectory, constant_policy
 from ocp.epidemic.reproduction import next_generation
 from ocp.epidemic.seasons import NoPeriodicNumberError, Seasons, clocks_read, period_of
 from ocp.errors import InputError
 from ocp.model.point import PointLayout
 from ocp.model.problem import Problem, dynamics_alone, from_document, system_of
 from ocp.numerics.deadline import OutOfTimeError, limited_to
-from ocp.studies.scan_point import ScanPoint
+from ocp.studies.scan_point import ScanPoint, has_orders, sampled_curves
 from ocp.threads import one_at_a_time
 
 EVALUATED = "evaluated"
@@ -54,18 +54,31 @@ class Outcome:
     def at(self, parameters: dict[str, float], time_limit: float | None) -> ScanPoint:
         began = time.perf_counter()
         value = None
+        curves = None
         message = ""
         try:
             with limited_to(time_limit or np.inf):
                 problem = self.problem.with_parameters(**parameters)
-                value = self._r0(problem) if self.is_reproduction else _simulated(problem)
+                if self.is_reproduction:
+                    value = self._r0(problem)
+                else:
+                    path = _simulated(problem)
+                    value = path.objective
+                    curves = sampled_curves(problem, path) if has_orders(problem) else None
         except OutOfTimeError:
             message = "the time limit passed"
         except (InputError, SimulationError, NoValueError, NoPeriodicNumberError) as error:
             message = str(error)
         status = "failed" if value is None else EVALUATED
         return ScanPoint(
-            parameters, status, None, None, message, time.perf_counter() - began, value=value
+            parameters,
+            status,
+            None,
+            None,
+            message,
+            time.perf_counter() - began,
+            value=value,
+            _controls=curves,
         )
 
     def _r0(self, problem: Problem) -> float:
@@ -104,6 +117,6 @@ def _with_outcome(problem: Problem, of: str) -> Problem:
         raise InputError(str(error).replace("objective.terminal", "of", 1)) from None
 
 
-def _simulated(problem: Problem) -> float:
+def _simulated(problem: Problem) -> Trajectory:
     system = system_of(problem)
-    return run_policy(system, constant_policy(system, system.baseline))[1].objective
+    return run_policy(system, constant_policy(system, system.baseline))[1]

@@ -10,7 +10,7 @@ from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
 from ocp.model.infection import infected_states
-from ocp.model.problem import from_document, system_of
+from ocp.model.problem import Problem, from_document, section_of, system_of
 from ocp.numerics.deadline import limited_to
 from ocp.search.attempt import Attempt
 from ocp.search.run import Run
@@ -20,6 +20,7 @@ from ocp.threads import one_at_a_time
 
 _SAMPLES = 121
 _MOST_CONTROLS = 12
+_MOST_STATES = 6
 
 
 @dataclass(frozen=True)
@@ -106,17 +107,30 @@ class PointSolver:
     def _curves(
         self, path: Trajectory | None
     ) -> tuple[float | None, dict[str, list[float]] | None]:
-        if path is None or not (self.job.with_policies and self.problem.controls):
-            return peak_of(path, self.counted) if path else None, None
-        times = np.linspace(path.policy.edges[0], path.end, _SAMPLES)
-        columns = zip(
-            ["t", *self.problem.controls[:_MOST_CONTROLS]],
-            [times, *path.policy(times).T],
-            strict=False,
+        if path is None:
+            return None, None
+        return peak_of(path, self.counted), sampled_curves(
+            self.problem, path
+        ) if self.job.with_policies else None
+
+
+def has_orders(problem: Problem) -> bool:
+    return any("order" in state for state in section_of(problem, "states").values())
+
+
+def sampled_curves(problem: Problem, path: Trajectory) -> dict[str, list[float]] | None:
+    """The controls; and the states too of a model with orders, whose papers draw them for each."""
+    times = np.linspace(path.policy.edges[0], path.end, _SAMPLES)
+    columns = dict(zip(problem.controls[:_MOST_CONTROLS], path.policy(times).T, strict=False))
+    if has_orders(problem):
+        columns = (
+            dict(zip(problem.states[:_MOST_STATES], path.states(times).T, strict=False)) | columns
         )
-        return peak_of(path, self.counted), {
-            name: [float(f"{value:.6g}") for value in own] for name, own in columns
-        }
+    rounded = {
+        name: [float(f"{value:.6g}") for value in curve]
+        for name, curve in ({"t": times} | columns).items()
+    }
+    return rounded if columns else None
 
 
 _solvers: dict[str, PointSolver] = {}

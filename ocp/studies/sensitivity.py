@@ -60,7 +60,8 @@ def sensitivity(solution: Solution) -> dict[str, float]:
     skipped = _sets_timing(problem) @ (parameter_chain(problem) != 0)
     names = [name for name, skip in zip(problem.parameters, skipped, strict=True) if not skip]
     slopes = _Slopes(_with_multipliers(solution))
-    known = slopes.together(names) if len(names) > SETTINGS.most_simulated else {}
+    by_adjoint = len(names) > SETTINGS.most_simulated and not system_of(problem).fractional
+    known = slopes.together(names) if by_adjoint else {}
     return {name: (known[name] if name in known else slopes.alone(name)) + 0.0 for name in names}
 
 
