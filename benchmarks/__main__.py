@@ -6,13 +6,13 @@ import platform
 from importlib import metadata
 
 _PARTS = ["peers", "sweep", "scan", "mesh", "large", "scenarios", "fit", "coverage"]
-_PARTS += ["prediction", "table", "commands"]
+_PARTS += ["prediction", "table", "studies", "commands"]
 
 
 def main() -> None:
     # Before NumPy loads: every contestant gets one thread.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
-    from benchmarks import against_peers, fitting, numpy_sweep, scaling
+    from benchmarks import against_peers, fitting, numpy_sweep, scaling, studies
     from ocp.model.catalogue import paper_names
 
     papers = paper_names()
@@ -32,6 +32,7 @@ def main() -> None:
         "coverage": fitting.coverage,
         "prediction": fitting.prediction,
         "table": fitting.long_table,
+        "studies": studies.times,
         "commands": scaling.commands,
     }
     packages = [

@@ -16,8 +16,8 @@ from ocp.numerics.compiled import Array
 from ocp.numerics.intervals import Interval
 from ocp.numerics.quasirandom import quasirandom_points
 
-# Below this share of its guess, a positive parameter's scale is linear.
 _LEAST_ORDER = 0.01
+# Below this share of its guess, a positive parameter's scale is linear.
 _LINEAR_BELOW = 1e-3
 # An open side is searched to this many times the guess.
 _OPEN = 1e7

@@ -14,6 +14,7 @@ from ocp.model.problem import Problem, from_document, section_of, system_of
 from ocp.numerics.deadline import limited_to
 from ocp.search.attempt import Attempt
 from ocp.search.run import Run
+from ocp.solving.rewriting import is_core
 from ocp.solving.solve import solve
 from ocp.studies.measures import peak_of
 from ocp.threads import one_at_a_time
@@ -76,7 +77,7 @@ class PointSolver:
             problem = self.problem.with_parameters(**parameters)
         except InputError as error:
             return ScanPoint(parameters, "failed", None, None, str(error))
-        if self.continuation and self.continuation.serves(system_of(problem)):
+        if self.continuation and is_core(problem) and self.continuation.serves(system_of(problem)):
             with limited_to(run.seconds_left):
                 attempt = self.continuation.solve(system_of(problem), run)
         if attempt.best and attempt.verified:
