@@ -105,6 +105,7 @@ def test_where_a_constraint_is_active():
 
 
 @pytest.mark.parametrize(("parameter", "index"), [("daily_doses", 0), ("stock", 1)])
+@pytest.mark.slow
 def test_a_shadow_price_matches_a_finite_difference(parameter, index):
     problem = case("covid-sivr-supply")
     value = problem.parameters[parameter]

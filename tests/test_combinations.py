@@ -361,6 +361,7 @@ PAIRS = [
 
 
 @pytest.mark.parametrize("make", PAIRS)
+@pytest.mark.slow
 def test_two_features_together(make):
     model, optimum = make()
     solution = ocp.solve(model)

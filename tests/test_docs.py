@@ -34,7 +34,13 @@ def is_shown(line, printed):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name != "README.md"))
+        for page in PAGES
+        if examples(page)
+    ],
+    ids=lambda page: page.name,
 )
 def test_examples(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -66,12 +72,14 @@ def test_every_public_name_loads():
     assert [getattr(ocp, name).__name__ for name in ocp.__all__] == ocp.__all__
 
 
+@pytest.mark.slow
 def test_the_age_structured_example():
     model = ocp.load(ROOT / "docs" / "sixteen-groups" / "model.toml")
     assert (len(model.states), len(model.controls)) == (64, 16)
     assert ocp.compare(model).agree
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_formulas_and_figures(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "notebook.ipynb", as_version=4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

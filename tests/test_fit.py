@@ -136,6 +136,7 @@ def test_gradients_are_exact(feature):
 
 
 @pytest.mark.parametrize(("feature", "time"), [("step time", 8), ("delay", 7.4)])
+@pytest.mark.slow
 def test_a_time_is_found_from_a_rough_guess(feature, time):
     truth = epidemic(feature, {"y": {"value": "I", "noise": "log-normal"}}).with_parameters(s=time)
     data = noisy(ocp.simulate(truth).to_frame(TIMES).I.to_numpy(), 3)

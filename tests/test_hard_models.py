@@ -16,6 +16,7 @@ def test_hard_cases(name):
 
 
 @pytest.mark.parametrize("name", ["treatment-capacity", "boxed-vaccination", "rate-limit-small"])
+@pytest.mark.slow
 def test_hard_cases_by_the_sweep(name):
     assert_as_expected("hard", name, "sweep")
 
@@ -112,6 +113,7 @@ def test_a_control_that_is_not_unique_is_no_disagreement(monkeypatch):
     assert "not unique" in comparison.message
 
 
+@pytest.mark.slow
 def test_a_slow_sweep_goes_on_and_does_not_blame_its_grid():
     bitten, biting = "(1 - u1)*0.434*S*Iv/1e7", "(1 - u1)*0.277*Sv*I/1e7"
     states = {

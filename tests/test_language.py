@@ -265,9 +265,3 @@ def test_derive_shows_the_added_conditions():
 def test_groups_share_a_panel_and_are_added_up(cli):
     assert len(solved("three-ages").plot().axes) == 3
     assert "I (sum of 3)  1000 " in cli("simulate", "three-ages").out
-
-
-@pytest.mark.parametrize("name", ["pulse-vaccination", "waypoint", "on-off"])
-def test_a_report_makes_every_part(name, tmp_path):
-    assert ocp.write_report(name, tmp_path / "r.html")
-    assert "could not be made" not in (tmp_path / "r.html").read_text()

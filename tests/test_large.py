@@ -50,6 +50,7 @@ def test_marching_against_a_dense_solve(monkeypatch):
     assert marching.backward_through(right, output) == pytest.approx(output.T @ backward)
 
 
+@pytest.mark.slow
 def test_a_benchmark_against_size_has_both_methods_agree():
     result = ocp.benchmark(["covid-seir"], repeats=1, sizes=[2])
     direct, sweep = result.sizes

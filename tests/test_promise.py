@@ -99,6 +99,7 @@ def test_the_textbook_sweep_does_not_certify_a_singular_maximum():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_control_that_chatters_is_named_with_the_infimum(method):
     solution = ocp.solve(
         problem(1, {"x": (0, "u")}, {"u": (-1, 1)}, "2 + x^2 - u^2"), method=method

@@ -65,6 +65,7 @@ def test_partial_rank_correlation_against_the_formula_for_two_inputs():
     assert partial_rank_correlations(values, outcome)[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_killed_scan_resumes_without_loss_or_repetition(tmp_path):
     command = [*SCAN_EBOLA, "A=100:300:40", "--jobs", "1", "--out", tmp_path, "--json"]
     record = tmp_path / "points.jsonl"
@@ -98,6 +99,7 @@ def test_too_large_a_scan_is_refused():
         ocp.scan(case("ebola"), {"A": range(1000), "mu": range(1000)})
 
 
+@pytest.mark.slow
 def test_processes_work_from_an_unguarded_script_under_spawn(local, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
@@ -110,6 +112,7 @@ def test_processes_work_from_an_unguarded_script_under_spawn(local, tmp_path):
     assert json.loads(printed) == [point.objective for point in local.points]
 
 
+@pytest.mark.slow
 def test_a_scan_survives_the_death_of_a_local_worker(local):
     import psutil
 
@@ -172,6 +175,7 @@ def test_a_scheduler_that_is_not_there_is_bad_input():
                 ocp.scan(case("ebola"), WEIGHTS, scheduler=address)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_as_its_workers_die_age_and_leave(cluster, local, monkeypatch):
     client, worker = cluster
     scan = ocp.scan(
@@ -215,6 +219,7 @@ def test_the_time_limit_reaches_a_warm_started_point():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there the idle timeout ends them")
+@pytest.mark.slow
 def test_the_workers_of_a_killed_scan_end():
     import psutil
 

@@ -111,6 +111,7 @@ def everywhere():
     ],
     ids=["everywhere", "bang-bang", "free time", "constraints"],
 )
+@pytest.mark.slow
 def test_sensitivities_match_finite_differences(model, skipped, every):
     solution = ocp.solve(model)
     slopes = ocp.sensitivity(solution)
@@ -130,6 +131,7 @@ def test_a_delay_that_is_zero_is_still_a_delay():
     assert "tau_u" not in ocp.sensitivity(ocp.solve(case("seir-delay-zero")))
 
 
+@pytest.mark.slow
 def test_a_benchmark_shows_failures_as_failures(tmp_path):
     result = ocp.benchmark(["covid-seir", "moving-target"], repeats=1)
     main = {(run.problem, run.method): run for run in result.runs if run.main}

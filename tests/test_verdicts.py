@@ -118,6 +118,7 @@ def test_an_infeasible_cap_is_named_with_its_time(method):
 @pytest.mark.parametrize(
     ("kind", "text"), [("final", "I <= 1e-4"), ("integral", "u >= 200"), ("path", "u*S >= 0.5")]
 )
+@pytest.mark.slow
 def test_other_infeasible_constraints_are_named(kind, text):
     solution = ocp.solve(edited("ebola", constraints={kind: [text]}))
     assert solution.status == "infeasible"
@@ -139,6 +140,7 @@ def test_other_infeasible_constraints_are_named(kind, text):
     ],
     ids=["unbounded", "blow-up", "NaN"],
 )
+@pytest.mark.slow
 def test_a_failure_names_the_variable_and_the_time(method, states, control, running, said):
     solution = ocp.solve(problem(2, states, {"u": control}, running), method=method)
     assert solution.status == "failed"

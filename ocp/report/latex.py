@@ -161,7 +161,7 @@ def _table(table: Table) -> str:
         opening = [
             r"\begin{table}[!htbp]\centering",
             caption,
-            rf"\smallskip{size}",
+            rf"\vspace{{4pt}}{size}",
             rf"\begin{{tabular}}{{{''.join(kinds)}}}",
         ]
         return "\n".join([*opening, *head, *rows, r"\end{tabular}", r"\end{table}"])
