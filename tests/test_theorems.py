@@ -166,3 +166,23 @@ def test_seasons_can_reverse_the_threshold():
     )
     assert found.R0_averaged == pytest.approx(12.6 * 12 / 12.02**2)
     assert pytest.approx(0.9574812022, rel=1e-6) == found.R0
+
+
+def test_a_class_that_nobody_enters_does_not_stop_the_endemic_proof():
+    problem = ocp.load("diphtheria")
+    analysis = ocp.analyze(problem)
+    assert analysis.proofs["endemic_global"].holds
+    sections = problem.to_dict()
+    sections["parameters"] |= {"u1": 0, "u2": 0}
+    rest = (
+        np.array(list(analysis.equilibria[1].state.values())) / sections["states"]["S"]["initial"]
+    )
+    for run in long_runs(sections, 0, 3, 2e4):
+        assert run[-1] == pytest.approx(rest, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "rate", ["-x(t - 1) - x(t - 2)", "0.5*(1 - 0.7*step(x - 0.05))*(1 - x)*x - 0.2*x"]
+)
+def test_models_that_are_no_ordinary_epidemic_are_analysed(rate):
+    assert analysis_of(x=(0.01, rate)).proofs["endemic_global"].holds is not True

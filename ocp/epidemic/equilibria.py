@@ -29,7 +29,7 @@ _BALANCED = 1e-9
 
 def steady(equations: Equations, expression: ca.SX) -> ca.SX:
     """The expression when nothing changes, so that delayed values equal present ones."""
-    present = ca.vertcat(equations.x, equations.u)[equations.lag_sources]
+    present = ca.vertcat(equations.x, equations.u)[equations.lag_sources, 0]
     return ca.substitute(expression, equations.z, present) if equations.lags else expression
 
 

@@ -38,6 +38,7 @@ def matrices_in_symbols(
     now = dict(
         zip(map(symbol, model.equations.parameter_names), field.system.p.tolist(), strict=True)
     )
+    now |= dict.fromkeys(infected, 0.0)
     now[TIME] = float(field.clocks[PointLayout.INSIDE])
     arguments = {
         each: sp.sympify(each.args[0].xreplace(now)) for part in flows for each in part.atoms(step)

@@ -28,10 +28,15 @@ def no_root_on_the_right(jacobian: Array, orders: Array) -> bool | None:
         return None
     ends = np.outer(np.log([1e-4 * sizes.min(), 1e4 * sizes.max()]), 1 / orders)
     logarithms = np.linspace(ends.min(), ends.max(), _POINTS) + 0.5j * np.pi
-    signs = [
-        np.linalg.slogdet(np.diag(np.exp(orders * each)) - jacobian).sign for each in logarithms
-    ]
-    turns = np.angle(np.divide(signs[1:], signs[:-1]))
+    signs = np.concatenate(
+        [
+            np.linalg.slogdet(
+                np.exp(np.outer(batch, orders))[..., None] * np.eye(len(orders)) - jacobian
+            ).sign
+            for batch in np.array_split(logarithms, len(orders))
+        ]
+    )
+    turns = np.angle(signs[1:] / signs[:-1])
     roots = (orders.sum() * np.pi / 2 - turns.sum()) / np.pi
     if not (np.abs(turns).max() < 1 and abs(roots - round(roots)) < 0.1):
         return None

@@ -83,8 +83,8 @@ def classify(field: Field, states: Array, kind: str) -> Equilibrium:
 def _with_memory(field: Field, states: Array, deciding: Array) -> tuple[bool | None, str]:
     active = ~field.counters
     orders = field.system.orders[active]
-    if np.ptp(orders) == 0:
-        stable = beyond_the_angle(deciding, orders[0])
+    if len(set(orders.tolist())) < 2:
+        stable = beyond_the_angle(deciding, orders.max(initial=0))
         test = "Matignon's criterion"
     else:
         stable = no_root_on_the_right(field(states).jacobian[np.ix_(active, active)], orders)

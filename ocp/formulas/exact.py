@@ -111,7 +111,7 @@ class ExactModel:
         simulated."""
         source = section_of(self.problem, "parameters").get(name)
         if isinstance(source, str):
-            formula = self.formula(source)
+            formula = self._converted(parse(source, name), keep=True, time=TIME)
             value = formula.xreplace(
                 {each: self._value(each.name) for each in formula.free_symbols}
             )

@@ -10,6 +10,8 @@ over products m of the z's that are 1 at the equilibrium. As f(x*) = 0, the sums
 C_m ln m both vanish, so L' = sum C_m h(m). It remains to find weights with every C_m <= 0: a
 linear program. A saturating force G = z (1 + a)/(1 + a z) lies between 1 and z, so h(G) <= h(z)
 may pay for C_G > 0.
+A state that is zero at the equilibrium enters L as w x. The products that vanish there must then
+have no positive coefficient either, and x itself a negative one.
 """
 
 import collections
@@ -41,7 +43,8 @@ def prove_endemic(long_run: LongRun, infected: list[sp.Symbol], point: Point) ->
     if any(rate.xreplace(point) != 0 for rate in rates.values()) or min(point.values()) < 0:
         raise NotProvedError("the equilibrium could not be written in exact fractions")
     core = _upstream(rates, infected)
-    if absent := [x for x in core if point[x] == 0]:
+    empty = [x for x in core if point[x] == 0]
+    if absent := [x for x in empty if x in infected]:
         raise NotProvedError(
             "{state} is zero at the equilibrium, where a Volterra function has no value",
             state=absent[0],
@@ -50,11 +53,11 @@ def prove_endemic(long_run: LongRun, infected: list[sp.Symbol], point: Point) ->
     if any(not term.free_symbols <= set(core) for row in terms.values() for term in row):
         raise NotProvedError("the rates are not quotients of polynomials")
     flows = {
-        x: {term: size * term.xreplace(point) for term, size in row.items()}
+        x: {term: size * value for term, size in row.items() if (value := term.xreplace(point))}
         for x, row in terms.items()
     }
-    weights, coefficients = _weights(flows)
-    _check_invariant_set(flows, coefficients)
+    weights, coefficients = _weights(flows, _vanishing(terms, point), empty)
+    _check_invariant_set({x: row for x, row in flows.items() if x not in empty}, coefficients)
     later = {
         x: sp.sympify(rate.xreplace({y: point[y] for y in core}))
         for x, rate in rates.items()
@@ -70,11 +73,13 @@ def prove_endemic(long_run: LongRun, infected: list[sp.Symbol], point: Point) ->
             "The endemic equilibrium, at which {point}, is globally asymptotically stable among "
             "the solutions that start with {names} above zero.",
             point=tuple(Relation(at_rest(x), in_decimals(point[x])) for x in rates),
-            names=tuple(core),
+            names=tuple(x for x in core if x not in empty),
         ),
         *long_run.scope,
     ]
-    return Proof(True, "", statement, _in_words(setting, weights, coefficients, tuple(later)))
+    return Proof(
+        True, "", statement, _in_words(setting, weights, coefficients, tuple(later), tuple(empty))
+    )
 
 
 def _upstream(rates: Point, infected: list[sp.Symbol]) -> list[sp.Symbol]:
@@ -93,7 +98,25 @@ def _saturates(product: sp.Expr) -> sp.Symbol | None:
     return x if x.is_Symbol and set(parts) == {1, x} and min(parts.values()) > 0 else None
 
 
-def _weights(flows: Flows) -> tuple[dict[sp.Symbol, sp.Rational], dict[sp.Expr, sp.Rational]]:
+def _vanishing(terms: Flows, point: Point) -> dict[sp.Expr, sp.Matrix]:
+    """The products in L' that vanish at the equilibrium, with their coefficient for each weight."""
+    rows = collections.defaultdict[sp.Expr, sp.Matrix](lambda: sp.zeros(1, len(terms)))
+    for k, (x, row) in enumerate(terms.items()):
+        for product, size in row.items():
+            if product.xreplace(point) == 0:
+                rows[product][k] += size
+                rows[product / x][k] -= size * point[x]
+            elif point[x] == 0:
+                raise NotProvedError(
+                    "{state} is zero at the equilibrium, where a Volterra function has no value",
+                    state=x,
+                )
+    return rows
+
+
+def _weights(
+    flows: Flows, vanishing: dict[sp.Expr, sp.Matrix], empty: list[sp.Symbol]
+) -> tuple[dict[sp.Symbol, sp.Rational], dict[sp.Expr, sp.Rational]]:
     """The weights, and the coefficient C_m of each product."""
     states = list(flows)
     rows = collections.defaultdict[sp.Expr, sp.Matrix](lambda: sp.zeros(1, len(states)))
@@ -107,14 +130,16 @@ def _weights(flows: Flows) -> tuple[dict[sp.Symbol, sp.Rational], dict[sp.Expr, 
         if (x := _saturates(product)) is not None and x in conditions:
             conditions[x] += row
             conditions[product] = -row
-    matrix = sp.Matrix.vstack(*conditions.values())
+    strict = [vanishing[x] for x in empty]
+    matrix = sp.Matrix.vstack(*strict, *conditions.values(), *vanishing.values())
+    most = sp.Matrix([-(max(abs(row)) or 1) for row in strict] + [0] * (matrix.rows - len(strict)))
     ones = sp.ones(len(states), 1)
     check_clock()
     try:
-        weights = ones + sp.Matrix(linprog(ones.T, matrix, -matrix * ones)[1])
+        weights = ones + sp.Matrix(linprog(ones.T, matrix, most - matrix * ones)[1])
     except InfeasibleLPError:
         weights = ones
-    if min(weights) <= 0 or max(matrix * weights) > 0:
+    if min(weights) <= 0 or max(matrix * weights - most) > 0:
         raise NotProvedError("no weights were found for which a Volterra function never rises")
     weights /= weights[0]
     coefficients = {product: (row * weights)[0] for product, row in rows.items()}
@@ -163,13 +188,19 @@ def _in_words(
     weights: Mapping[sp.Symbol, sp.Rational],
     coefficients: Mapping[sp.Expr, sp.Rational],
     followers: tuple[sp.Symbol, ...],
+    empty: tuple[sp.Symbol, ...],
 ) -> Passage:
     def relative(product: sp.Expr) -> sp.Expr:
         return in_decimals(product / product.xreplace({x: at_rest(x) for x in weights}))
 
     name = setting.model.new_symbol("L")
     z = setting.model.new_symbol("z")
-    function = ordered(*(in_decimals(w) * at_rest(x) * _h(relative(x)) for x, w in weights.items()))
+    function = ordered(
+        *(
+            in_decimals(w) * (x if x in empty else at_rest(x) * _h(relative(x)))
+            for x, w in weights.items()
+        )
+    )
     slope = ordered(*(in_decimals(size) * _h(relative(m)) for m, size in coefficients.items()))
     steps: Passage = [
         Sentence(
@@ -181,8 +212,17 @@ def _in_words(
         Sentence(
             "Its derivative along solutions, once the equations of the equilibrium are used, is"
         ),
-        [Relation(derivative(name), slope)],
+        [Relation(derivative(name), slope, "<=" if empty else "=")],
     ]
+    if empty:
+        steps.append(
+            Sentence(
+                "The terms that hold {names} are left out. None has a positive coefficient, and "
+                "the linear ones have negative ones, so the derivative is zero only where they "
+                "vanish.",
+                names=empty,
+            )
+        )
     if max(coefficients.values()) > 0:
         steps.append(
             Sentence(

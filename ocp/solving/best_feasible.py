@@ -17,7 +17,7 @@ from ocp.solving.descents import Descents
 from ocp.verification.feasibility import violations
 
 # Verifying a policy is allowed this long after the time limit has passed.
-_GRACE = 0.5
+_GRACE = 2.0
 
 
 def unexplained(search: Descents) -> bool:
