@@ -155,6 +155,7 @@ def test_users_text_stays_text_in_word(tmp_path):
     assert "".join(ElementTree.fromstring(xml).itertext()).count(HOSTILE) > 8
     assert xml.count("<m:oMathPara>") >= 10
     assert "\\frac" not in xml
+    assert 'w:vertAlign w:val="superscript"' in xml
     assert all(
         mark in xml
         for mark in ('"Heading1"', '"TableCaption"', '"ImageCaption"', "SEQ Figure", "<w:tbl>")

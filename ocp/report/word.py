@@ -35,8 +35,9 @@ _PLAIN: list[Any] = ["", [], []]
 _WIDTH = 6.4
 _HEIGHT = 8.2
 _PROSE = 40
-# Before the number of an equation. LibreOffice drops a space that is not text.
-_GAP = "\u2003" * 3
+# Before the number of an equation. LibreOffice drops spaces unless text comes before them.
+_GAP = "\u2060" + "\u2003" * 3
+_POWER_OF_TEN = re.compile(r"(\u2212?(?:[\d.{,}]+ \\times )?10)\^\{(\u2212?\d+)\}")
 
 
 def pandoc() -> Any:
@@ -102,13 +103,21 @@ def _text(text: str) -> list[Tree]:
         case Rich():
             return [node for part in text.parts for node in _text(part)]
         case Math():
-            written = text.write(Latex(decimal_mark())).replace(BREAK, "")
-            return [_node("Math", [{"t": "InlineMath"}, _for_libreoffice(written)])] * bool(text)
+            return _formula(text.write(Latex(decimal_mark())).replace(BREAK, "")) * bool(text)
         case Reference() if not text.target.startswith("equation"):
             return [_raw(_field(f"REF {text.target.replace('-', '_')} \\h", text))]
         case Strong():
             return [_node("Strong", _text(str(text)))]
     return [_node("Str", re.sub(r"\s+", " ", re.sub("[\ufffe\uffff]", "?", printable(text))))]
+
+
+def _formula(latex: str) -> list[Tree]:
+    """A lone number is set as text: as a formula it would not take a table's smaller size."""
+    number = _POWER_OF_TEN.fullmatch(latex.replace("-", "\N{MINUS SIGN}"))
+    if not number:
+        return [_node("Math", [{"t": "InlineMath"}, _for_libreoffice(latex)])]
+    factor = number[1].replace(r" \times ", "\N{MULTIPLICATION SIGN}").replace("{,}", ",")
+    return [_node("Str", factor), _node("Superscript", [_node("Str", number[2])])]
 
 
 def _raw(xml: str) -> Tree:
