@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from openpyxl import Workbook
 from openpyxl.styles import Alignment, Font
 from openpyxl.utils import get_column_letter
+from openpyxl.worksheet.properties import PageSetupProperties
 
 from ocp.dynamics.trajectory import SimulationError
 from ocp.files import write_atomically
@@ -20,6 +22,10 @@ from ocp.tables.calendar import DAYS, calendar
 from ocp.tables.words import unit_of
 
 _LONGEST_CELL = 32_000
+_SUMMARY_WIDTHS = (30, 70)
+# In points. Excel allows no taller row.
+_LINE_HEIGHT = 15
+_TALLEST_ROW = 409
 
 
 def write_schedule(solution: Solution, path: Path) -> Path:
@@ -40,13 +46,10 @@ def write_schedule(solution: Solution, path: Path) -> Path:
         else:
             rows += _as_followed(schedule)
             _fill_schedule(book.create_sheet("Schedule"), solution, schedule)
-    _fill(summary, rows)
-    for label, value in summary.iter_rows():
-        label.font = Font(bold=True)
-        label.alignment = Alignment(vertical="top", wrap_text=True)
-        value.alignment = Alignment(horizontal="left", vertical="top", wrap_text=True)
-    summary.column_dimensions["A"].width = 30
-    summary.column_dimensions["B"].width = 60
+    _fill_summary(summary, rows)
+    for sheet in book.worksheets:
+        sheet.sheet_properties.pageSetUpPr = PageSetupProperties(fitToPage=True)
+        sheet.page_setup.fitToHeight = 0
     content = io.BytesIO()
     book.save(content)
     return write_atomically(path, content.getvalue())
@@ -65,6 +68,23 @@ def _fill(sheet: Any, rows: Iterable[Iterable[Any]]) -> None:
                 cell.value = value
 
 
+def _fill_summary(sheet: Any, rows: list[tuple[str, Any]]) -> None:
+    _fill(sheet, rows)
+    sheet.column_dimensions["A"].width, sheet.column_dimensions["B"].width = _SUMMARY_WIDTHS
+    for label, value in sheet.iter_rows():
+        label.font = Font(bold=True)
+        label.alignment = Alignment(vertical="top", wrap_text=True)
+        value.alignment = Alignment(horizontal="left", vertical="top", wrap_text=True)
+        if isinstance(value.value, float) and abs(value.value) >= 0.01:
+            value.number_format = "#,##0" if abs(value.value) >= 1e5 else "#,##0.0000"
+        # Not every spreadsheet program makes a row as tall as its wrapped text.
+        lines = max(
+            len(textwrap.wrap(str(cell.value), width - 5))
+            for cell, width in zip((label, value), _SUMMARY_WIDTHS, strict=True)
+        )
+        sheet.row_dimensions[label.row].height = min(lines * _LINE_HEIGHT, _TALLEST_ROW)
+
+
 def _about(solution: Solution) -> Iterator[tuple[str, Any]]:
     yield "Problem", solution.problem.title
     yield "Status", f"{solution.status}: {solution.message}"
@@ -81,8 +101,7 @@ def _as_followed(schedule: Schedule) -> Iterator[tuple[str, Any]]:
     yield (
         "The schedule",
         "Each value is the mean of the policy over its period, rounded. The figures below, and "
-        "the cases in "
-        "the schedule, come from simulating those values again.",
+        "the cases in the schedule, come from simulating those values again.",
     )
     yield "Objective of the schedule", schedule.objective
     if schedule.infections is not None:
