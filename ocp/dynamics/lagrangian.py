@@ -144,8 +144,9 @@ class Lagrangian:
         else:
             new = Piecewise(warp(old.edges), old.coefficients)
         bounds = np.array([system.lower[control], system.upper[control]])
-        shifts = np.array([moved.lower[control], moved.upper[control]]) - bounds
-        if not np.nan_to_num(shifts).any():
+        moved_bounds = np.array([moved.lower[control], moved.upper[control]])
+        shifts = np.subtract(moved_bounds, bounds, out=np.zeros(2), where=np.isfinite(bounds))
+        if not shifts.any():
             return new
         width = bounds[1] - bounds[0]
         stretch = (shifts[1] - shifts[0]) / width if 0 < width < np.inf else 0.0
