@@ -9,7 +9,7 @@ from helpers import DATA, expected, sir
 import ocp
 from ocp.plans import runge_kutta
 from ocp.plans.form import PlanForm
-from ocp.solving import last_audit, plan_result
+from ocp.solving import last_audit, plan_result, planning
 
 POLICIES = expected("policies")
 QUICK = {
@@ -64,6 +64,43 @@ def test_generated_questions(seed):
 def test_the_other_optimum_is_named_with_its_cost():
     optima = ocp.solve(load("eliminate-or-mitigate")).local_optima
     assert [each.objective for each in optima[:2]] == pytest.approx([11.7196, 26.96], rel=1e-3)
+
+
+def two_peaks(reopening):
+    """I peaks at the closure and again at the end, which the best reopening just reaches."""
+    cuts = "(1 - 0.4567*(step(t - a) - step(t - a - 19.2666)))*(1 - 0.4567*step(b - t))"
+    return ocp.Problem(
+        time={"end": 120},
+        decisions={"a": {"min": 0, "max": 80}, "b": reopening},
+        definitions={"new": f"0.2945*{cuts}*S*I"},
+        states={
+            "S": {"initial": 0.9952, "rate": "0.0046*(1 - S - I) - new"},
+            "I": {"initial": 0.0048, "rate": "new - 0.1106*I"},
+        },
+        objective={"running": "0.0011*step(b - t)", "terminal": "3*max(I)"},
+    )
+
+
+@pytest.mark.parametrize("earliest", [0, 10, 30])
+def test_a_chosen_time_may_end_on_the_horizon_at_a_peak(earliest):
+    solution = ocp.solve(two_peaks({"min": earliest, "max": 120}))
+    assert solution.status == "optimal"
+    # What a grid of plans, each integrated by SciPy, achieves.
+    assert solution.objective <= 0.247431
+    assert solution.decisions["b"] == pytest.approx(120)
+
+
+def test_a_better_plan_that_is_not_verified_is_named(monkeypatch):
+    polish = planning.polish
+
+    def failing_at_the_horizon(*arguments):
+        polished = polish(*arguments)
+        return polished._replace(grid_error=1e-3) if polished.candidate.plan[1] > 0.99 else polished
+
+    monkeypatch.setattr(planning, "polish", failing_at_the_horizon)
+    solution = ocp.solve(two_peaks({"min": 0, "max": 120}))
+    assert solution.objective > 0.3
+    assert "could not be verified as an optimum: J = 0.246" in solution.notes[0]
 
 
 def rising_cap():

@@ -35,6 +35,8 @@ FEASIBLE = Accuracy(tolerance=1e-7, iterations=60, step=1e-7, central=False, pen
 # and so many for each break, so that a window seldom holds two peaks.
 _WINDOWS = 24
 _WINDOWS_PER_BREAK = 2
+# Steps whose maxima differ by less than this share of the scale are level.
+_LEVEL = 1e-12
 
 
 class Linearisation(NamedTuple):
@@ -83,14 +85,17 @@ class Subproblem:
 
     def evaluate(self, points: Array) -> tuple[Array, Values, np.ndarray]:
         """The entries at each point; all values; and the step[window, watched] of each window's
-        maximum. That is the first point's for all, so that differences follow one smooth piece."""
+        maximum. That is the first point's for all, so that differences follow one smooth piece.
+        Steps that are level with it count too: one may have no length until a break moves."""
         plans = self.plans(points)
         values = self.program.values(plans, points[:, len(self.free) :])
-        count, steps, watched = values.along.shape
+        count, steps, _ = values.along.shape
         first = np.arange(self.windows) * steps // self.windows
         members = np.minimum(first[:, None] + np.arange(-(-steps // self.windows)), steps - 1)
-        highest = np.take_along_axis(members, values.along[0, members].argmax(axis=1), axis=1)
-        along = values.along[:, highest, np.arange(watched)].reshape(count, -1)
+        windows = values.along[:, members]
+        highest = np.take_along_axis(members, windows[0].argmax(axis=1), axis=1)
+        level = windows[0] >= windows[0].max(axis=1, keepdims=True) - _LEVEL
+        along = windows.max(axis=2, where=level, initial=-np.inf).reshape(count, -1)
         entries = [values.cost[:, None], along, values.totals]
         if len(self.ties):
             marks = break_shares(self.program.form, plans)

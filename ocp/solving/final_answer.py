@@ -17,6 +17,8 @@ from ocp.solving.rewriting import is_core, rate_limited
 from ocp.solving.way_back import restated, with_check
 from ocp.verification.check import Check
 
+_FEASIBILITY = ("bounds", "constraints")
+
 
 def choose_answer(planning: Planning) -> Solution:
     """The best of the solutions, or else the best plan met; in the terms of the lowered problem."""
@@ -33,7 +35,32 @@ def choose_answer(planning: Planning) -> Solution:
         best = _best_plan_met(planning, best.message) or best
     if planning.levels and best.objective is not None:
         best = _with_the_schedule_judged(planning, best)
-    return dataclasses.replace(best, local_optima=_optima(planning) or best.local_optima)
+    return dataclasses.replace(
+        best,
+        local_optima=_optima(planning) or best.local_optima,
+        notes=best.notes + _note_on_a_better_policy(planning, best),
+    )
+
+
+def _note_on_a_better_policy(planning: Planning, best: Solution) -> tuple[str, ...]:
+    """A verified answer is preferred to an unverified one, but must not hide that it is worse."""
+    if best.status != "optimal" or best.objective is None:
+        return ()
+    sign = system_of(planning.problem).equations.sign
+    unverified = [
+        (sign * each.objective, each.policy)
+        for each in planning.solutions
+        if each.status == "inaccurate"
+        and each.objective is not None
+        and all(check.passed for check in each.checks if check.name in _FEASIBILITY)
+    ]
+    cost, policy = min(unverified, default=(math.inf, ""))
+    if cost > sign * best.objective - SETTINGS.distinct * abs(best.objective):
+        return ()
+    return (
+        f"A better policy was found, but could not be verified as an optimum: J = "
+        f"{sign * cost:.7g}, with {policy}. A larger --tol may verify it.",
+    )
 
 
 def _best_plan_met(planning: Planning, reason: str) -> Solution | None:
