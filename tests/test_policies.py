@@ -85,7 +85,7 @@ def two_peaks(reopening):
 def test_a_chosen_time_may_end_on_the_horizon_at_a_peak(earliest):
     solution = ocp.solve(two_peaks({"min": earliest, "max": 120}))
     assert solution.status == "optimal"
-    # What a grid of plans, each integrated by SciPy, achieves.
+    # What an independent search over a grid of plans achieves.
     assert solution.objective <= 0.247431
     assert solution.decisions["b"] == pytest.approx(120)
 
