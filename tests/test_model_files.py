@@ -139,9 +139,9 @@ def test_files_that_are_no_model(load, content, said):
 
 
 def test_limits_on_states_and_on_definitions():
-    with pytest.raises(ocp.InputError, match="above the limit of 1000"):
+    with pytest.raises(ocp.InputError, match="above the limit of 20000"):
         ocp.Problem(
-            time={"end": 1}, states={f"x{i}": {"initial": 0, "rate": 0} for i in range(1001)}
+            time={"end": 1}, states={f"x{i}": {"initial": 0, "rate": 0} for i in range(20_001)}
         )
     chain = {f"d{i}": f"d{i + 1} + 1" for i in range(100)} | {"d100": "I"}
     with pytest.raises(ocp.InputError, match="nested deeper than 60"):

@@ -10,7 +10,9 @@ from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants, PointLayout
 from ocp.model.system import System, equalities
 from ocp.numerics.compiled import Array, Buffered
-from ocp.numerics.piecewise import locate
+from ocp.numerics.piecewise import Piecewise, locate
+from ocp.wide.solver import is_wide
+from ocp.wide.survey import WideMerit
 
 # Violations then settle near a hundredth of their scale, which IPOPT mends in a few steps.
 _PENALTY = 100.0
@@ -51,12 +53,19 @@ def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
 
 
 class Merit(NamedTuple):
+    """Both functions take the controls in their `units`."""
+
+    units: Array
     value: Buffered
     with_gradient: Buffered
 
 
-def merit_function(system: System, periods: Array, steps: Array, scales: Scales) -> Merit:
+def merit_function(
+    system: System, periods: Array, steps: Array, scales: Scales, guide: Piecewise
+) -> Merit | WideMerit:
     """asinh of the cost plus the squared violations, by the scaled controls[period, control]."""
+    if is_wide(system):
+        return WideMerit(system, periods, steps, scales, guide, _PENALTY)
     equations = system.equations
     n = system.n
     scaled = ca.MX.sym("controls", system.m * (len(periods) - 1))
@@ -76,6 +85,7 @@ def merit_function(system: System, periods: Array, steps: Array, scales: Scales)
     merit = ca.asinh(1e6 * cost)  # costs span decades between a poor policy and a good one
     gradient = ca.densify(ca.gradient(merit, scaled))
     return Merit(
+        scales.controls,
         Buffered(ca.Function("merit", [scaled], [merit])),
         Buffered(ca.Function("with_gradient", [scaled], [merit, gradient])),
     )

@@ -75,7 +75,7 @@ def shoot_from(
     steps = stable_steps(system, guide.policy, guide.states, edges, SETTINGS.most_steps)
     if steps is None:
         return []
-    shooting = _Shooting(system, periods, steps, measure_scales(system, guide, sizes))
+    shooting = _Shooting(system, periods, steps, measure_scales(system, guide, sizes), guide.policy)
     for start in starts:
         shooting.descend(shooting.scaled(start.policy))
     if survey:
@@ -101,11 +101,13 @@ class _Shooting:
     """A policy is the row of its `scaled` values[period, control]. `ends` are where descents have
     stopped."""
 
-    def __init__(self, system: System, periods: Array, steps: Array, scales: Scales) -> None:
+    def __init__(
+        self, system: System, periods: Array, steps: Array, scales: Scales, guide: Piecewise
+    ) -> None:
         self.system = system
         self.periods = periods
-        self.units = scales.controls
-        self.merit = merit_function(system, periods, steps, scales)
+        self.merit = merit_function(system, periods, steps, scales, guide)
+        self.units = self.merit.units
         self.ends: list[_Point] = []
 
     def scaled(self, policy: Piecewise) -> Array:

@@ -56,7 +56,7 @@ def feature_edges(system: System, end: float) -> Array:
 @per_model
 def _time_terms(equations: Equations) -> tuple[Terms, Terms]:
     """Those of the equations and of the histories. A state that only counts time is time."""
-    expressions = ca.vertcat(equations.along, equations.fixed_running)
+    expressions = ca.vertcat(equations.along, equations.fixed_running, equations.couplings.terms)
     timers = [
         k
         for k, rate in enumerate(equations.rates.elements())

@@ -27,8 +27,10 @@ class Transversality(NamedTuple):
 
 
 def transversality(system: System, extremal: Extremal) -> Transversality:
-    end = hamiltonian(system.equations).by_end(*end_arguments(system, extremal), system.p)
-    return Transversality(end.costates.ravel(), end.slope.item())
+    point, weights = end_arguments(system, extremal)
+    end = hamiltonian(system.equations).by_end(point, weights, system.p)
+    costates = system.equations.couplings.total_slope(point, end.by_states, end.by_sums, system.p)
+    return Transversality(costates.ravel(), end.slope.item())
 
 
 def integrate_costates(

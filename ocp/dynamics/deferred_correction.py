@@ -27,12 +27,12 @@ _NOISE = 1e-11
 
 
 @functools.cache
-def _antiderivative() -> ca.DM:
+def antiderivative() -> Array:
     """Takes a row of rates at the nodes to their integrals from 0 to each node."""
     integrals = chebyshev.chebint(interpolation_matrix(NODES), lbnd=-1, scl=0.5)
     matrix = chebyshev.chebval(2 * np.array(NODES) - 1, integrals)
     matrix[:, 0] = 0
-    return ca.DM(matrix)
+    return matrix
 
 
 @functools.cache
@@ -43,6 +43,8 @@ def _tail() -> ca.DM:
 class Flow:
     """A compiled right-hand side. The inputs begin with a point's clocks; that for switches is
     constant on a piece and must not be interpolated."""
+
+    has_cvodes = True
 
     def __init__(self, y: ca.SX, inputs: ca.SX, p: ca.SX, rates: ca.SX) -> None:
         self._symbols = [y, inputs, p]
@@ -111,7 +113,7 @@ class Flow:
         gaps = ca.DM(np.diff(NODES, append=1).tolist()).T
         for _ in range(_SWEEPS):
             before = values[:, -1]
-            integrals = ca.mtimes(rates, _antiderivative())
+            integrals = ca.mtimes(rates, ca.DM(antiderivative()))
             _, values, rates = sweep(start, integrals, rates, given, widths, gaps, parameters)
         sizes = ca.fmax(ca.fmax(ca.fabs(start), ca.fabs(before)), resolved)
         busy = ca.sum1(ca.fabs(values[:, -1] - before) <= tolerance * sizes) < n

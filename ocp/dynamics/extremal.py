@@ -1,6 +1,7 @@
 """A solver's answer: a policy with its states, costates and multipliers."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,21 @@ from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise
 
 
+class Masses(NamedTuple):
+    """Multipliers that stand at single instants: their `amounts`, for these path constraints."""
+
+    times: Array
+    paths: np.ndarray
+    amounts: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Multipliers:
     """`path` is a density in time; `path_end` is the part concentrated at the final time.
 
     `kinks` holds the slope theta taken at each kink, constant for those at the end. Without it,
-    theta is that of the side on which the trajectory lies.
+    theta is that of the side on which the trajectory lies. Where a solver gives `masses`, `path` is
+    those spread over their intervals, with the same moments.
     """
 
     path: Piecewise
@@ -23,6 +33,7 @@ class Multipliers:
     integral: Array
     final: Array
     kinks: Piecewise | None = None
+    masses: Masses | None = None
 
 
 @dataclass(frozen=True, eq=False)

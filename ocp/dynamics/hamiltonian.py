@@ -15,6 +15,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.coupled import CoupledFlow, backward_rates
 from ocp.dynamics.deferred_correction import Flow
 from ocp.dynamics.extremal import Extremal, Multipliers, final_instant
 from ocp.dynamics.jumps import jumps_along
@@ -59,6 +60,12 @@ class Hamiltonian:
         )
 
     @functools.cached_property
+    def by_states(self) -> Pointwise:
+        """H's partial slopes in the states, and in the sums."""
+        states, sums = self.by(self.equations.x), self.by(self.equations.y)
+        return Pointwise([self.arguments, self.equations.p], states=states, sums=sums)
+
+    @functools.cached_property
     def by_delayed(self) -> Pointwise:
         return Pointwise([self.arguments, self.equations.p], slope=self.by(self.equations.z))
 
@@ -76,12 +83,15 @@ class Hamiltonian:
 
     @functools.cached_property
     def by_end(self) -> Pointwise:
-        """(final point, `end_weights`) -> the costates there, and the slope in T."""
+        """(final point, `end_weights`) -> the slopes in the states, in the sums, and in T."""
         equations = self.equations
         value = self.end_value + ca.dot(self.mu, equations.excess("path"))
         inputs = [equations.point, self.end_weights, equations.p]
         return Pointwise(
-            inputs, costates=ca.gradient(value, equations.x), slope=ca.gradient(value, equations.t)
+            inputs,
+            by_states=ca.gradient(value, equations.x),
+            by_sums=ca.gradient(value, equations.y),
+            slope=ca.gradient(value, equations.t),
         )
 
     @functools.cached_property
@@ -107,7 +117,11 @@ class Hamiltonian:
         advanced = ca.SX.sym("advanced", equations.x.numel() if equations.lags else 0)
         rates = self.by(equations.x) + (advanced if equations.lags else 0)
         inputs = ca.vertcat(equations.point, self.mu, self.theta, advanced)
-        return Flow(self.costates, inputs, ca.vertcat(equations.p, self.nu), rates)
+        symbols = self.costates, inputs, ca.vertcat(equations.p, self.nu)
+        if equations.couplings:
+            whole = backward_rates(equations, symbols, rates, self.by(equations.y))
+            return CoupledFlow(*symbols, rates, whole)
+        return Flow(*symbols, rates)
 
 
 hamiltonian = per_model(Hamiltonian)
@@ -140,6 +154,14 @@ def arguments(
         [point, extremal.costates(*at), np.maximum(multipliers.path(*at), least), nu, theta],
         axis=-1,
     )
+
+
+def costate_rates(system: System, extremal: Extremal, at: Instants) -> Array:
+    """-dH/dx along an extremal, of a model without delays."""
+    values = arguments(system, extremal, at)
+    slopes = hamiltonian(system.equations).by_states(values, system.p)
+    point = values[..., : system.layout.size]
+    return -system.equations.couplings.total_slope(point, slopes.states, slopes.sums, system.p)
 
 
 def advanced_terms(system: System, extremal: Extremal, at: Instants) -> Array:

@@ -71,7 +71,7 @@ class Integration:
     ) -> None:
         self.is_caught = is_caught
         self.most_cuts = most_cuts
-        self.multistep = multistep
+        self.multistep = multistep and flow.has_cvodes
         self.flow = flow
         self.p = p
         self.inputs = inputs
@@ -163,7 +163,7 @@ class Integration:
 
     def _advance(self, start: Array, widths: Array, inputs: Array) -> tuple[Array, int]:
         rate = self.flow.fastest_rate(start, inputs[0, 0], self.p)
-        stiff = bool(rate * self._horizon > _STIFF)
+        stiff = bool(rate * self._horizon > _STIFF) and self.flow.has_cvodes
         if rate * widths[0] > 2 * _REACH and not stiff:
             return np.empty((0, len(NODES), len(start))), int(np.ceil(rate * widths[0] / _REACH))
         if not (rate * widths[0] > 2 * _REACH or self.multistep):
@@ -174,7 +174,7 @@ class Integration:
             ]
             if len(values):
                 return values, 0
-            if widths[0] > self._horizon / 200 and not stiff:
+            if (widths[0] > self._horizon / 200 and not stiff) or not self.flow.has_cvodes:
                 return values[:0], 2
         return self._by_cvodes(start, widths[0], inputs[0], stiff)
 

@@ -111,10 +111,11 @@ def measure_scales(
     size = max(size, _OF_ITS_TERMS * total_cost(point, states.final))
     if size < _ZERO:
         # No relative error can be had of an optimum of 0, but tiny units must not pass for one.
-        far_off = point + system.layout.steady(state_sizes, spans)
+        far_off = system.with_sums(point + system.layout.steady(state_sizes, spans))
         reference = min(1.0, total_cost(far_off, states.final + state_sizes)) or 1.0
         size = size if size > _ZERO * reference else _OF_ITS_TERMS * reference
     reach = system.layout.steady(state_sizes, np.maximum(policy.peak, 1e-2 * spans))
+    reach[system.layout.sums] = np.abs(point[..., system.layout.sums]).max(axis=(0, 1))
     if sizes is not None:
         in_use = np.clip(100 * policy.peak, 1e-4 * sizes, sizes)
         spans = np.where(

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.dynamics.breaks import feature_edges
+from ocp.dynamics.coupled import CoupledFlow, forward_rates
 from ocp.dynamics.deferred_correction import Flow
 from ocp.dynamics.features import Terms, UnresolvedError, resolve_terms
 from ocp.dynamics.integration import Integration, IntegrationError
@@ -65,7 +66,8 @@ def points(system: System, policy: Piecewise, states: Piecewise, at: Instants) -
     """The equations' `point` at each instant."""
     controls = controls_at(system, policy, at)
     delayed = delayed_values(system, policy, states, at)
-    return system.layout.join(system.clocks(at), states(*at)[..., : system.n], controls, delayed)
+    present = states(*at)[..., : system.n]
+    return system.with_sums(system.layout.join(system.clocks(at), present, controls, delayed))
 
 
 def delayed_values(system: System, policy: Piecewise, states: Piecewise, at: Instants) -> Array:
@@ -116,7 +118,10 @@ def end_values(system: System, end: float, states: Array, controls: Array) -> Si
 def _flow(equations: Equations) -> Flow:
     totals = ca.SX.sym("total", 1 + equations.integrands.numel())
     rates = ca.vertcat(equations.rates, equations.cost_rate, equations.integrands)
-    return Flow(ca.vertcat(equations.x, totals), equations.inputs, equations.p, rates)
+    symbols = ca.vertcat(equations.x, totals), equations.inputs, equations.p
+    if equations.couplings:
+        return CoupledFlow(*symbols, rates, forward_rates(equations))
+    return Flow(*symbols, rates)
 
 
 @per_model
@@ -147,7 +152,8 @@ def cost_of(system: System, objective: float, end: float) -> float:
 
 @per_model
 def _state_terms(equations: Equations) -> Terms:
-    return Terms(equations, equations.along, equations.point[equations.layout.moving])
+    expressions = ca.vertcat(equations.along, equations.couplings.terms)
+    return Terms(equations, expressions, equations.point[equations.layout.moving])
 
 
 def simulate_policy(
@@ -308,7 +314,7 @@ def _explain(system: System, error: IntegrationError) -> str:
     def rates_at(states: Array, lead: float = 0.0) -> Array:
         point = system.layout.with_states(error.inputs, states)
         point[system.layout.both_times] += lead
-        sides = right_sides(system, point)
+        sides = right_sides(system, system.with_sums(point))
         return np.concatenate([sides.rates, sides.cost, sides.integrands])
 
     with np.errstate(all="ignore"):

@@ -18,7 +18,8 @@ from ocp.numerics.compiled import column
 
 class Adjoint:
     """`present` is dH/dx and `final` is lambda(T), one for each state. `advanced` is dH/dz, one for
-    each of the `state_lags`, which number the delayed values that repeat a state."""
+    each of the `state_lags`, which number the delayed values that repeat a state. Where the
+    model has couplings, the slopes `by_sums` pass through them and add to the first two."""
 
     def __init__(self, equations: Equations) -> None:
         self.hamiltonian = h = hamiltonian(equations)
@@ -29,6 +30,8 @@ class Adjoint:
         self.present = h.by(equations.x)
         self.advanced = h.by(column([equations.z[lag] for lag in self.state_lags]))
         self.final = ca.gradient(self.end_function, equations.x)
+        self.present_by_sums = h.by(equations.y)
+        self.final_by_sums = ca.gradient(self.end_function, equations.y)
 
 
 adjoint_of = per_model(Adjoint)

@@ -25,10 +25,12 @@ _LARGEST_PENALTY = 1e7
 
 
 @per_model
-def _path_slopes(equations: Equations) -> Pointwise:
-    return Pointwise(
-        [equations.point, equations.p], slopes=ca.jacobian(equations.excess("path"), equations.u)
-    )
+def _path_curvature(equations: Equations) -> Pointwise:
+    """For each control: the squared slopes of the path constraints in it, weighted and added."""
+    excess = equations.excess("path")
+    weights = ca.SX.sym("weights", excess.numel())
+    squares = ca.mtimes(ca.jacobian(excess, equations.u).T ** 2, weights)
+    return Pointwise([equations.point, weights, equations.p], squares=squares)
 
 
 class Lagrangian:
@@ -112,13 +114,13 @@ class Lagrangian:
         """What the penalty on active mixed constraints adds to H's curvature in each control."""
         if "path" not in self.kinds:
             return 0.0
-        slopes = _path_slopes(self.system.equations)(forward.point, self.system.p).slopes
         active = self._estimates(forward)["path"] != 0
         stiffness = (
             active * self.penalty["path"] * self._units["path"] / self.scales.constraints["path"]
         )
-        slopes = slopes.reshape(*active.shape[:2], self.system.m, -1)
-        return (slopes**2 * stiffness[:, :, None]).sum(axis=-1)
+        return _path_curvature(self.system.equations)(
+            forward.point, stiffness, self.system.p
+        ).squares
 
     def update(self, forward: Forward, tol: float, *, may_stiffen: bool) -> float:
         """Take the next estimates. Return the largest scaled violation or misplaced slack."""

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.coupled import backward_rates, forward_rates
 from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.hamiltonian import arguments, end_arguments, hamiltonian, kink_slopes
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import delayed_values, end_values
 from ocp.indirect.adjoint import adjoint_of
-from ocp.indirect.stepping import SIMPSON, STAGES, Feedback, Stepper, spans
+from ocp.indirect.stepping import SIMPSON, STAGES, CoupledStepper, Feedback, Stepper, spans
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System
@@ -28,15 +29,17 @@ class _Steppers:
         self.forward = functools.cache(self._forward)
         self.backward = functools.cache(self._backward)
 
-    def _forward(self, implicit: bool) -> Stepper:
+    def _forward(self, implicit: bool) -> Stepper | CoupledStepper:
         equations = self.equations
+        if equations.couplings:
+            return CoupledStepper(forward_rates(equations))
         totals = ca.SX.sym("total", 1 + equations.integrands.numel())
         rates = ca.vertcat(equations.rates, equations.cost_rate, equations.integrands)
         return Stepper(
             ca.vertcat(equations.x, totals), equations.inputs, equations.p, rates, implicit=implicit
         )
 
-    def _backward(self, implicit: bool) -> Stepper:
+    def _backward(self, implicit: bool) -> Stepper | CoupledStepper:
         """In reversed time, with one input for each advanced term."""
         equations = self.equations
         h = self.hamiltonian
@@ -46,6 +49,11 @@ class _Steppers:
             rates[equations.lag_sources[lag]] += advanced[slot]
         inputs = ca.vertcat(equations.point, h.mu, h.theta, advanced)
         p = ca.vertcat(equations.p, h.nu)
+        if equations.couplings:
+            symbols = h.costates, inputs, p
+            return CoupledStepper(
+                backward_rates(equations, symbols, rates, self.adjoint.present_by_sums)
+            )
         return Stepper(h.costates, inputs, p, rates, implicit=implicit)
 
     @functools.cached_property
@@ -63,7 +71,7 @@ class _Steppers:
     @functools.cached_property
     def final(self) -> Pointwise:
         inputs = [self.equations.point, self.hamiltonian.end_weights, self.equations.p]
-        return Pointwise(inputs, costates=self.adjoint.final)
+        return Pointwise(inputs, costates=self.adjoint.final, by_sums=self.adjoint.final_by_sums)
 
 
 @per_model
@@ -148,7 +156,7 @@ class Passes:
             inputs[..., feedback.slots] += (feedback.weights * values.ravel()[feedback.index]).sum(
                 -1
             )
-        point = system.layout.with_states(inputs, values[..., :n])
+        point = system.with_sums(system.layout.with_states(inputs, values[..., :n]))
         final = values[-1, -1]
         cost = (
             final[n] + end_values(system, self.edges[-1], final[:n], controls[-1, -1]).cost.item()
@@ -166,8 +174,10 @@ class Passes:
         if self._lags:
             constants, feedback = self._advanced(partial, sum(part.shape[-1] for part in known))
             known.append(constants)
+        last, weights = end_arguments(system, partial)
+        final = self._steppers.final(last, weights, system.p)
         costates = self._steppers.backward(self.implicit).march(
-            self._steppers.final(*end_arguments(system, partial), system.p).costates,
+            system.equations.couplings.total_slope(last, final.costates, final.by_sums, system.p),
             self.widths[::-1],
             np.concatenate(known, axis=-1)[::-1, ::-1],
             np.append(system.p, multipliers.integral),

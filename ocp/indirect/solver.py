@@ -71,6 +71,9 @@ def sweep_from(system: System, run: Run, sizes: Array, given: Start) -> Iterator
             yield stopped(Reason.GRID_CAP, cap=limits.SWEEP_STEPS)
             return
         stable = stable_steps(system, guide.policy, guide.states, edges, _MOST_FOR_STABILITY)
+        if stable is None and system.equations.couplings:
+            yield stopped(Reason.TOO_STIFF)
+            return
         scheme = IMPLICIT if stable is None else EXPLICIT
         edges = edges if stable is None else stable
         passes = Passes(system, edges, _marched_sizes(scales), implicit=stable is None)
@@ -100,6 +103,9 @@ def sweep_from(system: System, run: Run, sizes: Array, given: Start) -> Iterator
                 arc.kind == "singular" for arcs in find_arcs(system, judged.best) for arc in arcs
             )
             if slow or singular or lagrangian.kinds or system.equations.free_end:
+                if system.equations.couplings:
+                    yield stopped(Reason.TOO_WIDE_FOR_NEWTON)
+                    return
                 finished = finish(system, run, sizes, judged.best)
                 yield finished
                 unmet = judged.best.shortfall("constraints") * run.tol > FAR_OFF

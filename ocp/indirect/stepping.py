@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from ocp.dynamics.coupled import Rates
 from ocp.numerics.compiled import Array, Buffered
 
 STAGES = (0.0, 0.5, 1.0)
@@ -96,6 +97,36 @@ class Stepper:
                 self._runs.clear()
             self._runs[count] = Buffered(self._step.mapaccum(count) if count > 1 else self._step)
         return self._runs[count]
+
+
+class CoupledStepper:
+    """RK4 as `Stepper` takes it, for `rates` that hold products of matrices, and so run in
+    NumPy."""
+
+    def __init__(self, rates: Rates) -> None:
+        self._rates = rates
+
+    def march(
+        self,
+        initial: Array,
+        widths: Array,
+        inputs: Array,
+        p: Array,
+        sizes: Array,
+        feedback: Feedback | None,
+    ) -> Array:
+        values = np.empty((len(widths), 3, len(initial)))
+        y = initial
+        for step, (h, (start, middle, end)) in enumerate(zip(widths, inputs, strict=True)):
+            k1 = self._rates(y, start, p)
+            k2 = self._rates(y + h / 2 * k1, middle, p)
+            k3 = self._rates(y + h / 2 * k2, middle, p)
+            k4 = self._rates(y + h * k3, end, p)
+            after = y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+            halfway = (y + after) / 2 + h / 8 * (k1 - self._rates(after, end, p))
+            values[step] = y, halfway, after
+            y = after
+        return values
 
 
 def _symbols(kind: type, flow: ca.Function) -> list[ca.SX]:

@@ -14,12 +14,16 @@ from ocp.language.schema import Document, check_declarations
 
 
 def to_core(
-    document: Document, evaluate: Callable[[Document, str | float, str], float]
+    document: Document,
+    evaluate: Callable[[Document, str | float, str], float],
+    *,
+    compact: bool = False,
 ) -> Expanded:
-    """`evaluate(parameters, source, place)` gives the value of a constant."""
+    """`evaluate(parameters, source, place)` gives the value of a constant. A `compact` core keeps
+    its large matrices whole."""
     if "parameters" in document:
         document = document | {"parameters": plain_values(document["parameters"])}
-    expanded = expand_groups(document)
+    expanded = expand_groups(document, compact=compact)
     core = expanded.document
     with as_written(expanded.origins):
         check_declarations(core)

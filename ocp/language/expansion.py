@@ -2,15 +2,14 @@
 
 import collections
 import functools
-import itertools
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ocp import limits
-from ocp.errors import InputError, suggest
+from ocp.errors import InputError
+from ocp.language.couplings import MOST_PARAMETERS, Couplings
 from ocp.language.expression import (
     Call,
     Chain,
@@ -26,8 +25,6 @@ from ocp.language.groups import Bindings, Groups, Key
 from ocp.language.names import KEY, resolve
 from ocp.language.schema import DECLARING_SECTIONS, Document, declared_names
 
-# A table of more numbers than this is written into the expressions, where its zeros drop out.
-_MOST_PARAMETERS = 400
 _FIELDS_WITHOUT_EXPRESSIONS = (
     "label",
     "levels",
@@ -51,17 +48,21 @@ class Expanded:
     keys: dict[str, str]
 
 
-def expand_groups(document: Document) -> Expanded:
-    expander = _Expander(document)
+def expand_groups(document: Document, *, compact: bool = False) -> Expanded:
+    """With `compact`, large matrices stay whole, and are listed under `couplings`."""
+    expander = _Expander(document, compact)
     whole = expander.whole()
-    families = {stem: expander.groups.names(stem) for stem in expander.groups.shapes}
+    stems = [stem for stem in expander.groups.shapes if stem not in expander.tables]
+    families = {stem: expander.groups.names(stem) for stem in stems}
     return Expanded(whole, expander.origins, families, expander.keys)
 
 
 class _Expander:
-    def __init__(self, document: Document) -> None:
+    def __init__(self, document: Document, compact: bool) -> None:
         self.document = document
         self.groups = Groups(document)
+        self.couplings = Couplings(document, self.groups, self._node) if compact else None
+        self.tables = self.couplings.tables if self.couplings else {}
         self.origins: dict[str, str] = {}
         self.keys: dict[str, str] = {}
         self.inlined: dict[str, float] = {}
@@ -75,7 +76,12 @@ class _Expander:
         result = {key: item for key, item in self.document.items() if key != "groups"}
         for section in DECLARING_SECTIONS:
             if section in source:
-                result[section] = self.entries(source[section], section)
+                entries = {
+                    key: entry
+                    for key, entry in source[section].items()
+                    if key.partition("[")[0].strip() not in self.tables
+                }
+                result[section] = self.entries(entries, section)
         self._check_members(result)
         for section in ("time", "objective", "strategies"):
             if section in source:
@@ -114,6 +120,8 @@ class _Expander:
                 for text, own in source["uncertainty"].items()
                 for name in self._members_of(text, f"uncertainty.{text}")
             }
+        if self.couplings and self.couplings.found:
+            result["couplings"] = self.couplings.found
         return result
 
     def _fit(self, fit: Document) -> Document:
@@ -191,7 +199,7 @@ class _Expander:
                 self.keys[name] = f"{key.name}[{labels}]"
             if (
                 place == "parameters"
-                and counts[text] > _MOST_PARAMETERS
+                and counts[text] > MOST_PARAMETERS
                 and not isinstance(value, str)
             ):
                 self.inlined[name] = float(value)
@@ -289,12 +297,13 @@ class _Expander:
                 "terms. Use smaller groups."
             )
         match node:
-            case Sum(term, loops):
-                return _added([self._node(term, {**bindings, **own}) for own in self._runs(loops)])
+            case Sum():
+                return self._sum(node, bindings)
             case Call("sum", (Name(stem, ()),)) if stem in self.groups.shapes:
-                return _added(
-                    [self.inlined.get(name, Name(name)) for name in self.groups.names(stem)]
-                )
+                # No index that a user writes can be called so.
+                loops = tuple((f"#{k}", group) for k, group in enumerate(self.groups.shapes[stem]))
+                member = Name(stem, tuple(Name(word) for word, _ in loops))
+                return self._sum(Sum(member, loops), bindings)
             case Call("sum") if "sum" not in self._plain:
                 raise InputError(
                     f"{self._place}: sum adds the members of a group. Write sum(I), or "
@@ -302,6 +311,12 @@ class _Expander:
                 )
             case Name(word, ()) if word in bindings:
                 return self._number_of(word, *bindings[word])
+            case Name(stem, indices) if stem in self.tables and len(indices) == 2:
+                positions = (
+                    self.groups.position(index, group, bindings, self._place)
+                    for index, group in zip(indices, self.groups.shapes[stem], strict=True)
+                )
+                return self.tables[stem].item(*positions)
             case Name(stem, indices):
                 name = self._scalar(stem, indices, bindings)
                 return self.inlined.get(name, Name(name))
@@ -309,17 +324,14 @@ class _Expander:
                 node = Call(self._scalar(stem, indices, bindings), arguments)
         return mapped(node, lambda part: self._node(part, bindings))
 
-    def _runs(self, loops: Sequence[tuple[str, str]]) -> Iterator[Bindings]:
-        for _, group in loops:
-            if group not in self.groups.labels:
-                raise InputError(
-                    f"{self._place}: unknown group '{group}'. {suggest(group, self.groups.labels)}"
-                )
-        ranges = (
-            [(word, (group, p)) for p in range(len(self.groups.labels[group]))]
-            for word, group in loops
-        )
-        return map(dict, itertools.product(*ranges))
+    def _sum(self, node: Sum, bindings: Bindings) -> Node:
+        if (
+            self.couplings
+            and (coupled := self.couplings.replace(node, bindings, self._place)) is not None
+        ):
+            return coupled
+        runs = self.groups.runs(node.loops, self._place)
+        return _added([self._node(node.term, {**bindings, **own}) for own in runs])
 
     def _number_of(self, word: str, group: str, position: int) -> float:
         if not (label := self.groups.labels[group][position]).isdecimal():
@@ -355,6 +367,8 @@ class _Expander:
         for stem in self.groups.shapes:
             if stem in self._plain:
                 raise InputError(f"{stem}: is declared both alone and for a group. Rename one.")
+            if stem in self.tables:
+                continue
             if missing := [name for name in self.groups.names(stem) if name not in declared]:
                 raise InputError(
                     f"{stem}: the member {missing[0]} has no entry. Add one for all, as "
@@ -373,7 +387,7 @@ class _Expander:
             free = _free_indices(
                 Chain(parse(left, place), (("-", parse(right, place)),)), set(self.groups.labels)
             )
-            for bindings in self._runs([(group, group) for group in sorted(free)]):
+            for bindings in self.groups.runs([(group, group) for group in sorted(free)], place):
                 written = (
                     f"{self.value(left, bindings, place)} {relation} "
                     f"{self.value(right, bindings, place)}"

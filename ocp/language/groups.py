@@ -103,6 +103,16 @@ class Groups:
         )
         return itertools.product(*ranges)
 
+    def runs(self, loops: Sequence[tuple[str, str]], place: str) -> Iterator[Bindings]:
+        """Every way to give each running index a member of its group."""
+        for _, group in loops:
+            if group not in self.labels:
+                raise InputError(f"{place}: unknown group '{group}'. {suggest(group, self.labels)}")
+        ranges = (
+            [(word, (group, p)) for p in range(len(self.labels[group]))] for word, group in loops
+        )
+        return map(dict, itertools.product(*ranges))
+
     def name(self, stem: str, groups: Sequence[str], positions: Sequence[int]) -> str:
         return "_".join(
             [stem, *(self.members[g][p] for g, p in zip(groups, positions, strict=True))]

@@ -407,6 +407,7 @@ CORE_SECTIONS = (
     "definitions",
     "states",
     "controls",
+    "couplings",
     "events",
     "extremes",
     "objective",

@@ -14,6 +14,7 @@ from ocp.errors import InputError
 from ocp.language.moments import hidden_names
 from ocp.language.schema import Document
 from ocp.model.constraint import Constraint, Kind
+from ocp.model.couplings import Couplings
 from ocp.model.offsets import split_offset
 from ocp.model.point import PointLayout
 from ocp.model.reading import Reader
@@ -31,6 +32,9 @@ class Equations:
     `cost_at_end`: J without its `fixed_` terms, which no policy changes, and negated if maximised.
     `vanishing` names the delays that are zero, which are then no delays at all. Decisions and
     extremes are parameters; while `choosing` they are also the last controls, held throughout.
+
+    In a compact model `y` are the sums of its `couplings`. They are symbols here, so every
+    derivative by the states still lacks the part that passes through them.
     """
 
     def __init__(
@@ -45,6 +49,7 @@ class Equations:
         self.t = translator.t
         self.inside = translator.inside
         self.x = read.x
+        self.y = read.y
         self.p = column(list(read.parameters.values()))
         self.u = column([read.variables[name] for name in read.controls])
         self.settled = [] if choosing else [read.parameters[name] for name in read.constants]
@@ -64,7 +69,9 @@ class Equations:
         self.constraints = read.constraints(self.latest - self.start)
         self.extremes = read.extremes()
         self.jumps = read.jumps(self.start, self.initial)
+        couplings = read.couplings()
         self._lay_out(document)
+        self.couplings = Couplings(couplings, self.point, self.p, self.layout)
         self._split_cost()
         self._check_hindsight(document)
         self.warp = Warp(translator) if translator.timings else None
@@ -95,9 +102,9 @@ class Equations:
         self.used = set(translator.used)
         self.clocks = translator.clocks
         self.layout = PointLayout(
-            self.x.numel(), self.u.numel(), self.lag_sources, 2 * len(self.series)
+            self.x.numel(), self.u.numel(), self.lag_sources, 2 * len(self.series), self.y.numel()
         )
-        self.point = self.layout.symbols(self.clocks, self.x, self.u, self.z)
+        self.point = ca.vertcat(self.layout.symbols(self.clocks, self.x, self.u, self.z), self.y)
         self.inputs = self.point[self.layout.inputs.tolist()]
 
     def _split_cost(self) -> None:

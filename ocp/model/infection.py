@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import casadi as ca
 
 from ocp.model.new_infections import new_infections
-from ocp.model.problem import Problem, by_family, families_of, section_of, system_of
+from ocp.model.problem import Problem, by_family, families_of, members_apart, section_of, system_of
 from ocp.model.transmission import transmission_of
 from ocp.numerics.compiled import column
 
@@ -42,7 +42,7 @@ def infected_states(problem: Problem) -> tuple[list[int], list[int]]:
     """The infected, and those of them that are counted."""
     epidemic = section_of(problem, "epidemic")
     index = problem.states.index
-    found = functools.partial(transmission_of, system_of(problem))
+    found = functools.cache(lambda: transmission_of(system_of(members_apart(problem))))
     counted = list(map(index, epidemic.get("counted", ())))
     infected = list(map(index, epidemic.get("infected", ()))) or sorted(
         {*found().infected(), *counted, *map(index, epidemic.get("new_infections", ()))}

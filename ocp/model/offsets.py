@@ -6,12 +6,15 @@ import casadi as ca
 _DEEPEST = 30
 
 
-def split_offset(cost: ca.SX, variables: ca.SX, depth: int = 0) -> tuple[ca.SX, ca.SX]:
+def split_offset(cost: ca.SX, variables: ca.SX) -> tuple[ca.SX, ca.SX]:
     """Return the part that depends on the variables, and the rest."""
+    return _split(cost, {symbol.element_hash() for symbol in variables.elements()}, 0)
+
+
+def _split(cost: ca.SX, known: set[int], depth: int) -> tuple[ca.SX, ca.SX]:
     moving = ca.SX(0)
     fixed = ca.SX(0)
     pending = [(1, cost)]
-    known = {symbol.element_hash() for symbol in variables.elements()}
 
     def moves(node: ca.SX) -> bool:
         return any(symbol.element_hash() in known for symbol in ca.symvar(node))
@@ -27,7 +30,7 @@ def split_offset(cost: ca.SX, variables: ca.SX, depth: int = 0) -> tuple[ca.SX, 
             fixed += sign * node
         elif depth < _DEEPEST and (scaled := _scaled(node, parts, list(map(moves, parts)))):
             factor, inner = scaled
-            inner, offset = split_offset(inner, variables, depth + 1)
+            inner, offset = _split(inner, known, depth + 1)
             moving += sign * (node if offset.is_zero() else factor * inner)
             fixed += sign * factor * offset
         else:

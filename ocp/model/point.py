@@ -23,7 +23,9 @@ class Instants(NamedTuple):
 
 class PointLayout:
     """A point is: the `clocks` (the time, its twin, and the known inputs), the states, the
-    controls, and the delayed values. Decisions that a solver chooses are its last controls.
+    controls, the delayed values, and the `sums` of the couplings. Decisions that a solver chooses
+    are its last controls. The sums follow from the rest: `join` leaves them at 0, and
+    `System.with_sums` works them out.
 
     The `variables` are the states and then the controls; `lag_sources` says which of them each
     delayed value repeats. The `inputs` are all but the states: what an integrator is given.
@@ -32,32 +34,35 @@ class PointLayout:
     TIME = 0
     INSIDE = 1
 
-    def __init__(self, states: int, controls: int, lag_sources: Sequence[int], known: int) -> None:
+    def __init__(
+        self, states: int, controls: int, lag_sources: Sequence[int], known: int, sums: int
+    ) -> None:
         self.clocks = slice(0, 2 + known)
         self.both_times = slice(0, 2)
         self.states = slice(self.clocks.stop, self.clocks.stop + states)
         self.controls = slice(self.states.stop, self.states.stop + controls)
         self.delayed = slice(self.controls.stop, self.controls.stop + len(lag_sources))
-        self.size = self.delayed.stop
+        self.sums = slice(self.delayed.stop, self.delayed.stop + sums)
+        self.size = self.sums.stop
         self.moving = slice(self.clocks.stop, self.size)
         self.lag_sources = np.array(lag_sources, dtype=int)
         slots = np.arange(self.size)
         self.inputs = np.delete(slots, self.states)
-        # For each slot, its variable; negative for a clock.
-        self.sources = np.append(slots[: self.controls.stop] - self.states.start, self.lag_sources)
+        # For each slot, its variable; negative for a clock or a sum.
+        present = slots[: self.controls.stop] - self.states.start
+        self.sources = np.concatenate([present, self.lag_sources, np.full(sums, -1)])
 
     @staticmethod
     def symbols(clocks: ca.SX, states: ca.SX, controls: ca.SX, delayed: ca.SX) -> ca.SX:
         return ca.vertcat(clocks, states, controls, delayed)
 
-    @staticmethod
-    def join(clocks: Array, states: Array, controls: Array, delayed: Array) -> Array:
+    def join(self, clocks: Array, states: Array, controls: Array, delayed: Array) -> Array:
         """Points[..., slot] from their parts."""
-        return np.concatenate([clocks, states, controls, delayed], axis=-1)
+        sums = np.zeros((*states.shape[:-1], self.sums.stop - self.sums.start))
+        return np.concatenate([clocks, states, controls, delayed, sums], axis=-1)
 
-    @classmethod
-    def join_inputs(cls, clocks: Array, controls: Array, delayed: Array) -> Array:
-        return cls.join(clocks, controls[..., :0], controls, delayed)
+    def join_inputs(self, clocks: Array, controls: Array, delayed: Array) -> Array:
+        return self.join(clocks, controls[..., :0], controls, delayed)
 
     def with_states(self, inputs: Array, states: Array) -> Array:
         first = self.states.start

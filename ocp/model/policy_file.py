@@ -5,7 +5,7 @@ from typing import Any
 
 from ocp.errors import InputError, ModelWarning, excerpt, suggest
 from ocp.language.names import resolve
-from ocp.model.problem import Problem, core_of, section_of, system_of
+from ocp.model.problem import Problem, compact, core_of, section_of, system_of
 from ocp.model.references import costate_name
 from ocp.numerics.compiled import Array
 from ocp.tables.calendar import Calendar, calendar
@@ -18,8 +18,8 @@ from ocp.tables.words import bare_label, is_time_header
 
 
 def calendar_of(problem: Problem) -> Calendar:
-    system = system_of(problem)
-    document = {key: section_of(problem, key) for key in ("time", "fit")}
+    system = system_of(compact(problem))
+    document = {key: section_of(compact(problem), key) for key in ("time", "fit")}
     return calendar(document, system.start, end=max(system.end_range))
 
 
@@ -39,7 +39,7 @@ def _columns(table: Table, problem: Problem) -> tuple[list[int], dict[str, int]]
     """Time's columns, and each control's. A saved trajectory's others are passed over."""
     others = [*problem.states, *map(costate_name, problem.states)]
     known = [*problem.controls, *problem.decisions, *others]
-    core = core_of(problem)
+    core = core_of(compact(problem))
     variables = core["states"] | core.get("controls", {})
     spellings = [
         (name, text.lower())

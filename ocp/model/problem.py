@@ -24,6 +24,12 @@ from ocp.language.moments import hidden_names
 from ocp.language.names import resolve
 from ocp.language.pasting import as_pasted, check_powers
 from ocp.language.schema import CORE_SECTIONS, Document
+from ocp.model.compactness import (
+    TOO_LARGE_TO_WRITE_OUT,
+    beyond_compact,
+    has_large_group,
+    is_too_large_to_write_out,
+)
 from ocp.model.equations import Equations
 from ocp.model.references import check_references, unused_names
 from ocp.model.system import System, check_range, evaluate_system
@@ -44,6 +50,14 @@ class Sources(NamedTuple):
 
 
 _NONE = Sources()
+
+
+class _Compiled(NamedTuple):
+    """A core, its equations in each form that has been asked for, and its system."""
+
+    expanded: Expanded
+    forms: Forms
+    system: System
 
 
 class _Parameters(dict[str, float]):
@@ -74,7 +88,11 @@ class Problem(Shown):
     ('x',)
     """
 
-    __slots__ = ("_document", "_expanded", "_files", "_forms", "_system")
+    __slots__ = ("_compact", "_compiled", "_document", "_files")
+    _compact: Problem | None
+    _compiled: _Compiled | None
+    _document: Document
+    _files: Sources
 
     def __init__(self, /, **sections: Any) -> None:
         self._read(sections, None)
@@ -89,39 +107,34 @@ class Problem(Shown):
             "time.start",
         )
         document, files = with_files(written, path.parent if path else Path(), start)
-        self._settle(
-            document,
-            to_core(document, constant_value_of),
-            {},
-            Sources(path and path.absolute(), tuple(file.absolute() for file in files)),
-        )
-        core = self._expanded.document
-        with as_written(self._expanded.origins):
-            check_references(core)
-            decision_ranges(self)
-        for message in unused_names(core, self._forms[frozenset(), False], self._expanded.families):
+        self._document = document
+        self._files = Sources(path and path.absolute(), tuple(file.absolute() for file in files))
+        self._compact = _compact_form(document, self._files)
+        self._compiled = None
+        if self._compact is None:
+            self._compiled = _compile(to_core(document, constant_value_of), {})
+            _check_the_rest(self)
+        expanded, forms, _ = compact(self)._core
+        for message in unused_names(
+            expanded.document, forms[frozenset(), False], expanded.families
+        ):
             warnings.warn(message, ModelWarning, stacklevel=4)
 
-    def _settle(
-        self, document: Document, expanded: Expanded, forms: Forms, files: Sources = _NONE
-    ) -> None:
-        self._document = document
-        self._expanded = expanded
-        self._forms = forms
-        self._files = files
-        with as_written(expanded.origins):
-            p = np.array(list(_constants(expanded.document).values()))
-            self._system = evaluate_system(self._equations(frozenset(), False), p)
-            lags = zip(self._system.equations.lags, self._system.delays, strict=True)
-            if vanishing := frozenset(identity(lag.delay) for lag, delay in lags if delay == 0):
-                self._system = evaluate_system(self._equations(vanishing, False), p)
+    @property
+    def _core(self) -> _Compiled:
+        """Written out term by term: where there is a compact form, only once that is needed."""
+        if self._compiled is None:
+            self._compiled = _written_out(self._document)
+        return self._compiled
 
-    def _equations(self, vanishing: frozenset[str], choosing: bool) -> Equations:
-        if (vanishing, choosing) not in self._forms:
-            self._forms[vanishing, choosing] = Equations(
-                self._expanded.document, vanishing, choosing
-            )
-        return self._forms[vanishing, choosing]
+    @property
+    def _expanded(self) -> Expanded:
+        return self._core.expanded
+
+    @property
+    def _outline(self) -> Expanded:
+        """For names and settings, which both forms share."""
+        return compact(self)._expanded
 
     @property
     def title(self) -> str:
@@ -129,17 +142,17 @@ class Problem(Shown):
 
     @property
     def states(self) -> tuple[str, ...]:
-        core = self._expanded.document
+        core = self._outline.document
         hidden = hidden_names(core)
         return tuple(name for name in core["states"] if name not in hidden)
 
     @property
     def controls(self) -> tuple[str, ...]:
-        return tuple(self._expanded.document.get("controls", ()))
+        return tuple(self._outline.document.get("controls", ()))
 
     @property
     def decisions(self) -> tuple[str, ...]:
-        return tuple(self._expanded.document.get("decisions", ()))
+        return tuple(self._outline.document.get("decisions", ()))
 
     @property
     def scenarios(self) -> tuple[str, ...]:
@@ -148,8 +161,8 @@ class Problem(Shown):
     @property
     def parameters(self) -> dict[str, float]:
         """A copy of the parameter values, with expressions evaluated."""
-        names = self._expanded.document.get("parameters", {})
-        return _Parameters(zip(names, self._system.p.tolist(), strict=False))
+        names = self._outline.document.get("parameters", {})
+        return _Parameters(zip(names, system_of(compact(self)).p.tolist(), strict=False))
 
     @one_at_a_time
     def with_parameters(self, /, **values: float | str) -> Problem:
@@ -158,13 +171,19 @@ class Problem(Shown):
         A decision is fixed at its value. A group's name sets all its members.
         """
         document = dict(self._document)
-        expanded = self._expanded
+        outline = self._outline
+        known = {*outline.families, *outline.document.get("parameters", {}), *outline.keys.values()}
+        # Only the written-out form has names for the entries of a matrix.
+        form = (
+            self if any(_in_a_matrix(self, name) for name in set(values) - known) else compact(self)
+        )
+        expanded = form._expanded
         parameters = dict(expanded.document.get("parameters", {}))
         simple = True
         for written, given in values.items():
-            for name in expanded.families.get(written) or [parameter_name(self, written)]:
+            for name in expanded.families.get(written) or [parameter_name(form, written)]:
                 section = (
-                    "decisions" if parameter_name(self, name) in self.decisions else "parameters"
+                    "decisions" if parameter_name(form, name) in self.decisions else "parameters"
                 )
                 value = schema.expression(given, f"{section}.{name}")
                 check_powers(str(value), f"{section}.{name}")
@@ -181,18 +200,21 @@ class Problem(Shown):
                 simple &= name in parameters and not re.search(r"[(\[]", str(value))
                 parameters[name] = value
         if not simple:
-            return _assemble(document, to_core(document, constant_value_of), {}, self._files)
+            changed = _compact_form(document, self._files)
+            return _whole(
+                changed
+                or _assemble(document, to_core(document, constant_value_of), {}, self._files)
+            )
         core = expanded.document | {"parameters": parameters}
-        return _assemble(
-            document, dataclasses.replace(expanded, document=core), self._forms, self._files
-        )
+        expanded = dataclasses.replace(expanded, document=core)
+        return _whole(_assemble(document, expanded, form._core.forms, self._files))
 
     @one_at_a_time
     def with_scenario(self, name: str) -> Problem:
         """Return the problem with a scenario's parameters, and the figures claimed for it."""
         if name not in self.scenarios:
             raise InputError(f"unknown scenario '{name}'. {suggest(str(name), self.scenarios)}")
-        changed = self.with_parameters(**self._expanded.document["scenarios"][name])
+        changed = compact(self.with_parameters(**self._outline.document["scenarios"][name]))
         document = changed.to_dict()
         core = core_of(changed)
         for form in (document, core):
@@ -201,12 +223,8 @@ class Problem(Shown):
                 claims.pop("objective", None)
                 claims.pop("R0", None)
                 claims |= claims.get("scenarios", {}).get(name, {})
-        return _assemble(
-            document,
-            dataclasses.replace(changed._expanded, document=core),
-            changed._forms,
-            self._files,
-        )
+        expanded = dataclasses.replace(changed._expanded, document=core)
+        return _whole(_assemble(document, expanded, changed._core.forms, self._files))
 
     def to_dict(self) -> dict[str, Any]:
         """Return a copy of the sections, to edit and pass to `Problem(**sections)`."""
@@ -226,7 +244,81 @@ class Problem(Shown):
         return f"<Problem {self.title!r}: states {self.states}, controls {self.controls}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _assemble, (self._document, self._expanded, {}, self._files)  # SX does not pickle
+        return _rebuilt, (self._document, self._outline, self._files)  # SX does not pickle
+
+
+def _equations(
+    expanded: Expanded, forms: Forms, vanishing: frozenset[str], choosing: bool
+) -> Equations:
+    if (vanishing, choosing) not in forms:
+        forms[vanishing, choosing] = Equations(expanded.document, vanishing, choosing)
+    return forms[vanishing, choosing]
+
+
+def _compile(expanded: Expanded, forms: Forms) -> _Compiled:
+    with as_written(expanded.origins):
+        p = np.array(list(_constants(expanded.document).values()))
+        system = evaluate_system(_equations(expanded, forms, frozenset(), False), p)
+        lags = zip(system.equations.lags, system.delays, strict=True)
+        if vanishing := frozenset(identity(lag.delay) for lag, delay in lags if delay == 0):
+            system = evaluate_system(_equations(expanded, forms, vanishing, False), p)
+    return _Compiled(expanded, forms, system)
+
+
+def _check_the_rest(problem: Problem) -> None:
+    """The parts that the equations do not read."""
+    with as_written(problem._expanded.origins):
+        check_references(problem._expanded.document)
+        decision_ranges(problem)
+
+
+def _compact_form(document: Document, files: Sources) -> Problem | None:
+    """The model with its large sums as couplings, if it has such sums and the form can hold it."""
+    if not has_large_group(document):
+        return None
+    try:
+        expanded = to_core(document, constant_value_of, compact=True)
+        if "couplings" not in expanded.document:
+            return None
+        problem = _assemble(document, expanded, {}, files)
+        _check_the_rest(problem)
+    except InputError:
+        # It may name what only the written-out form has. If not, that form has the better words.
+        if not is_too_large_to_write_out(document):
+            return None
+        raise
+    if not (feature := beyond_compact(expanded.document, system_of(problem))):
+        return problem
+    if is_too_large_to_write_out(document):
+        raise InputError(
+            f"groups: a model with a matrix this large cannot have {feature}. Remove that, or "
+            "join members into fewer groups."
+        )
+    return None
+
+
+@one_at_a_time
+def _written_out(document: Document) -> _Compiled:
+    """Of a model that has a compact form, and so has no other fault than its size."""
+    if is_too_large_to_write_out(document):
+        raise InputError(TOO_LARGE_TO_WRITE_OUT)
+    try:
+        compiled = _compile(to_core(document, constant_value_of), {})
+    except InputError:
+        raise InputError(TOO_LARGE_TO_WRITE_OUT) from None
+    check_references(compiled.expanded.document)
+    return compiled
+
+
+def _in_a_matrix(problem: Problem, name: str) -> bool:
+    stems = (
+        key.partition("[")[0].strip()
+        for key in problem._document.get("parameters", {})
+        if "," in key
+    )
+    return problem._compact is not None and any(
+        re.match(rf"{stem}(_|\s*\[|$)", name) for stem in stems
+    )
 
 
 def _constants(core: Document) -> dict[str, float]:
@@ -252,13 +344,47 @@ def _assemble(
     document: Document, expanded: Expanded, forms: Forms, files: Sources = _NONE
 ) -> Problem:
     problem = object.__new__(Problem)
-    problem._settle(document, expanded, forms, files)
+    problem._document = document
+    problem._files = files
+    problem._compact = None
+    problem._compiled = _compile(expanded, forms)
     return problem
+
+
+def _whole(form: Problem) -> Problem:
+    """The problem that a user holds, of which this may be the compact form."""
+    if "couplings" not in form._expanded.document:
+        return form
+    problem = object.__new__(Problem)
+    problem._document = form._document
+    problem._files = form._files
+    problem._compact = form
+    problem._compiled = None
+    return problem
+
+
+def _rebuilt(document: Document, expanded: Expanded, files: Sources) -> Problem:
+    return _whole(_assemble(document, expanded, {}, files))
+
+
+def can_be_written_out(problem: Problem) -> bool:
+    try:
+        system_of(problem)
+    except InputError:
+        return False
+    return True
+
+
+def compact(problem: Problem) -> Problem:
+    """The same problem with its large sums as couplings; itself, if it has none. Only code that
+    knows of couplings may take this form."""
+    _check_type(problem)
+    return problem._compact or problem
 
 
 def recompiled(problem: Problem) -> Problem:
     """The same problem, with nothing compiled yet."""
-    return _assemble(problem._document, problem._expanded, {}, problem._files)
+    return _rebuilt(problem._document, problem._outline, problem._files)
 
 
 def from_file(sections: Mapping[str, Any], path: Path) -> Problem:
@@ -279,6 +405,26 @@ def from_core(core: Document, like: Problem) -> Problem:
     return _assemble(core, dataclasses.replace(like._expanded, document=core, keys={}), {})
 
 
+def members_apart(problem: Problem) -> Problem:
+    """The same flows within each member of a group, and none between members: each meets only its
+    own kind, at the total of its row of each square matrix. It shows what a compartment does."""
+    form = compact(problem)
+    if form is problem:
+        return problem
+    core = core_of(form)
+    definitions = core.setdefault("definitions", {})
+    for coupling in core.pop("couplings"):
+        matrix, terms = coupling["matrix"], coupling["terms"]
+        for row, (name, weights) in enumerate(zip(coupling["sums"], matrix, strict=True)):
+            own = (
+                [(weights.sum(), terms[row])]
+                if len(matrix) == len(terms)
+                else zip(weights, terms, strict=True)
+            )
+            definitions[name] = " + ".join(f"{weight:.17g}*({term})" for weight, term in own)
+    return from_core(core, form)
+
+
 def core_of(problem: Problem) -> Document:
     """A copy of the model with its groups and other shorthand written out."""
     return copy.deepcopy(problem._expanded.document)
@@ -291,12 +437,13 @@ def core_sections(problem: Problem) -> Document:
 
 def section_of(problem: Problem, key: str) -> Mapping[str, Any]:
     """One section of the core, to be read only."""
-    return problem._expanded.document.get(key, {})
+    with_sums = key in ("definitions", "states", "objective", "constraints", "strategies", "fit")
+    return (problem._expanded if with_sums else problem._outline).document.get(key, {})
 
 
 def families_of(problem: Problem) -> dict[str, list[str]]:
     """The members of each name that has groups."""
-    return problem._expanded.families
+    return problem._outline.families
 
 
 def by_family(problem: Problem, names: Sequence[str]) -> dict[str, list[int]]:
@@ -310,7 +457,7 @@ def by_family(problem: Problem, names: Sequence[str]) -> dict[str, list[int]]:
 
 def member_label(problem: Problem, name: str) -> str:
     """Which member a name is, as the group spells it."""
-    return problem._expanded.keys.get(name, name).partition("[")[2][:-1] or name
+    return problem._outline.keys.get(name, name).partition("[")[2][:-1] or name
 
 
 def model_file_of(problem: Problem) -> Path | None:
@@ -318,7 +465,7 @@ def model_file_of(problem: Problem) -> Path | None:
 
 
 def data_file_of(problem: Problem) -> Path | None:
-    name = section_of(problem, "fit").get("data")
+    name = problem._document.get("fit", {}).get("data")
     model = problem._files.model
     return None if name is None else (model.parent if model else Path()) / name
 
@@ -329,7 +476,8 @@ def files_of(problem: Problem) -> list[Path]:
 
 
 def equations_of(problem: Problem, *, choosing: bool) -> Equations:
-    return problem._equations(problem._system.equations.translator.vanishing, choosing)
+    expanded, forms, system = problem._core
+    return _equations(expanded, forms, system.equations.translator.vanishing, choosing)
 
 
 def system_at(problem: Problem, decisions: Mapping[str, float]) -> System:
@@ -345,17 +493,22 @@ def system_at(problem: Problem, decisions: Mapping[str, float]) -> System:
 
 
 def system_of(problem: Problem) -> System:
+    _check_type(problem)
+    return problem._core.system
+
+
+def _check_type(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(
             f"expected a Problem, got {type(problem).__name__}. Make one with ocp.load(...)."
         )
-    return problem._system
 
 
 def parameter_name(problem: Problem, written: str) -> str:
     """Return the parameter or decision that a user's spelling means."""
-    core = problem._expanded.document
-    keys = problem._expanded.keys
+    expanded = problem._expanded if _in_a_matrix(problem, written) else problem._outline
+    core = expanded.document
+    keys = expanded.keys
     written = next(
         (
             name
@@ -384,7 +537,7 @@ def declared_name(written: str, declared: Collection[str], noun: str) -> str:
 
 def constant_value(problem: Problem, source: float | str, place: str) -> float:
     """Evaluate a number, or an expression of the parameters."""
-    system = system_of(problem)
+    system = system_of(compact(problem))
     value = system.equations.constant(schema.expression(source, place), place)
     number = float(ca.Function("value", [system.equations.p], [value])(system.p))
     if not np.isfinite(number):

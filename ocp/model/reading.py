@@ -11,6 +11,7 @@ from ocp.language.moments import hidden_names
 from ocp.language.names import resolve
 from ocp.language.schema import Document
 from ocp.model.constraint import Constraint, Kind
+from ocp.model.couplings import Coupling
 from ocp.model.translation import Translator
 from ocp.numerics.compiled import column
 
@@ -47,15 +48,18 @@ class Reader:
         }
         self.controls = [*document.get("controls", {}), *self.chosen]
         self.variables = {name: ca.SX.sym(name) for name in [*self.states, *self.controls]}
+        couplings = document.get("couplings", [])
+        self.sums = {name: ca.SX.sym(name) for each in couplings for name in each["sums"]}
         self.translator = Translator(
             self.parameters,
-            self.variables,
+            self.variables | self.sums,
             document.get("definitions", {}),
             series=document.get("series", {}),
             decisions=self.chosen,
             vanishing=vanishing,
         )
         self.x = column([self.variables[name] for name in self.states])
+        self.y = column(list(self.sums.values()))
 
     def restricted(
         self, source: str | float, place: str, words: str, *allowed: ca.SX, clocks: bool = False
@@ -86,7 +90,8 @@ class Reader:
         """An expression of one instant: at the end, or at an event."""
         allowed = "states, t and parameters, but no controls or delays"
         allowed = f"final {allowed}" if place.startswith(("objective", "constraints")) else allowed
-        value = self.restricted(source, place, allowed, self.x, self.translator.chosen, clocks=True)
+        symbols = self.x, self.y, self.translator.chosen
+        value = self.restricted(source, place, allowed, *symbols, clocks=True)
         return ca.substitute(value, self.translator.inside, self.translator.t)
 
     def constraints(self, horizon: ca.SX) -> dict[Kind, list[Constraint]]:
@@ -146,6 +151,16 @@ class Reader:
                             source=text,
                         )
                     )
+
+    def couplings(self) -> list[Coupling]:
+        return [
+            Coupling(
+                each["matrix"],
+                column([self.translator.translate(term, each["place"]) for term in each["terms"]]),
+                column([self.sums[name] for name in each["sums"]]),
+            )
+            for each in self.document.get("couplings", [])
+        ]
 
     def extremes(self) -> list[Constraint]:
         """Each extreme bounds its expression at all times."""

@@ -113,6 +113,7 @@ def final_time_name(declared: Collection[str]) -> str:
 def _translator(
     document: Document, constants: Iterable[str] = (), variables: Iterable[str] = ()
 ) -> Translator:
+    sums = [name for coupling in document.get("couplings", []) for name in coupling["sums"]]
     return Translator(
         {
             name: ca.SX.sym(name)
@@ -125,7 +126,7 @@ def _translator(
         },
         {
             name: ca.SX.sym(name)
-            for name in [*variables, *document["states"], *document.get("controls", {})]
+            for name in [*variables, *document["states"], *document.get("controls", {}), *sums]
         },
         document.get("definitions", {}),
         series=document.get("series", {}),

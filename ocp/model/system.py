@@ -116,7 +116,12 @@ class System:
 
     def steady(self, time: float, states: Array, controls: Array) -> Array:
         """The point at which nothing changes, so that delayed values equal present ones."""
-        return self.layout.steady(states, controls, self.clocks(self.just_before(time)))
+        clocks = self.clocks(self.just_before(time))
+        return self.with_sums(self.layout.steady(states, controls, clocks))
+
+    def with_sums(self, point: Array) -> Array:
+        """Work out the couplings' sums in these points[..., slot], in place."""
+        return self.equations.couplings.fill(point, self.p)
 
     @property
     def state_delays(self) -> Array:

@@ -120,8 +120,10 @@ class Translator:
 
     def varying(self, value: ca.SX, *allowed: ca.SX) -> list[str]:
         """Name what the value depends on, other than parameters and the allowed symbols."""
-        free = self._constants | {s.element_hash() for group in allowed for s in group.elements()}
-        found = [s for s in ca.symvar(value) if s.element_hash() not in free]
+        found = [s for s in ca.symvar(value) if s.element_hash() not in self._constants]
+        if found:
+            free = {s.element_hash() for group in allowed for s in group.elements()}
+            found = [s for s in found if s.element_hash() not in free]
         return ["t" if ca.is_equal(s, self.inside) else s.name() for s in found]
 
     def _source(self, source: str | float, place: str, delay: ca.SX | None) -> ca.SX:

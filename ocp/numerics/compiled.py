@@ -56,6 +56,23 @@ class Buffered:
         return self._buffer.stats()
 
 
+class InPlace:
+    """A function that reads these arrays, and writes the same outputs at each call."""
+
+    def __init__(self, function: ca.Function, *inputs: Array) -> None:
+        self._buffer, self._run = function.buffer()
+        self._inputs = inputs
+        self._outputs = [np.zeros(function.numel_out(k)) for k in range(function.n_out())]
+        for bind, arrays in ((self._buffer.set_arg, inputs), (self._buffer.set_res, self._outputs)):
+            for index, array in enumerate(arrays):
+                if array.size:
+                    bind(index, array.data)
+
+    def __call__(self) -> list[Array]:
+        self._run()
+        return self._outputs
+
+
 class Pointwise:
     """Named expressions, evaluated at any number of points. The last input, the parameters, is
     shared."""

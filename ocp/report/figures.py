@@ -9,11 +9,20 @@ from matplotlib.figure import Figure
 
 from ocp.dynamics.breaks import model_edges
 from ocp.model.infection import infected_states, listed
-from ocp.model.problem import Problem, by_family, families_of, member_label, system_at, system_of
+from ocp.model.problem import (
+    Problem,
+    by_family,
+    compact,
+    families_of,
+    member_label,
+    system_at,
+    system_of,
+)
 from ocp.numerics.compiled import Array
 from ocp.report import style
 from ocp.report.style import Choices
 from ocp.report.wording import tr
+from ocp.results.members import MOST_SHOWN, Leading, leading_members
 from ocp.results.simulation import Simulation, trajectory_of
 from ocp.results.solution import Solution
 from ocp.studies.comparison import Comparison
@@ -26,33 +35,80 @@ Line = tuple[Solution | Simulation, dict[str, Any]]
 
 
 def plot_trajectories(result: Solution | Simulation | Comparison, choices: Choices) -> Figure:
-    """Draw a solution, a simulation or a comparison. A group's members share a panel."""
+    """Draw a solution, a simulation or a comparison. A group's members share a panel. Of a large
+    group, that shows the total, and a last panel the highest peaks."""
     lines = _lines(result)
     problem = lines[-1][0].problem
-    figure, axes, shown = variable_panels(problem, choices)
-    frames = [line.to_frame().to_numpy() for line, _ in lines]
-    curves = {}
     leading = int(len(lines) > 1 and isinstance(lines[0][0], Simulation))
-    for panel, (name, members) in zip(axes, shown.items(), strict=True):
+    highest = leading_members(lines[leading][0])
+    figure, axes, shown = variable_panels(problem, choices, extra=int(bool(highest)))
+    frames = [line.to_frame().to_numpy() for line, _ in lines]
+    curves: dict[Axes, list[Array]] = {}
+    for panel, (name, members) in zip(axes, shown.items(), strict=False):
+        is_state = members[0] < len(problem.states)
+        large = highest and len(members) > MOST_SHOWN
         for number, (frame, (_, look)) in enumerate(zip(frames, lines, strict=True)):
             times = frame[:, 0]
             values = frame[:, 1:][:, members]
-            if len(members) == 1:
+            if large and is_state:
+                values = values.sum(axis=1, keepdims=True)
+                panel.set_ylabel(f"{style.typeset(name)}, {tr('total')}")
+            if values.shape[1] == 1:
                 panel.plot(times, values, **look)
+            elif large and highest and number == leading:
+                _draw_range(panel, problem, members, highest, times, values)
             elif number == leading:
                 _draw_members(panel, problem, name, times, values)
-            else:
+            elif not large:
                 panel.plot(times, values, **look | _FAINT)
-        if members[0] < len(problem.states):
+            if is_state:
+                curves.setdefault(panel, []).extend(style.evenly(times, own) for own in values.T)
+        if is_state and not large:
             _draw_bands(panel, result, members)
-            curves[panel] = [style.evenly(f[:, 0], f[:, 1 + k]) for f in frames for k in members]
+    if highest:
+        _draw_highest(axes[-1], problem, highest, frames[leading])
     style.scale_alike(curves, choices.scale)
-    for panel, members in zip(axes, shown.values(), strict=True):
-        draw_limits(panel, problem, members)
+    for panel, members in zip(axes, shown.values(), strict=False):
+        if not (highest and len(members) > MOST_SHOWN):
+            draw_limits(panel, problem, members)
     if isinstance(main := lines[leading][0], Solution):
         _mark_times(axes, main)
     style.shared_legend(figure, axes)
     return figure
+
+
+def _looks_of(highest: Leading) -> list[dict[str, Any]]:
+    colours = style.member_colours(len(highest.labels) + 1)[1:]
+    return [
+        {
+            "color": colour,
+            "linewidth": 1.2,
+            "linestyle": style.DASHES[rank % len(style.DASHES)],
+            "label": f"{tr('member')} {label}" if label.isdecimal() else style.literal(label),
+        }
+        for rank, (label, colour) in enumerate(zip(highest.labels, colours, strict=True))
+    ]
+
+
+def _draw_range(
+    panel: Axes, problem: Problem, members: list[int], highest: Leading, times: Array, values: Array
+) -> None:
+    """The controls of a large group: their range, and those of the leading members."""
+    ends = values.min(axis=1), values.max(axis=1)
+    style.band(panel, times, ends, style.BLUE, 0.15, tr("range of all members"))
+    first = len(problem.states)
+    labels = [member_label(problem, problem.controls[member - first]) for member in members]
+    for label, look in zip(highest.labels, _looks_of(highest), strict=True):
+        if label in labels:
+            panel.plot(times, values[:, labels.index(label)], **look)
+
+
+def _draw_highest(panel: Axes, problem: Problem, highest: Leading, frame: Array) -> None:
+    for states, look in zip(highest.states, _looks_of(highest), strict=True):
+        panel.plot(frame[:, 0], frame[:, 1:][:, states].sum(axis=1), **look)
+    style.name_panel(panel, tr("the highest peaks"))
+    panel.set_ylabel(" + ".join(map(style.typeset, highest.stems)))
+    style.label_time(panel, problem)
 
 
 def _draw_bands(panel: Axes, result: object, members: list[int]) -> None:
@@ -68,9 +124,10 @@ def _draw_bands(panel: Axes, result: object, members: list[int]) -> None:
 
 
 def variable_panels(
-    problem: Problem, choices: Choices
+    problem: Problem, choices: Choices, extra: int = 0
 ) -> tuple[Figure, list[Axes], dict[str, list[int]]]:
-    """A labelled panel for each state and control, or group of them, with their positions."""
+    """A labelled panel for each state and control, or group of them, with their positions; and
+    some `extra` ones."""
     names = [*problem.states, *problem.controls]
     whole = by_family(problem, names)
     known = {name: [index] for index, name in enumerate(names)} | whole
@@ -80,10 +137,10 @@ def variable_panels(
         kept = controls[: max(_MOST_PANELS // 3, _MOST_PANELS - len(whole) + len(controls))]
         wanted = [name for name in whole if name not in controls][: _MOST_PANELS - len(kept)] + kept
     shown = {name: known[name] for name in wanted}
-    figure, axes = style.panels(len(shown), problem.title, choices)
+    figure, axes = style.panels(len(shown) + extra, problem.title, choices)
     if not choices.variables:
         style.say_omitted(figure, len(shown), len(whole), "variables")
-    for panel, name in zip(axes, shown, strict=True):
+    for panel, name in zip(axes, shown, strict=False):
         style.label_panel(panel, problem, name)
     return figure, axes, shown
 
@@ -106,7 +163,7 @@ def _draw_members(panel: Axes, problem: Problem, stem: str, times: Array, values
 
 
 def draw_limits(panel: Axes, problem: Problem, members: list[int]) -> None:
-    system = system_of(problem)
+    system = system_of(compact(problem))
     low, high = panel.get_ylim()
     states = [index for index in members if index < len(problem.states)]
     for limit in {*system.state_min[states], *system.state_max[states]}:

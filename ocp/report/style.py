@@ -22,7 +22,7 @@ from ocp.errors import InputError, ModelWarning
 from ocp.files import StrPath, write_atomically
 from ocp.formulas.notation import Latex
 from ocp.language.names import spelled_out
-from ocp.model.problem import Problem, declared_name, families_of, section_of
+from ocp.model.problem import Problem, compact, declared_name, families_of, section_of
 from ocp.report.wording import decimal_mark, tr
 from ocp.tables.words import unit_of
 
@@ -187,7 +187,7 @@ def shared_legend(figure: Figure, axes: Sequence[Axes]) -> None:
 
 def label_panel(panel: Axes, problem: Problem, name: str) -> None:
     """For a variable, or a group of them, against time."""
-    variables = {**section_of(problem, "states"), **section_of(problem, "controls")}
+    variables = {**section_of(compact(problem), "states"), **section_of(problem, "controls")}
     first = families_of(problem).get(name, [name])[0]
     label = variables.get(first, {}).get("label", "")
     name_panel(panel, literal(label if first == name else label.rpartition(", ")[0]))

@@ -6,8 +6,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from ocp.model.problem import by_family
+import numpy as np
+
+from ocp.model.problem import by_family, member_label
 from ocp.report.blocks import Block, Symbol, Table, facts, number, small, warned
+from ocp.report.wording import tr
+from ocp.results.members import leading_members, sampled_states
+from ocp.results.simulation import trajectory_of
 
 if TYPE_CHECKING:
     from ocp.results.simulation import Simulation
@@ -19,6 +24,9 @@ _MOST_POLICIES = 8
 
 _MOST_JUNCTIONS = 12
 _MOST_BANDS = 30
+_MOST_CONSTRAINTS = 20
+_DEAREST_CONSTRAINTS = 8
+_LONGEST_CONSTRAINT = 200
 
 
 def _answer(solution: Solution) -> list[tuple[str, str]]:
@@ -44,6 +52,10 @@ def _answer(solution: Solution) -> list[tuple[str, str]]:
 
 def _policy(solution: Solution) -> str:
     parts = solution.policy.split("; ")
+    problem = solution.problem
+    if leading := leading_members(solution):
+        ranks = {label: rank for rank, label in enumerate(leading.labels)}
+        parts.sort(key=lambda part: ranks.get(member_label(problem, part.split()[0]), len(ranks)))
     more = f"; and {len(parts) - _MOST_POLICIES} more (see --json)" * (len(parts) > _MOST_POLICIES)
     return "; ".join(parts[:_MOST_POLICIES]) + more
 
@@ -53,7 +65,36 @@ def of_groups(result: Solution | Simulation) -> list[Block]:
     names = by_family(result.problem, result.problem.states)
     if result.objective is None or len(names) == len(result.problem.states):
         return []
-    return [_compartments(result)]
+    return [_compartments(result), *_leading_members(result)]
+
+
+def _leading_members(result: Solution | Simulation) -> list[Block]:
+    if not (leading := leading_members(result)):
+        return []
+    problem = result.problem
+    runs = [result]
+    if (baseline := getattr(result, "baseline", None)) and baseline.objective is not None:
+        runs.append(baseline)
+    times, states = sampled_states(result)
+    others = [sampled_states(run)[1] for run in runs[1:]]
+    controls = trajectory_of(result).policy(times)
+    means = {
+        stem: {member_label(problem, problem.controls[k]): controls[:, k].mean() for k in members}
+        for stem, members in by_family(problem, problem.controls).items()
+    }
+    means = {stem: own for stem, own in means.items() if set(leading.labels) <= set(own)}
+    counted = " + ".join(leading.stems)
+    rows = []
+    for label, own in zip(leading.labels, leading.states, strict=True):
+        curve = states[:, own].sum(axis=1)
+        peaks = [number(values[:, own].sum(axis=1).max(), 4) for values in others]
+        used = [number(mean[label], 3) for mean in means.values()]
+        rows.append(
+            [label, number(curve.max(), 4), number(times[curve.argmax()], 3), *peaks, *used]
+        )
+    header = [f"{len(rows)} highest of {leading.total}", f"peak of {counted}", "at t"]
+    header += ["without control"] * len(others) + [f"mean {stem}" for stem in means]
+    return [Table(header, rows)]
 
 
 def _compartments(result: Solution | Simulation) -> Table:
@@ -77,11 +118,31 @@ def _where(report: ConstraintReport) -> str:
     return "t = " + ", ".join(spans[:6]) + (", ..." if len(spans) > 6 else "")
 
 
+def _short(constraint: str) -> str:
+    """A sum over hundreds of members keeps its first terms and its limit."""
+    if len(constraint) <= _LONGEST_CONSTRAINT:
+        return constraint
+    return f"{constraint[:40].rpartition(' ')[0]} ... {constraint[-30:].partition(' ')[2]}"
+
+
 def constraints(solution: Solution) -> list[Block]:
-    rows = [
-        [c.constraint, c.kind, _where(c), number(c.shadow_price, 5)] for c in solution.constraints
-    ]
-    tables = [Table(["constraint", "kind", "active", "shadow price"], rows)] if rows else []
+    shown = solution.constraints
+    if len(shown) > _MOST_CONSTRAINTS:
+        dearest = sorted(shown, key=lambda c: (not c.active, -np.nan_to_num(abs(c.shadow_price))))
+        shown = tuple(dearest[:_DEAREST_CONSTRAINTS])
+    rows = [[_short(c.constraint), c.kind, _where(c), number(c.shadow_price, 5)] for c in shown]
+    tables: list[Block] = (
+        [Table(["constraint", "kind", "active", "shadow price"], rows)] if rows else []
+    )
+    if len(shown) < len(solution.constraints):
+        active = sum(bool(c.active) for c in solution.constraints)
+        counts = {"active": active, "count": len(solution.constraints)}
+        tables.append(
+            tr(
+                "Of {count} constraints, {active} are active. These have the highest prices; "
+                "--json lists all."
+            ).format(**counts)
+        )
     return [*tables, *(f"{note}." for note in solution.notes if note != solution.message)]
 
 
@@ -190,10 +251,14 @@ def _bands(simulation: Simulation) -> list[Block]:
 def of_simulation(simulation: Simulation) -> list[Block]:
     if simulation.objective is None:
         return [f"The simulation failed: {simulation.message}"]
-    broken = [f"Constraint broken: {violation}" for violation in simulation.violations]
+    worst = simulation.violations[:_MOST_CONSTRAINTS]
+    broken = [f"Constraint broken: {_short(violation)}" for violation in worst]
+    if more := len(simulation.violations) - len(worst):
+        broken.append(f"And {more} more (see --json).")
     return [
         facts(("J", number(simulation.objective, 10))),
         _compartments(simulation),
+        *_leading_members(simulation),
         *_bands(simulation),
         *broken,
         *warned(simulation.warnings),

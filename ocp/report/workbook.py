@@ -15,7 +15,7 @@ from openpyxl.worksheet.properties import PageSetupProperties
 
 from ocp.dynamics.trajectory import SimulationError
 from ocp.files import write_atomically
-from ocp.model.problem import by_family, section_of, system_of
+from ocp.model.problem import by_family, compact, section_of, system_of
 from ocp.results.solution import Solution
 from ocp.studies.schedule import Schedule, schedule_of
 from ocp.tables.calendar import DAYS, calendar
@@ -118,7 +118,7 @@ def _as_followed(schedule: Schedule) -> Iterator[tuple[str, Any]]:
 def _fill_schedule(sheet: Any, solution: Solution, schedule: Schedule) -> None:
     problem = solution.problem
     edges = schedule.edges.tolist()
-    dates = calendar(problem.to_dict(), system_of(problem).start)
+    dates = calendar(problem.to_dict(), system_of(compact(problem)).start)
     unit = f" ({dates.unit})" if dates.unit else ""
     columns = dict[str, list[Any]]()
     if dates.date and (not dates.unit or unit_of(dates.unit) in DAYS):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.dynamics.blocks import blocks_of
 from ocp.dynamics.hamiltonian import control_derivatives
 from ocp.dynamics.slices import control_forms
 from ocp.dynamics.timeline import instants, subdivide
@@ -45,9 +46,7 @@ def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
     at = instants(slices, nodes)
     means = weights @ policy(*at)
     middles = at.times.mean(axis=1)
-    spans = list(
-        zip(system.equations.constraints["path"], path_spans(system, verdict), strict=True)
-    )
+    following, following_if_linear = _following_a_constraint(system, verdict, middles)
     arcs = []
     margins = np.transpose(_margins(system, verdict))
     for control, linear in enumerate(linear_controls(system, verdict)):
@@ -56,14 +55,7 @@ def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
         lower = system.lower[control]
         upper = system.upper[control]
         margin, unnoticed = margins[control]
-        constrained = np.zeros(len(values), dtype=bool)
-        for constraint, active in spans:
-            # A compartment that merely dwindles to 0 is not steering the control.
-            if not held and (
-                linear or constraint.bounded_state is None or not constraint.right.is_zero()
-            ):
-                for start, end in active:
-                    constrained |= (middles > start) & (middles < end)
+        constrained = (following_if_linear if linear else following)[control] & (not held)
         kinds = np.select(
             [
                 _resting(values - lower, margin, np.inf if linear else unnoticed),
@@ -82,6 +74,21 @@ def find_arcs(system: System, verdict: Verdict) -> list[list[Arc]]:
             stretches = _without_blur(stretches, blur, {"minimum": lower, "maximum": upper})
         arcs.append([Arc(names[control], kind, start, end) for kind, start, end, _ in stretches])
     return arcs
+
+
+def _following_a_constraint(system: System, verdict: Verdict, times: Array) -> tuple[Array, Array]:
+    """[control, time]: whether a constraint that it can move is active. Of the two, the first
+    leaves out a compartment that merely dwindles to 0, which steers only a linear control."""
+    constraints = system.equations.constraints["path"]
+    active = np.zeros((len(constraints), len(times)))
+    for index, spans in enumerate(path_spans(system, verdict)):
+        for start, end in spans:
+            active[index, (times > start) & (times < end)] = 1
+    # Only the members of a group are told apart; elsewhere every control may move every limit.
+    coupled = system.equations.couplings
+    steered = blocks_of(system.equations).steered if coupled else np.ones((system.m, len(active)))
+    steering = np.array([c.bounded_state is None or not c.right.is_zero() for c in constraints])
+    return steered @ (active * steering[:, None]) > 0, steered @ active > 0
 
 
 def _margins(system: System, verdict: Verdict) -> tuple[Array, Array]:

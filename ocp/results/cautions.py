@@ -8,7 +8,7 @@ from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import Trajectory
 from ocp.model.contacts import Contacts
 from ocp.model.infection import infected_states, listed
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, compact, system_of
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import lobatto_nodes
 
@@ -30,7 +30,7 @@ def cautions(problem: Problem, path: Trajectory | None) -> tuple[str, ...]:
 
 def from_nowhere(problem: Problem) -> Iterator[str]:
     """Two states that gain the same flow, which none loses."""
-    system = system_of(problem)
+    system = system_of(compact(problem))
     if system.n > _MOST_STATES_TO_READ or system.initial.min() < 0:
         return
     names = system.equations.state_names
@@ -48,7 +48,7 @@ def _sampled(path: Trajectory) -> tuple[Array, Array]:
 
 
 def negative_states(problem: Problem, path: Trajectory | None, setting: str) -> Iterator[str]:
-    if path is None or (system_of(problem).initial < 0).any():
+    if path is None or (system_of(compact(problem)).initial < 0).any():
         return
     times, values = _sampled(path)
     for name, curve in zip(problem.states, values.T, strict=False):
@@ -61,7 +61,7 @@ def regrowth(problem: Problem, path: Trajectory | None) -> Iterator[str]:
     if path is None:
         return
     times, values = _sampled(path)
-    size = system_of(problem).initial.sum()
+    size = system_of(compact(problem)).initial.sum()
     least = _FRACTION_OF_ONE if size >= _LEAST_POPULATION else _SHARE_OF_ANY * size
 
     def troughs(curves: Array) -> np.ndarray:

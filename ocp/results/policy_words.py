@@ -13,7 +13,7 @@ from ocp.results.solution import Arc
 def _course(policy: Piecewise, control: int, arc: Arc) -> str:
     """What a control does between its bounds: "falling from 0.17 to 0"."""
     edges = merge(np.array([arc.start, arc.end]), policy.edges, spacing=1e-7)
-    values = policy(*instants(edges, lobatto_nodes(9)))[..., control].ravel()
+    values = policy.select([control])(*instants(edges, lobatto_nodes(9))).ravel()
     low = values.min()
     high = values.max()
     first = values[0]

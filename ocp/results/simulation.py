@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, compact, system_of
 from ocp.numerics.compiled import Array
 from ocp.results.cautions import cautions
 from ocp.results.frames import frame_of
@@ -54,7 +54,9 @@ class Simulation(Result):
     @one_at_a_time
     def to_frame(self, times: Sequence[float] | Array | None = None) -> DataFrame:
         """Columns t, the states, the controls and the decisions."""
-        return frame_of(self.problem, system_of(self.problem), trajectory_of(self), None, times)
+        return frame_of(
+            self.problem, system_of(compact(self.problem)), trajectory_of(self), None, times
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The result without its curves, as `--json` prints it."""

@@ -11,7 +11,7 @@ from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.trajectory import SimulationError, Trajectory, constant_policy
 from ocp.errors import InputError
-from ocp.model.problem import Problem, system_at, system_of
+from ocp.model.problem import Problem, compact, system_at, system_of
 from ocp.numerics.compiled import Array
 from ocp.results.cautions import cautions
 from ocp.results.frames import frame_of
@@ -28,7 +28,15 @@ ArcKind = Literal["minimum", "maximum", "interior", "singular", "constrained"]
 # The stage in which the sweep hands its iterate to collocation, and all the stages in which a
 # direct method works on an answer.
 HAND_OVER = "collocation finish"
-DIRECT_STAGES = (HAND_OVER, "descent", "branch and bound", "polish", "shooting", "collocation")
+DIRECT_STAGES = (
+    HAND_OVER,
+    "descent",
+    "branch and bound",
+    "polish",
+    "shooting",
+    "wide shooting",
+    "collocation",
+)
 
 
 @dataclass(frozen=True)
@@ -124,7 +132,7 @@ class Solution(Result):
     @one_at_a_time
     def baseline(self) -> Simulation:
         """The same horizon without control: every control and decision at its baseline."""
-        system = system_of(self.problem)
+        system = system_of(compact(self.problem))
         try:
             _, path = run_policy(system, constant_policy(system, system.baseline, self.final_time))
         except SimulationError as error:
@@ -143,7 +151,7 @@ class Solution(Result):
         decisions."""
         return frame_of(
             self.problem,
-            system_at(self.problem, self.decisions),
+            system_at(compact(self.problem), self.decisions),
             trajectory_of(self),
             self._extremal,
             times,

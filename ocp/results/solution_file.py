@@ -12,7 +12,7 @@ from ocp.dynamics.extremal import Extremal, Multipliers
 from ocp.dynamics.trajectory import Trajectory, objective_of
 from ocp.errors import InputError
 from ocp.files import StrPath, protecting, read_text, write_atomically
-from ocp.model.problem import files_of, from_document, system_at
+from ocp.model.problem import compact, files_of, from_document, system_at
 from ocp.numerics.piecewise import Piecewise
 from ocp.results.result import plain
 from ocp.results.solution import Arc, ConstraintReport, Iteration, LocalOptimum, RouteStep, Solution
@@ -44,11 +44,12 @@ def save_solution(solution: Solution, path: StrPath) -> Path:
     if solution._trajectory and solution._extremal:
         curves = plain({"integrated": solution._trajectory, "solver": solution._extremal})
         # The file holds J; the cost follows from it and the model.
-        system = system_at(solution.problem, solution.decisions)
+        system = system_at(compact(solution.problem), solution.decisions)
         solver = curves["solver"]
         solver["objective"] = objective_of(system, solver.pop("cost"), solution._extremal.end)
         del curves["integrated"]["cost"]
         del curves["solver"]["scheme"]
+        del solver["multipliers"]["masses"]  # which only verification reads
         data["curves"] = curves
     with protecting(files_of(solution.problem)):
         return write_atomically(path, json.dumps(data, allow_nan=False) + "\n")
@@ -90,7 +91,7 @@ def _solution(data: dict[str, Any]) -> Solution:
     extremal = None
     if curves := data.get("curves"):
         system, integrated, solver = (
-            system_at(problem, data.get("decisions", {})),
+            system_at(compact(problem), data.get("decisions", {})),
             *map(_arrays, (curves["integrated"], curves["solver"])),
         )
         offset = objective_of(system, 0.0, solver["policy"].edges[-1])

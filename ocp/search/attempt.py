@@ -48,10 +48,14 @@ class Reason(enum.Enum):
     ROUNDS_CAP = "the mesh was refined {rounds} times, which is the cap"
     STALLED = "refining the mesh stopped helping"
     FAR_OFF = "the answer was still far off on {count} intervals"
+    TOO_STIFF = "the model is too stiff for the explicit steps that a model of its size is given"
     GRID_CAP = "the grid needs more than the cap of {cap} steps"
     SWEEP_OVERFLOWED = "the sweep's steps became undefined (NaN) or overflowed"
     NO_ROOT = (
         "Newton's method found no solution of the boundary-value problem from the sweep's iterate"
+    )
+    TOO_WIDE_FOR_NEWTON = (
+        "the sweep alone does not settle this model, and its boundary-value problem is too large"
     )
     NEWTON_CAP = "the boundary-value problem was not solved well enough in {count} Newton steps"
     SWEEP_STALLED = "the sweep got no closer in {count} iterations"

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from ocp.dynamics.mesh import Mesh
+from ocp.model.system import System
 from ocp.search.attempt import Obstacle, Reason
 from ocp.verification.verdict import Verdict
 
@@ -14,6 +15,11 @@ FAR_OFF = 1e-3
 # fall by fits and starts, as edges happen to land near it.
 _PATIENCE = 4
 _PROGRESS = 0.7
+
+
+def grace(system: System) -> float:
+    """The seconds that verifying a policy may take after the time limit has passed."""
+    return max(2.0, system.n / 200)
 
 
 @dataclass

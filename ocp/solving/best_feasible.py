@@ -13,11 +13,9 @@ from ocp.numerics.piecewise import Piecewise, locate
 from ocp.search.attempt import Attempt, Reason, judge
 from ocp.search.run import Run
 from ocp.search.starts import Starts
+from ocp.search.stopping import grace
 from ocp.solving.descents import Descents
 from ocp.verification.feasibility import violations
-
-# Verifying a policy is allowed this long after the time limit has passed.
-_GRACE = 2.0
 
 
 def unexplained(search: Descents) -> bool:
@@ -35,7 +33,7 @@ def _best_feasible(system: System, run: Run, starts: Starts, attempt: Attempt) -
     verdicts = [
         verdict for verdict in (attempt.best, attempt.feasible) if verdict and verdict.feasible
     ]
-    with contextlib.suppress(OutOfTimeError), limited_to(max(run.seconds_left, _GRACE)):
+    with contextlib.suppress(OutOfTimeError), limited_to(max(run.seconds_left, grace(system))):
         for path in sorted(starts.met, key=lambda path: path.cost):
             if any(verdict.cost <= path.cost for verdict in verdicts):
                 break

@@ -38,7 +38,7 @@ _CYCLES = 100
 def may_chatter(search: Descents) -> bool:
     system = search.system
     attempt = search.attempt
-    if system.equations.decision_count or len(system.control_delays):
+    if system.equations.decision_count or system.equations.couplings or len(system.control_delays):
         return False
     return not attempt.verified and bool(
         attempt.refuted and attempt.refuted.shortfall("minimum") > 1

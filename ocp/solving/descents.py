@@ -18,6 +18,7 @@ from ocp.search.starts import Start, Starts
 from ocp.solving.request import Request
 from ocp.solving.stage import Stage, run_stages
 from ocp.verification.verdict import Verdict
+from ocp.wide.solver import shoot_to_optimum
 
 
 class Descents:
@@ -62,6 +63,11 @@ class Descents:
         return self.request.method == "direct"
 
     @property
+    def collocating(self) -> bool:
+        """Collocation needs every term written out."""
+        return self.direct and not self.system.equations.couplings
+
+    @property
     def unfinished(self) -> bool:
         fresh = not self.done - {"inactive limits"} and self.run.seconds_left > 0
         return bool(self.rough or self.waiting or fresh)
@@ -75,6 +81,8 @@ class Descents:
     def descend(self, start: Start) -> Attempt:
         """Run the requested method from this start."""
         method = collocate_from if self.direct else sweep_from
+        if self.direct and self.system.equations.couplings:
+            method = shoot_to_optimum
         return method(self.system, self.run, self.starts.sizes, start)
 
     def add(self, attempt: Attempt) -> str:

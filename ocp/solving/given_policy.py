@@ -15,6 +15,7 @@ from ocp.files import StrPath
 from ocp.model.policy_file import read_policy
 from ocp.model.problem import (
     Problem,
+    compact,
     constant_value,
     decision_ranges,
     declared_name,
@@ -58,7 +59,7 @@ def given_policy(
         times, columns = read_policy(file, problem)
         with in_file(name_of(file)):
             problem = _with_decisions(problem, columns)
-    system = system_of(problem)
+    system = system_of(compact(problem))
     constants = constant_controls(
         problem, {name: given for name, given in named.items() if not callable(given)}
     )
@@ -107,7 +108,7 @@ def _with_decisions(problem: Problem, columns: dict[str, Array]) -> Problem:
 
 def constant_controls(problem: Problem, controls: Controls | None) -> Array:
     """The baseline, with the given controls in place of theirs."""
-    system = system_of(problem)
+    system = system_of(compact(problem))
     values = system.baseline.copy()
     for written, source in (controls or {}).items():
         index = problem.controls.index(declared_name(written, problem.controls, "control"))
@@ -129,7 +130,7 @@ def _check_bounds(system: System, control: int, values: Array) -> None:
 
 def _split(problem: Problem, function: Callable[[float], Any]) -> dict[str, Callable[[float], Any]]:
     """One function for each control that it returns: by name, or all in order."""
-    first = _called(function, system_of(problem).start, "controls")
+    first = _called(function, system_of(compact(problem)).start, "controls")
     if isinstance(first, Mapping):
         return {name: functools.partial(lambda key, t: function(t)[key], name) for name in first}
     if np.size(first) != len(problem.controls):

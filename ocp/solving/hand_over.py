@@ -1,4 +1,4 @@
-"""Where the indirect method cannot finish, collocation does, from the sweep's iterate.
+"""Where the indirect method cannot finish, the direct one does, from the sweep's iterate.
 
 The answer is verified like any other, but it is no longer a second opinion, and says so.
 """
@@ -12,6 +12,7 @@ from ocp.search.starts import Start
 from ocp.solving.best_feasible import unexplained
 from ocp.solving.descents import Descents
 from ocp.verification.verdict import Verdict
+from ocp.wide.solver import shoot_to_optimum
 
 HANDED_OVER = "the sweep could not finish, and handed its iterate to the direct method"
 
@@ -27,8 +28,10 @@ def finish_by_collocation(search: Descents) -> str:
     assert search.attempt.best is not None
     iterate = search.attempt.best.trajectory
     starts = search.starts
-    found = collocate_from(search.system, search.run, starts.sizes, Start(iterate, near=True))
-    if not (found.verified or found.refuted):
+    coupled = search.system.equations.couplings
+    method = shoot_to_optimum if coupled else collocate_from
+    found = method(search.system, search.run, starts.sizes, Start(iterate, near=True))
+    if not (found.verified or found.refuted or coupled):
         found = found.then(solve_in_trust_regions(search.system, search.run, starts, iterate))
     labelled = Attempt(_labelled(found.best), found.obstacle, feasible=_labelled(found.feasible))
     return search.add(labelled)

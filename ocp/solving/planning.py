@@ -108,7 +108,7 @@ class Planning:
 def has_plans(planning: Planning) -> bool:
     problem = planning.problem
     system = system_of(problem)
-    if system.fractional:
+    if system.fractional or system.equations.couplings:
         return False
     if problem.decisions or levels_of(problem):
         return True

@@ -8,7 +8,7 @@ from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import SimulationError
 from ocp.files import StrPath, paths_among
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, compact, system_of
 from ocp.results.simulation import Simulation
 from ocp.solving.bands import bands_over
 from ocp.solving.given_policy import given_policy, limits_broken
@@ -34,7 +34,7 @@ def simulate(
     draws: a table with a column for each of some parameters, for which the result gives `bands`.
     """
     problem, policy = given_policy(problem, controls, control_file)
-    system = system_of(problem)
+    system = system_of(compact(problem))
     try:
         system, trajectory = run_policy(system, policy)
     except SimulationError as error:

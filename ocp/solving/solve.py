@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ocp.errors import our_fault
-from ocp.model.problem import Problem
+from ocp.model.problem import Problem, can_be_written_out, compact
 from ocp.results.solution import RouteStep, Solution
 from ocp.solving.admission import check_options, refusal, solvable_system, start_run
+from ocp.solving.decisions import is_better
 from ocp.solving.request import Request
 from ocp.solving.strategy import run_problem_stages
 from ocp.threads import one_at_a_time
@@ -35,7 +36,7 @@ def solve(
     time_limit: seconds after which the best answer so far is returned.
     verbose: let IPOPT print. progress: called with a line of text as the work goes on.
     """
-    solvable_system(problem)
+    solvable_system(compact(problem))
     check_options(method, starts, seed, steps)
     request = Request(start_run(tol, time_limit, verbose, progress), method, starts, seed, steps)
     return solve_request(problem, request)
@@ -43,13 +44,27 @@ def solve(
 
 @np.errstate(all="ignore")  # overflow is a finding, which the result reports
 def solve_request(problem: Problem, request: Request) -> Solution:
-    if reason := refusal(problem, request.method):
+    if reason := refusal(compact(problem), request.method):
         route = (RouteStep("admission", "refused", request.run.seconds),)
         return dataclasses.replace(request.refused(problem, reason), route=route)
-    solution = run_problem_stages(problem, request)
+    solution = _in_either_form(problem, request)
     run = request.run
     if run.faults:
         notes = tuple(dict.fromkeys(map(our_fault, run.faults)))
         message = solution.message if solution.status == "optimal" else notes[0]
         solution = dataclasses.replace(solution, message=message, notes=solution.notes + notes)
     return dataclasses.replace(solution, seconds=run.seconds, route=tuple(run.route))
+
+
+def _in_either_form(problem: Problem, request: Request) -> Solution:
+    """The compact form is far faster. The written-out one has every stage, and is the last
+    resort."""
+    run = request.run
+    solution = run_problem_stages(compact(problem), request)
+    settled = solution.status in ("optimal", "infeasible") or run.seconds_left <= 0
+    if not settled and compact(problem) is not problem and can_be_written_out(problem):
+        run.report("solving the model written out term by term")
+        run.route.append(RouteStep("written out", f"the compact form ended {solution.status}", 0.0))
+        again = run_problem_stages(problem, request)
+        solution = again if is_better(again, solution) else solution
+    return dataclasses.replace(solution, problem=problem)

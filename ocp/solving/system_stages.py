@@ -27,6 +27,7 @@ from ocp.solving.local_optima import local_optima
 from ocp.solving.request import Request
 from ocp.solving.restarting import restart
 from ocp.solving.stage import Stage, run_stages
+from ocp.wide.solver import is_wide, shoot_to_optimum
 
 # Iterations of the optimiser, in all.
 _LABORIOUS = 100
@@ -59,10 +60,19 @@ def _descend(search: Descents) -> str:
     return search.add(search.descend(start))
 
 
+def _shoot_wide(search: Descents) -> str:
+    """Where collocation can take the model too, a start that this fails on stays in the queue."""
+    start = search.waiting.popleft()
+    attempt = shoot_to_optimum(search.system, search.run, search.starts.sizes, start)
+    if search.collocating and not attempt.verified:
+        search.waiting.appendleft(start)
+    return search.add(attempt)
+
+
 def _needs_trust_region(search: Descents) -> bool:
     latest = search.latest
     start = search.current
-    if not search.direct or start is None or start.density > 1:
+    if not search.collocating or start is None or start.density > 1:
         return False
     outdone = starting.outdone(search, start)
     return not (outdone or latest.verified or latest.refuted or latest.reason is Reason.UNBOUNDED)
@@ -83,6 +93,13 @@ def _locate_switches(search: Descents) -> str:
         return "kept as it was"
     search.optima = [after, *(verdict for verdict in search.optima if verdict is not before)]
     return search.attempt.summary
+
+
+def _may_locate_switches(search: Descents) -> bool:
+    by_collocation = search.collocating and not (
+        "wide shooting" in search.done and "collocation" not in search.done
+    )
+    return by_collocation and _exhausted(search) and may_switch(search.attempt)
 
 
 def _searching(search: Descents) -> bool:
@@ -135,9 +152,16 @@ SYSTEM_STAGES: tuple[Stage[Descents], ...] = (
         repeats=True,
     ),
     Stage(
+        "wide shooting",
+        "The method is `direct`, the model is wide, and a start is waiting.",
+        lambda search: search.direct and search.waiting and is_wide(search.system),
+        _shoot_wide,
+        repeats=True,
+    ),
+    Stage(
         "collocation",
         "The method is `direct`, and a start is waiting.",
-        lambda search: search.direct and search.waiting,
+        lambda search: search.collocating and search.waiting,
         _descend,
         repeats=True,
     ),
@@ -158,7 +182,7 @@ SYSTEM_STAGES: tuple[Stage[Descents], ...] = (
     Stage(
         "low-order start",
         "The model is too stiff for shooting, and no answer is close.",
-        lambda search: search.stiff and starting.needs_further_start(search),
+        lambda search: search.stiff and search.collocating and starting.needs_further_start(search),
         starting.queue_low_order_start,
     ),
     Stage(
@@ -185,7 +209,7 @@ SYSTEM_STAGES: tuple[Stage[Descents], ...] = (
     Stage(
         "switching times",
         "The method is `direct`, and a control of the answer may jump.",
-        lambda search: search.direct and _exhausted(search) and may_switch(search.attempt),
+        _may_locate_switches,
         _locate_switches,
     ),
     Stage(

@@ -40,6 +40,7 @@ def discount_windows(starts: Starts) -> list[tuple[float, float]]:
     linked = (
         equations.lags
         or equations.jumps
+        or equations.couplings
         or system.held
         or equations.free_end
         or not equations.cost_at_end.is_zero()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.dynamics.costates import costate_distance
 from ocp.dynamics.scales import measure_scales
-from ocp.model.problem import Problem, decision_ranges, system_at
+from ocp.model.problem import Problem, compact, decision_ranges, system_at
 from ocp.results.result import Result, plain
 from ocp.results.simulation import trajectory_of
 from ocp.results.solution import DIRECT_STAGES, Solution, extremal_of
@@ -79,14 +79,14 @@ def compare(
         solve(problem, method=method, tol=tol, time_limit=time_limit, progress=progress)
         for method in ("direct", "sweep")
     )
-    if reason := refusal(problem, "sweep"):
+    if reason := refusal(compact(problem), "sweep"):
         return Comparison(direct, sweep, None, None, None, f"not cross-checked: {reason}")
     if direct.objective is None or sweep.objective is None:
         empty = [s.method for s in (direct, sweep) if s.objective is None]
         message = f"nothing to compare: no control came from the {' or the '.join(empty)} method"
         return Comparison(direct, sweep, None, None, False, message)
     junctions = _junctions(direct, sweep)
-    horizon = trajectory_of(direct).end - system_at(problem, direct.decisions).start
+    horizon = trajectory_of(direct).end - system_at(compact(problem), direct.decisions).start
     moves = [abs(junction.direct - junction.sweep) / horizon for junction in junctions or ()]
     measured = Comparison(
         direct,
@@ -128,7 +128,7 @@ def _verdict(found: Comparison, tol: float) -> tuple[bool, str]:
         )
     if (found.costate_difference or 0) <= max(_COSTATE_LIMIT, 10 * tol**0.5):
         return True, "the two methods agree"
-    kinked = system_at(direct.problem, direct.decisions).equations.kinked
+    kinked = system_at(compact(direct.problem), direct.decisions).equations.kinked
     if kinked or any(report.active for report in direct.constraints):
         return True, (
             "the two methods agree on J and the controls. Their costates differ, as they may where "
@@ -139,7 +139,9 @@ def _verdict(found: Comparison, tol: float) -> tuple[bool, str]:
 
 def _costate_difference(direct: Solution, sweep: Solution) -> float:
     """Collocation's multipliers, against the adjoints that the indirect method integrated."""
-    scales = measure_scales(system_at(direct.problem, direct.decisions), trajectory_of(direct))
+    scales = measure_scales(
+        system_at(compact(direct.problem), direct.decisions), trajectory_of(direct)
+    )
     return costate_distance(extremal_of(direct).costates, extremal_of(sweep).costates, scales)
 
 
@@ -156,7 +158,7 @@ def _junctions(direct: Solution, sweep: Solution) -> tuple[Junction, ...] | None
 
 def differences(reference: Solution, other: Solution) -> tuple[float, float]:
     """The relative difference in J, and the difference in the controls."""
-    system = system_at(reference.problem, reference.decisions)
+    system = system_at(compact(reference.problem), reference.decisions)
     one = trajectory_of(reference)
     two = trajectory_of(other)
     size = measure_scales(system, one).objective

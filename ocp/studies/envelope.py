@@ -65,7 +65,9 @@ class _ByParameters:
         ends = h.end_value + ca.dot(h.mu, h.equations.excess("path"))
         ends += equations.sign * equations.fixed_terminal - ca.dot(h.nu, equations.allowances)
         whole = h.value + equations.sign * equations.fixed_running
-        self.along = Pointwise([h.arguments, p], hamiltonian=ca.gradient(whole, p))
+        self.along = Pointwise(
+            [h.arguments, p], hamiltonian=ca.gradient(whole, p), by_sums=h.by(equations.y)
+        )
         self.at_ends = Pointwise(
             [equations.point, ca.vertcat(h.end_weights, h.nu), p],
             end=ca.gradient(ends, p),
@@ -91,7 +93,10 @@ def _end_derivatives(system: System, extremal: Extremal) -> dict[str, Array]:
 
 def _at_ends(system: System, extremal: Extremal) -> Array:
     by = _end_derivatives(system, extremal)
-    return by["end"].ravel() + extremal.costates(np.array(system.start)) @ by["initial"]
+    point, weights = end_arguments(system, extremal)
+    by_sums = hamiltonian(system.equations).by_end(point, weights, system.p).by_sums
+    coupled = system.equations.couplings.slope_in_parameters(point, by_sums, system.p)
+    return by["end"].ravel() + coupled + extremal.costates(np.array(system.start)) @ by["initial"]
 
 
 def _along_path(system: System, extremal: Extremal) -> Array:
@@ -104,7 +109,10 @@ def _along_path(system: System, extremal: Extremal) -> Array:
     derivatives = _derivatives(system.equations)
     of_ends = _end_derivatives(system, extremal)
     values = arguments(system, extremal, at)
-    total = np.einsum("ik,ikp->p", weights, derivatives.along(values, system.p).hamiltonian)
+    along = derivatives.along(values, system.p)
+    point = values[..., : system.layout.size]
+    coupled = system.equations.couplings.slope_in_parameters(point, along.by_sums, system.p)
+    total = np.einsum("ik,ikp->p", weights, along.hamiltonian + coupled)
 
     slope = control_derivatives(system, extremal, at).slope
     u = extremal.policy(*at)

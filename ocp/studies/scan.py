@@ -19,7 +19,7 @@ from ocp.errors import InputError
 from ocp.files import StrPath
 from ocp.language.annotations import plain_values
 from ocp.language.schema import CORE_SECTIONS
-from ocp.model.problem import Problem, system_of
+from ocp.model.problem import Problem, compact, system_of
 from ocp.numerics.compiled import Array
 from ocp.results.result import Result, plain
 from ocp.search.run import Run
@@ -32,6 +32,7 @@ from ocp.studies.scan_design import Vary, design, partial_rank_correlations, sig
 from ocp.studies.scan_journal import Journal
 from ocp.studies.scan_point import Job, ScanPoint
 from ocp.threads import one_at_a_time
+from ocp.wide.solver import is_wide
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -96,7 +97,7 @@ def scan(
     out: a folder in which points are recorded as they finish, and from which a scan resumes.
     time_limit: seconds for each point. progress: called with the points done and their number.
     """
-    (solvable_system if of is None else system_of)(problem)
+    (solvable_system if of is None else system_of)(compact(problem))
     start_run(tol, time_limit)
     if jobs is not None:
         check_count("jobs", jobs, 1, 1024)
@@ -182,10 +183,11 @@ def anchored_job(
     """Solve at the centre of the scan, for every point to start from."""
     with contextlib.suppress(InputError):
         problem = problem.with_parameters(**centre)
-    system = system_of(problem)
+    system = system_of(compact(problem))
     anchor = None
     run = Run(max(tol / _ANCHOR_MARGIN, 1e-10), time_limit)
-    if not refusal(problem, "direct") and is_core(problem):
+    # Continuation is by collocation, which a wide model is better without.
+    if not is_wide(system) and not refusal(problem, "direct") and is_core(problem):
         centre_solution = solve_system(problem, system, Request(run, auxiliary=True))
         anchor = centre_solution._extremal if centre_solution.status == "optimal" else None
     return Job(uuid.uuid4().hex, problem.to_dict(), anchor, tol, time_limit)

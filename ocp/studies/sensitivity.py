@@ -6,6 +6,7 @@ the problem is solved again on each. If they still do, J has a corner there and 
 """
 
 import contextlib
+import dataclasses
 import math
 import warnings
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import SimulationError
 from ocp.errors import InputError, ModelWarning
 from ocp.model.equations import Equations
-from ocp.model.problem import Problem, core_of, decision_ranges, section_of, system_of
+from ocp.model.problem import Problem, compact, core_of, decision_ranges, section_of, system_of
 from ocp.numerics.compiled import Array, column
 from ocp.results.solution import Solution
 from ocp.solving.differences import lagrangian_of
@@ -54,7 +55,8 @@ def sensitivity(solution: Solution) -> dict[str, float]:
         raise InputError(
             f"sensitivities need a verified optimum, and this result is {solution.status}."
         )
-    problem = solution.problem
+    problem = compact(solution.problem)
+    solution = dataclasses.replace(solution, problem=problem)
     if not problem.parameters:
         return {}
     skipped = _sets_timing(problem) @ (parameter_chain(problem) != 0)
@@ -150,7 +152,7 @@ class _Slopes:
     def _parameters(self, moved: Problem) -> Array:
         """The decisions keep their places between their bounds, and the extremes their values."""
         p = self.lagrangian.system.p.copy()
-        p[: len(self.values)] = system_of(moved).p[: len(self.values)]
+        p[: len(self.values)] = system_of(compact(moved)).p[: len(self.values)]
         ranges = zip(
             decision_ranges(self.problem).values(), decision_ranges(moved).values(), strict=True
         )

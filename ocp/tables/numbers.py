@@ -29,6 +29,7 @@ MISSING = (
     "…",
 )
 _NUMERAL = re.compile(rf"[-+]?{NUMBER.pattern}")
+_SMALL_DECIMAL = re.compile(r"0|0\.[0-9]+|[0-9](\.[0-9]+)?[eE]-[0-9]{1,3}")
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([\s'’]\d{3})+([.,]\d+)?")
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
@@ -46,6 +47,8 @@ def _plain(cell: str) -> str:
 
 def parse(cell: str, decimal: str) -> float | None:
     """Without regard to a per cent sign. None if the cell is no number with this decimal mark."""
+    if decimal == "." and _SMALL_DECIMAL.fullmatch(cell):
+        return float(cell)
     text = _plain(cell)
     thousands = _OTHER[decimal]
     if thousands in text:
@@ -73,6 +76,9 @@ def decimal_mark(cells: Sequence[Cell], delimiter: str, *, counts: bool, beside:
     1.234 could be either. It is settled by the other cells: by one that can be read in one way
     alone, or by a neighbour without a mark, as 987 is followed by 1234 and not by 1.234.
     """
+    texts = [cell for _, cell in cells]
+    if all(map(_SMALL_DECIMAL.fullmatch, texts)) and any(text[:2] == "0." for text in texts):
+        return "."  # as in a matrix of shares, which may have a million cells
     numbers = [(line, _plain(cell)) for line, cell in cells if is_number(cell)]
     marked = [(line, text) for line, text in numbers if re.fullmatch(r"[^eE]*[.,][^eE]*", text)]
     if not marked:

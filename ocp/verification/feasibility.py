@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.dynamics.breaks import hold_edges, model_edges
-from ocp.dynamics.extremal import Extremal, final_instant
+from ocp.dynamics.extremal import Extremal, Masses, final_instant
 from ocp.dynamics.lagrangian import end_excess
 from ocp.dynamics.scales import Scales, path_scales
 from ocp.dynamics.timeline import between, instants, merge, with_shifts
@@ -30,6 +30,8 @@ _TOUCHING = 1e-4
 # A polynomial can stay on a constraint to the end of its interval when it should have left just
 # before. That loses at most about this share of the multiplier times the slack next door.
 _OVERSTAY = 0.01
+# Instants whose points are formed together, which bounds the memory of a wide model.
+_AT_ONCE = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +186,8 @@ def fit_constraints(
             system, trajectory
         )
         path_cost = cost("path", mass, distance)
+        if multipliers.masses:
+            path_cost = _cost_of_masses(system, trajectory, multipliers.masses, scales)
         # An interior-point method leaves a trace of every multiplier; that is not activity.
         weight = np.abs(mass) * scales.constraints["path"] / scales.objective
         active &= weight > 1e-7 * np.diff(cells)[:, None] / (cells[-1] - cells[0])
@@ -191,6 +195,24 @@ def fit_constraints(
         at_end = right_sides(system, last).excess.ravel()
         end_cost += cost("path", multipliers.path_end, at_end)
     return ConstraintFit(worst, violation, active, path_cost, float(end_cost))
+
+
+def _cost_of_masses(
+    system: System, trajectory: Trajectory, masses: Masses, scales: Scales
+) -> Array:
+    """On each interval of the policy: each mass times its constraint's distance at that instant."""
+    cells = trajectory.policy.edges
+    times, instant = np.unique(masses.times, return_inverse=True)
+    distance = np.empty(len(instant))
+    for first in range(0, len(times), _AT_ONCE):
+        some = times[first : first + _AT_ONCE]
+        point = points(system, trajectory.policy, trajectory.states, Instants(some, some))
+        own = (instant >= first) & (instant < first + _AT_ONCE)
+        distance[own] = right_sides(system, point).excess[instant[own] - first, masses.paths[own]]
+    wrong_sign = (masses.amounts < 0) & ~equalities(system, "path")[masses.paths]
+    distance = np.where(wrong_sign, scales.constraints["path"][masses.paths], distance)
+    costs = np.abs(masses.amounts * distance) / scales.objective
+    return np.bincount(locate(cells, masses.times), costs, len(cells) - 1)
 
 
 def constraint_check(worst: Violation, tol: float) -> Check:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ocp.dynamics.breaks import hold_edges, model_edges
 from ocp.dynamics.extremal import Extremal
@@ -12,8 +13,9 @@ from ocp.dynamics.scales import Scales
 from ocp.dynamics.slices import control_forms
 from ocp.dynamics.timeline import instants, merge
 from ocp.model.system import System
-from ocp.numerics.compiled import Array, any_along
+from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise, gauss_rule, lobatto_nodes, locate
+from ocp.numerics.triplets import Triplets
 from ocp.verification.samples import SWITCH
 
 # Stretches of time for one control, and changes in all. A saddle shows on a coarse basis, as
@@ -42,10 +44,15 @@ class Variations:
 
     There are three kinds: a free control moves over one stretch of time; a jump shifts; the final
     time moves. A control that rests on a bound without being pressed there moves one way only.
+    The sparse `matrix` takes amounts of the changes to that of the controls[piece, control]. With
+    `many`, each control has its full number of stretches, however many controls there are.
     """
 
-    def __init__(self, system: System, extremal: Extremal, scales: Scales, tol: float) -> None:
+    def __init__(
+        self, system: System, extremal: Extremal, scales: Scales, tol: float, *, many: bool
+    ) -> None:
         self.system = system
+        self._most_changes = _CELLS * system.m if many else _MOST_CHANGES
         self.policy = extremal.policy
         self.horizon = extremal.end - system.start
         self.half_width = _BLUR * self.horizon
@@ -54,29 +61,33 @@ class Variations:
         even = np.linspace(system.start, extremal.end, _SLICES + 1)
         self.edges = edges = merge(merge(self.policy.edges, sides), even, spacing=1e-3)
         middles = (edges[:-1] + edges[1:]) / 2
-        shifts = np.zeros((len(middles), system.m, len(self.switches)))
+        shifts = Triplets()
+        self._sudden = np.zeros(len(middles), bool)
         for index, switch in enumerate(self.switches):
-            within = np.abs(middles - switch.time) < self.half_width
+            within = np.flatnonzero(np.abs(middles - switch.time) < self.half_width)
             area = (switch.before - switch.after) * switch.reach
-            shifts[within, switch.control, index] = area / (2 * self.half_width)
-        sudden = any_along(shifts, (1, 2))
+            shifts.add(within * system.m + switch.control, index, area / (2 * self.half_width))
+            self._sudden[within] = True
         both_ways, one_way = (
-            self._in_cells(room * ~sudden[:, None], scales)
+            self._in_cells(room * ~self._sudden[:, None], scales)
             for room in self._room(extremal, scales, tol)
         )
-        self._moves = np.concatenate([both_ways, one_way], axis=2)
+        self._moves = sparse.hstack([both_ways, one_way], "csc")
+        rows, moves = self._moves.shape
         self._last_break = model_edges(system, extremal.end)[-2]
         room = min(extremal.end - system.end_range[0], system.end_range[1] - extremal.end)
         free_end = room > _FREE * self.horizon
-        controls = np.concatenate(
-            [self._moves, shifts, np.zeros((*shifts.shape[:2], int(free_end)))], axis=2
-        )
-        stretch = np.zeros(controls.shape[2])
-        stretch[-1:] = free_end * min(room / (extremal.end - self._last_break), _SHIFT)
-        self.changes = Changes(edges, controls, stretch, sudden)
-        self.least = np.full(len(stretch), -1.0)
-        self.least[both_ways.shape[2] : self._moves.shape[2]] = 0
-        self.switching = self._moves.shape[2] + np.arange(len(self.switches))
+        others = shifts.matrix(rows, len(self.switches) + int(free_end))
+        self.matrix = sparse.hstack([self._moves, others], "csc")
+        self._stretch = np.zeros(self.matrix.shape[1])
+        self._stretch[-1:] = free_end * min(room / (extremal.end - self._last_break), _SHIFT)
+        self.least = np.full(len(self._stretch), -1.0)
+        self.least[both_ways.shape[1] : moves] = 0
+        self.switching = moves + np.arange(len(self.switches))
+
+    def changes(self) -> Changes:
+        controls = self.matrix.toarray().reshape(len(self._sudden), self.system.m, -1)
+        return Changes(self.edges, controls, self._stretch, self._sudden)
 
     def _room(self, extremal: Extremal, scales: Scales, tol: float) -> tuple[Array, Array]:
         """On each piece, how far each control can move either way; and, where it rests unpressed
@@ -97,25 +108,24 @@ class Variations:
         inward = np.where(down < up, np.minimum(up, spans), -np.minimum(down, spans))
         return room, np.where((room < _FREE * spans) & (pressure <= tol), inward, 0)
 
-    def _in_cells(self, room: Array, scales: Scales) -> Array:
-        """Changes[piece, control, change] by this room, over cells that share out the free time."""
+    def _in_cells(self, room: Array, scales: Scales) -> sparse.csc_matrix:
+        """Changes by this room, over cells that share out the free time."""
         system = self.system
         edges = self.edges
         free = np.abs(room) > _FREE * np.minimum(self.policy.peak, scales.controls)
         time = free * np.diff(edges)[:, None]
         if not (moving := np.flatnonzero(time.any(axis=0))).size:
-            return np.zeros((*room.shape, 0))
+            return sparse.csc_matrix((room.size, 0))
         shares = (time[:, moving] / time[:, moving].sum(axis=0)).mean(axis=1)
-        count = max(2, min(_CELLS * min(len(moving), 2), _MOST_CHANGES // len(moving)))
+        count = max(2, min(_CELLS * min(len(moving), 2), self._most_changes // len(moving)))
         cells = np.tile(((np.cumsum(shares) - shares / 2) * count).astype(int)[:, None], system.m)
         for control in system.held:
             period = locate(hold_edges(system, control, edges[-1]), (edges[:-1] + edges[1:]) / 2)
             cells[:, control] = cells[period.searchsorted(period), control]
         piece, owner = np.nonzero(free)
         _, change = np.unique(owner * (count + 1) + cells[piece, owner], return_inverse=True)
-        changes = np.zeros((*room.shape, change.max() + 1))
-        changes[piece, owner, change] = room[piece, owner]
-        return changes
+        entries = room[piece, owner], (piece * system.m + owner, change)
+        return sparse.csc_matrix(entries, (room.size, change.max() + 1))
 
     def ramped(self) -> Piecewise:
         """The policy with a ramp for each jump, along which derivatives add up to differences."""
@@ -133,7 +143,7 @@ class Variations:
         return Piecewise.through(self.edges, nodes, values)
 
     def warp(self, amounts: Array, times: Array) -> Array:
-        return times + amounts @ self.changes.stretch * np.maximum(times - self._last_break, 0)
+        return times + amounts @ self._stretch * np.maximum(times - self._last_break, 0)
 
     def apply(self, amounts: Array) -> Piecewise:
         """The policy after this much of each change."""
@@ -144,7 +154,8 @@ class Variations:
         edges = merge(self.edges, moved)
         nodes = lobatto_nodes(4)
         at = instants(edges, nodes)
-        steps = Piecewise.steps(self.edges, self._moves @ amounts[: self._moves.shape[2]])
+        moves = self._moves @ amounts[: self._moves.shape[1]]
+        steps = Piecewise.steps(self.edges, moves.reshape(-1, self.system.m))
         values = self.policy(*at) + steps(*at)
         for switch, time in zip(self.switches, moved, strict=True):
             values[
@@ -168,10 +179,11 @@ def find_switches(system: System, extremal: Extremal, scales: Scales) -> list[Sw
     edges = merge(even, policy.edges)
     nodes, weights = gauss_rule(2)
     areas = np.cumsum(np.diff(edges)[:, None] * (weights @ policy(*instants(edges, nodes))), axis=0)
+    on_even = policy(even)
     found = []
     for control in controls.tolist():
         area = np.interp(even, edges, np.append(0, areas[:, control]))
-        values = policy(even)[:, control]
+        values = on_even[:, control]
         rise = np.abs(values[3:] - values[:-3])
         times = list[tuple[float, float, float]]()
         while rise.max() > SWITCH * scales.controls[control] and len(times) < _CELLS:
