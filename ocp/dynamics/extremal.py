@@ -24,8 +24,8 @@ class Multipliers:
     """`path` is a density in time; `path_end` is the part concentrated at the final time.
 
     `kinks` holds the slope theta taken at each kink, constant for those at the end. Without it,
-    theta is that of the side on which the trajectory lies. Where a solver gives `masses`, `path` is
-    those spread over their intervals, with the same moments.
+    theta is that of the side on which the trajectory lies. Where a solver gives `masses` for the
+    constraints that read no control, `path` is those spread out, with the same moments.
     """
 
     path: Piecewise

@@ -297,3 +297,12 @@ def mixed_paths(equations: Equations) -> np.ndarray:
     return np.array(
         [ca.depends_on(c.excess, jumping) for c in equations.constraints["path"]], dtype=bool
     )
+
+
+@per_model
+def controlled_paths(equations: Equations) -> np.ndarray:
+    """Which path constraints read a control."""
+    excess = equations.excess("path")
+    reads = np.zeros(excess.numel(), bool)
+    reads[ca.jacobian_sparsity(excess, equations.u).row()] = True
+    return reads

@@ -99,7 +99,10 @@ def _restored(system: System, kept: np.ndarray, attempt: Attempt, tol: float) ->
     widen = np.eye(len(kept))[kept]
     fewer = extremal.multipliers
     density = Piecewise(fewer.path.edges, fewer.path.coefficients @ widen)
-    multipliers = dataclasses.replace(fewer, path=density, path_end=fewer.path_end @ widen)
+    masses = fewer.masses and fewer.masses._replace(paths=np.flatnonzero(kept)[fewer.masses.paths])
+    multipliers = dataclasses.replace(
+        fewer, path=density, path_end=fewer.path_end @ widen, masses=masses
+    )
     with limited_to(np.inf):
         whole = judge(system, dataclasses.replace(extremal, multipliers=multipliers), tol).best
     if whole is None or whole.shortfall("constraints") > max(

@@ -13,6 +13,7 @@ from ocp.dynamics.scales import Scales, path_scales
 from ocp.dynamics.timeline import between, instants, merge, with_shifts
 from ocp.dynamics.trajectory import Trajectory, points, right_sides
 from ocp.model.constraint import Kind
+from ocp.model.equations import controlled_paths
 from ocp.model.point import Instants
 from ocp.model.system import System, equalities
 from ocp.numerics.compiled import Array
@@ -185,9 +186,11 @@ def fit_constraints(
         distance = distance / np.diff(cells)[:, None] + _OVERSTAY * _slack_beside(
             system, trajectory
         )
-        path_cost = cost("path", mass, distance)
         if multipliers.masses:
-            path_cost = _cost_of_masses(system, trajectory, multipliers.masses, scales)
+            path_cost = cost("path", mass * controlled_paths(system.equations), distance)
+            path_cost += _cost_of_masses(system, trajectory, multipliers.masses, scales)
+        else:
+            path_cost = cost("path", mass, distance)
         # An interior-point method leaves a trace of every multiplier; that is not activity.
         weight = np.abs(mass) * scales.constraints["path"] / scales.objective
         active &= weight > 1e-7 * np.diff(cells)[:, None] / (cells[-1] - cells[0])

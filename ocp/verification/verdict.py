@@ -112,7 +112,10 @@ def verify(system: System, extremal: Extremal, tol: float) -> Verdict:
     samples = take_samples(system, integrated, scales.controls)
     scales = with_controllable_part(system, trajectory, samples, scales)
     kinks = fit_kinks(system, integrated, trajectory, samples, scales)
-    constrained = any_along(constraints.active) | kinks.resting
+    # A multiplier that is given by its masses is known at each instant, and not only in the mean.
+    constrained = (
+        any_along(constraints.active) & (not extremal.multipliers.masses)
+    ) | kinks.resting
     principle = fit_principle(system, integrated, samples, scales, constrained)
 
     mismatch = abs(trajectory.cost - extremal.cost) / scales.objective

@@ -13,7 +13,7 @@ from scipy import sparse
 from ocp.dynamics.blocks import blocks_of
 from ocp.dynamics.explicit_steps import Shot, Steps
 from ocp.dynamics.scales import Scales
-from ocp.model.equations import Equations, per_model
+from ocp.model.equations import Equations, controlled_paths, per_model
 from ocp.numerics.compiled import Array, BlockDiagonal, Pointwise
 from ocp.numerics.deadline import check_clock
 from ocp.numerics.piecewise import gauss_rule, lagrange_basis
@@ -55,18 +55,30 @@ _colours = per_model(_Colours)
 
 def response_size(equations: Equations) -> int:
     """The numbers that describe one instant."""
+    if not _slopes(equations).through_states:
+        return 0
     colours = _colours(equations)
     return colours.states.size + TERMS * colours.controls.size
 
 
-@per_model
-def _slopes(equations: Equations) -> tuple[BlockDiagonal, BlockDiagonal]:
-    """Of the path constraints, the integrands and the final ones: by states, and by controls."""
-    parts = ca.vertcat(equations.excess("path"), equations.integrands, equations.excess("final"))
-    parts = equations.couplings.on_diagonals(parts)
-    inputs = [equations.point, equations.p]
-    by_states, by_controls = (ca.jacobian(parts, symbols) for symbols in (equations.x, equations.u))
-    return BlockDiagonal(inputs, by_states), BlockDiagonal(inputs, by_controls)
+class _Slopes:
+    """Of the path constraints, the integrands and the final constraints. A path constraint that
+    reads a control is taken to respond at once and not through the states, which is its main
+    part, and leaves each step a block of its own."""
+
+    def __init__(self, equations: Equations) -> None:
+        parts = ca.vertcat(
+            equations.excess("path"), equations.integrands, equations.excess("final")
+        )
+        parts = equations.couplings.on_diagonals(parts)
+        inputs = [equations.point, equations.p]
+        self.by_controls = BlockDiagonal(inputs, ca.jacobian(parts, equations.u))
+        parts[np.flatnonzero(controlled_paths(equations)).tolist()] = 0
+        self.through_states = ca.depends_on(parts, equations.x)
+        self.by_states = BlockDiagonal(inputs, ca.jacobian(parts, equations.x))
+
+
+_slopes = per_model(_Slopes)
 
 
 @per_model
@@ -84,14 +96,17 @@ class Responses:
         self._starts = shot.states[:-1]
         self._stages = system.equations.couplings.from_others(shot.points, system.p)
         probed = system.equations.couplings.from_others(shot.probed, system.p)
-        by_states, by_controls = (f(probed, system.p).tocsr() for f in _slopes(system.equations))
-        from_states, from_controls = self._within_steps(scales)
+        slopes = _slopes(system.equations)
         count = len(steps.widths)
         at_probes = sparse.kron(legendre_at(PROBES), sparse.identity(system.m))
+        at_probes = sparse.kron(sparse.identity(count), at_probes, "csr")
+        self._by_controls = slopes.by_controls(probed, system.p).tocsr() @ at_probes
+        if not slopes.through_states:
+            return
+        by_states = slopes.by_states(probed, system.p).tocsr()
+        from_states, from_controls = self._within_steps(scales)
         self._by_starts = by_states @ from_states
-        self._by_controls = by_states @ from_controls + by_controls @ sparse.kron(
-            sparse.identity(count), at_probes, "csr"
-        )
+        self._by_controls += by_states @ from_controls
         ends = np.arange(from_states.shape[0]).reshape(count, len(PROBES), -1)[:, -1].ravel()
         self._transitions = from_states[ends], from_controls[ends]
 
@@ -148,6 +163,8 @@ class Responses:
         n = self.steps.system.n
         width = TERMS * self.steps.system.m
         weights = sparse.diags(1 / rows.sizes[chosen]) @ self._weights(rows)[chosen]
+        if not _slopes(self.steps.system.equations).through_states:
+            return weights @ self._by_controls
         by_starts = (weights @ self._by_starts).tocsc()
         of_states, of_controls = self._transitions
         by_end = sparse.csr_matrix((len(chosen), n))

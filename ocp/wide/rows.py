@@ -6,6 +6,7 @@ added (an exchange method: Hettich and Kortanek, SIAM Review 35, 1993). The mult
 masses at those points.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,8 @@ import numpy as np
 from ocp.dynamics.explicit_steps import Shot
 from ocp.dynamics.extremal import Masses, Multipliers
 from ocp.dynamics.scales import Scales
-from ocp.model.equations import mixed_paths
+from ocp.dynamics.timeline import instants
+from ocp.model.equations import controlled_paths, mixed_paths
 from ocp.model.system import System, equalities
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise, gauss_rule, lagrange_basis, lobatto_nodes, locate
@@ -128,13 +130,13 @@ class Rows:
         amounts = multipliers * self.scales.objective / self.sizes
         masses, on_ends = np.split(amounts, [len(self.points)])
         widths = np.diff(self.edges)
-        mixed = mixed_paths(system.equations)
+        mixed = controlled_paths(system.equations)
         last = (
             (self._step == len(widths) - 1)
             & (self._place == len(_LATTICE) - 1)
             & ~mixed[self._path]
         )
-        at_end = np.bincount(self._path[last], masses[last], len(mixed))
+        at_end = np.bincount(self._path[last], masses[last], len(mixed)).astype(float)
         masses = np.where(last, 0, masses)
         terms = len(PROBES)
         moments = np.zeros((len(widths), terms, self._lattice[2]))
@@ -150,7 +152,7 @@ class Rows:
         density = Piecewise.through(self.edges, nodes, legendre_at(nodes, terms) @ moments)
         inward = np.clip(_LATTICE[self._place], 1e-7, 1 - 1e-7)
         times = self.edges[self._step] + widths[self._step] * inward
-        bearing = masses != 0
+        bearing = (masses != 0) & ~mixed[self._path]
         integral, final = np.split(on_ends, [len(system.equations.constraints["integral"])])
         at_points = Masses(times[bearing], self._path[bearing], masses[bearing])
         return Multipliers(density, at_end, integral, final, masses=at_points)
@@ -158,11 +160,7 @@ class Rows:
 
 def rows_from(system: System, edges: Array, scales: Scales, known: Multipliers) -> Rows:
     """Those that carry these multipliers over to other steps."""
-    times, paths, amounts = known.masses or Masses(np.empty(0), np.empty(0, int), np.empty(0))
-    at_end = np.flatnonzero(known.path_end)
-    times = np.append(times, np.full(len(at_end), edges[-1]))
-    paths = np.append(paths, at_end)
-    amounts = np.append(amounts, known.path_end[at_end])
+    times, paths, amounts = map(np.concatenate, zip(*_as_masses(system, edges, known), strict=True))
     step = locate(edges, times)
     place = np.rint((times - edges[step]) / np.diff(edges)[step] * (len(_LATTICE) - 1)).astype(int)
     flat = (step * len(_LATTICE) + place) * len(known.path_end) + paths
@@ -171,3 +169,18 @@ def rows_from(system: System, edges: Array, scales: Scales, known: Multipliers) 
     amounts = np.concatenate([np.bincount(row, amounts, len(points)), known.integral, known.final])
     rows.multipliers = amounts * rows.sizes / scales.objective
     return rows
+
+
+def _as_masses(system: System, edges: Array, known: Multipliers) -> Iterator[Masses]:
+    at_end = np.flatnonzero(known.path_end)
+    yield Masses(np.full(len(at_end), edges[-1]), at_end, known.path_end[at_end])
+    if known.masses is None:
+        return
+    controlled = controlled_paths(system.equations)
+    yield known.masses
+    # Where a control enters, the density is what counts: it is shared out by Simpson's 3/8 rule.
+    at = instants(edges, (1e-6, 1 / 3, 2 / 3, 1 - 1e-6))
+    amounts = known.path(*at) * np.outer(np.diff(edges), [1, 3, 3, 1])[..., None] / 8
+    kept = controlled & ((amounts > 0) | equalities(system, "path"))
+    step, node, path = np.nonzero(kept)
+    yield Masses(at.times[step, node], path, amounts[kept])

@@ -29,6 +29,9 @@ class Settings:
     local_error: float = 30.0
     # A state is followed relative to its own size, down to this share of its peak.
     smallest: float = 1e-6
+    # Refinement aims at this share of what is allowed, and cuts a step into so many at most.
+    aim: float = 0.5
+    most_parts: int = 4
 
 
 SETTINGS = Settings()
@@ -62,20 +65,22 @@ def _local_errors(system: System, policy: Piecewise, edges: Array) -> Array:
 
 
 def refined_edges(system: System, edges: Array, verdict: Verdict, tol: float) -> Array:
-    """Halve the steps that hold more than their share of an error that is too large."""
+    """Cut the steps that hold most of an error that is too large."""
     policy = verdict.extremal.policy
     step = locate(edges, (policy.edges[:-1] + policy.edges[1:]) / 2)
     principle = verdict.principle
-    failing = principle.residuals > 0.8 * control_limit(tol)
-    culprits = list(principle.squared_residual.T[failing])
-    if principle.gain.sum() > tol / 3:
-        culprits.append(principle.gain)
-    halved = np.zeros(len(edges) - 1, bool)
-    for errors in culprits:
-        by_step = np.bincount(step, errors, len(halved))
-        halved |= by_step > by_step.max() / 8
-    if not culprits or verdict.shortfall("objective", "states", "constraints") > 0.7:
-        errors = _local_errors(system, policy, policy.edges)
-        densities = np.bincount(step, errors, len(halved)) / np.diff(edges)
-        halved |= densities >= np.median(densities) / 2
-    return subdivide(edges, 1 + halved)
+    allowed = SETTINGS.aim * control_limit(tol) ** 2
+    costs = principle.gain + verdict.constraints.path_cost
+    excesses = [*principle.squared_residual.T / allowed, costs / (SETTINGS.aim * tol)]
+    parts = np.ones(len(edges) - 1, int)
+    for excess in excesses:
+        if (total := excess.sum()) > 1.3:
+            errors = np.bincount(step, excess, len(parts))
+            # At a corner of the control, the squared error falls as the cube of the step.
+            needed = min(np.ceil(total ** (1 / 3)), SETTINGS.most_parts)
+            parts = np.maximum(parts, np.where(errors > errors.max() / 8, needed, 1).astype(int))
+    if parts.max() == 1 or verdict.shortfall("objective", "states", "constraints") > 0.7:
+        errors = np.bincount(step, _local_errors(system, policy, policy.edges), len(parts))
+        densities = errors / np.diff(edges)
+        parts = np.maximum(parts, 1 + (densities >= np.median(densities) / 2))
+    return subdivide(edges, parts)
