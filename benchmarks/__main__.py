@@ -5,14 +5,14 @@ import os
 import platform
 from importlib import metadata
 
-_PARTS = ["peers", "sweep", "scan", "mesh", "large", "scenarios", "fit", "coverage"]
-_PARTS += ["prediction", "table", "studies", "commands"]
+_PARTS = ["peers", "sweep", "scan", "mesh", "large", "countries", "optimisers", "scenarios"]
+_PARTS += ["fit", "coverage", "prediction", "table", "studies", "commands"]
 
 
 def main() -> None:
     # Before NumPy loads: every contestant gets one thread.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
-    from benchmarks import against_peers, fitting, numpy_sweep, scaling, studies
+    from benchmarks import against_peers, countries, fitting, numpy_sweep, scaling, studies
     from ocp.model.catalogue import paper_names
 
     papers = paper_names()
@@ -27,6 +27,8 @@ def main() -> None:
         "scan": scaling.scan_points,
         "mesh": scaling.meshes,
         "large": scaling.large_model,
+        "countries": countries.against_the_script,
+        "optimisers": countries.optimisers,
         "scenarios": scaling.scenarios,
         "fit": fitting.times,
         "coverage": fitting.coverage,

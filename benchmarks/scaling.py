@@ -34,14 +34,14 @@ _SCANNED = {"ebola": "A", "diphtheria": "c1", "tuberculosis": "B", "seir-delay":
 _MESHED = ("ebola", "seir-delay", "covid-sivr-supply")
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     """From Linux's own account; getrusage would include what the parent held when it forked."""
     status = Path("/proc/self/status")
     found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
     return int(found[1]) / 1e3 if found else np.nan
 
 
-def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with loky.ProcessPoolExecutor(1) as pool:
         return pool.submit(function, *arguments).result()
 
@@ -82,14 +82,14 @@ def _on_mesh(name: str, intervals: int) -> tuple[int, float, float]:
         run = Run()
         resume(system, run, sizes, mesh, known, rounds=0)
         times.append(run.seconds)
-    return len(mesh.states(system)) - 1, statistics.median(times), _peak_megabytes()
+    return len(mesh.states(system)) - 1, statistics.median(times), peak_megabytes()
 
 
 def meshes(_repeats: int) -> str:
     rows = []
     for name in _MESHED:
         log(f"{name}: meshes")
-        few, many = (_in_fresh_process(_on_mesh, name, intervals) for intervals in (300, 3000))
+        few, many = (in_fresh_process(_on_mesh, name, intervals) for intervals in (300, 3000))
         rows.append(
             [
                 name,
@@ -103,20 +103,25 @@ def meshes(_repeats: int) -> str:
     return markdown(["problem", "intervals", "seconds", "ratio", "peak MB", "ratio"], rows)
 
 
+def with_shared_doses(regions: int) -> ocp.Problem:
+    problem = linked_regions(regions)
+    given = " + ".join(f"v{k}*S{k}" for k in range(regions))
+    limit = system_of(problem).initial.sum() / 200
+    return ocp.Problem(**problem.to_dict(), constraints={"path": [f"{given} <= {limit}"]})
+
+
 def _large_model(regions: int, method: str, *, doses: bool = False) -> list[str]:
     started = time.perf_counter()
     problem = linked_regions(regions) if regions else ocp.load(_EXAMPLE)
     if doses:
-        given = " + ".join(f"v{k}*S{k}" for k in range(regions))
-        limit = system_of(problem).initial.sum() / 200
-        problem = ocp.Problem(**problem.to_dict(), constraints={"path": [f"{given} <= {limit}"]})
+        problem = with_shared_doses(regions)
     solution = ocp.solve(problem, method=method, time_limit=120)
     return [
         str(len(problem.states)),
         method,
         solution.status,
         f"{time.perf_counter() - started:.1f}",
-        f"{_peak_megabytes():.0f}",
+        f"{peak_megabytes():.0f}",
     ]
 
 
@@ -124,11 +129,11 @@ def large_model(_repeats: int) -> str:
     rows = []
     for regions, method in itertools.product((0, 10, 38, 100), ("direct", "sweep")):
         log(name := f"{regions} regions" if regions else "sixteen groups")
-        rows.append([name, *_in_fresh_process(_large_model, regions, method)])
+        rows.append([name, *in_fresh_process(_large_model, regions, method)])
     rows.append(
         [
             "38 regions, shared doses",
-            *_in_fresh_process(functools.partial(_large_model, 38, "direct", doses=True)),
+            *in_fresh_process(functools.partial(_large_model, 38, "direct", doses=True)),
         ]
     )
     return markdown(["model", "states", "method", "status", "seconds", "peak MB"], rows)

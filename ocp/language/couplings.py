@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp import limits
+from ocp.errors import InputError
 from ocp.language.expression import OPERATORS, Call, Chain, Name, Node, Sum, unparse
 from ocp.language.groups import Bindings, Groups
 from ocp.language.names import NAME, spelled_out
@@ -77,6 +79,12 @@ class Couplings:
         if key not in self._products:
             self._products[key] = self._separate(node.term, word, rows)
         products = self._products[key]
+        if products is None and rows and self._size(group) ** 2 > limits.ENTRIES:
+            raise InputError(
+                f"{place}: a sum over a group this large must be a matrix times a vector, as "
+                "sum(M[region, j]*I[j]/N[j] for j in region). This one reads the controls of other "
+                "members, or mixes two members in one function. Rewrite it, or use fewer members."
+            )
         if products is None or not self._is_worth_it(products, rows, place):
             return None
         parts = []

@@ -39,6 +39,7 @@ class Reason(enum.Enum):
     )
     DIVERGED = "the search diverged: {name} ran to {value:.3g} at t = {time:.6g}"
     OFF_THE_EQUATIONS = "the optimiser found no way from its start to a solution of the equations"
+    CONSTRAINTS_UNMET = "the optimiser came no closer to meeting the constraints"
     NOT_CONVERGED = "the optimiser did not converge"
     UNDEFINED = "the model or its derivatives became undefined (NaN) in the optimiser"
     MESH_CAP = (

@@ -1,12 +1,13 @@
 """The unknowns of shooting, and the controls that they stand for.
 
-On each step, each control is a cubic, held as `coefficients[step, degree, control]` of Legendre
+On each step, each control is a parabola, held as `coefficients[step, degree, control]` of Legendre
 polynomials. The unknowns behind them are of four kinds.
 
-- The values at four Gauss points. They are independent in the cost, which L-BFGS-B needs.
-- Near a bound, the four Bernstein coefficients, whose bounds hold between the points too.
+- The values at three Gauss points. They are independent in the cost, which L-BFGS-B needs.
+- Near a bound, the three Bernstein coefficients, whose bounds hold between the points too.
 - For a held control, one value for each period.
-- For a bang-bang control, its own switching times. The step that holds one sees the cubic nearest
+- For a bang-bang control, its own switching times. The step that holds one sees the parabola
+nearest
   to the jump, which has the same effect on the states to a high order. So no mesh is shared.
 """
 
@@ -65,13 +66,13 @@ class Shape:
     switching: Switching = NO_SWITCHING
 
 
-def nearest_cubics(policy: Piecewise, edges: Array) -> Array:
+def nearest_parabolas(policy: Piecewise, edges: Array) -> Array:
     """Coefficients[step, degree, control]."""
     return _FROM_VALUES @ policy(*instants(edges, GAUSS.nodes))
 
 
 def beyond_bounds(system: System, coefficients: Array) -> Array:
-    """[step, control]: how far the cubic may leave its bounds; negative if it keeps clear."""
+    """[step, control]: how far the parabola may leave its bounds; negative if it keeps clear."""
     hull = _TO_BERNSTEIN @ coefficients
     return np.maximum(system.lower - hull, hull - system.upper).max(axis=1)
 
@@ -88,7 +89,7 @@ class Controls:
         self._index = np.arange(len(self.widths) * TERMS * system.m).reshape(-1, TERMS, system.m)
         entries = Triplets()
         owners = np.empty(0, int)
-        for add in (self._add_cubics, self._add_constants):
+        for add in (self._add_parabolas, self._add_constants):
             owners = np.append(owners, add(entries, len(owners)))
         switching = shape.switching
         self.times = slice(len(owners), len(owners) + len(switching.times))
@@ -98,10 +99,10 @@ class Controls:
         self.lower = np.append(system.lower[owners], earliest)
         self.upper = np.append(system.upper[owners], latest)
 
-    def _add_cubics(self, entries: Triplets, first: int) -> np.ndarray:
-        cubic = np.isnan(self.system.hold) & ~self.shape.stepwise
-        cubic[self.shape.switching.controls] = False
-        step, control = np.nonzero(np.broadcast_to(cubic, self.shape.guarded.shape))
+    def _add_parabolas(self, entries: Triplets, first: int) -> np.ndarray:
+        parabola = np.isnan(self.system.hold) & ~self.shape.stepwise
+        parabola[self.shape.switching.controls] = False
+        step, control = np.nonzero(np.broadcast_to(parabola, self.shape.guarded.shape))
         guarded = self.shape.guarded[step, control, None, None]
         columns = first + np.arange(len(step) * TERMS).reshape(-1, 1, TERMS)
         rows = self._index[step, :, control][..., None]
@@ -142,7 +143,7 @@ class Controls:
         if self.times.start:
             normal = (weighted @ self._linear[:, : self.times.start]).tocsc()
             values = spsolve(
-                normal, weighted @ nearest_cubics(policy, self.edges).ravel(), "NATURAL"
+                normal, weighted @ nearest_parabolas(policy, self.edges).ravel(), "NATURAL"
             )
         return np.clip(np.append(values, self.shape.switching.times), self.lower, self.upper)
 
@@ -185,15 +186,15 @@ class Controls:
     def policy(self, unknowns: Array) -> Piecewise:
         """With true jumps at the switching times."""
         values = legendre_at(GAUSS.nodes) @ self.coefficients(unknowns)
-        cubics = Piecewise.through(self.edges, GAUSS.nodes, values)
+        parabolas = Piecewise.through(self.edges, GAUSS.nodes, values)
         controls, first_values, owners, _, jumps = self.shape.switching
         if not len(controls):
-            return cubics
+            return parabolas
         edges = merge(self.edges, unknowns[self.times], spacing=1e-9)
         at = instants(edges, GAUSS.nodes)
         passed = np.zeros((len(edges), self.system.m))
         passed[0, controls] = first_values
         np.add.at(passed, (at.times.mean(axis=1).searchsorted(unknowns[self.times]), owners), jumps)
-        values = cubics(*at)
+        values = parabolas(*at)
         values[..., controls] = np.cumsum(passed, axis=0)[:-1, None, controls]
         return Piecewise.through(edges, GAUSS.nodes, values)

@@ -40,6 +40,8 @@ class Settings:
     # While the error is above this, a failure also stiffens the penalties.
     large_error: float = 1e-3
     stiffening: float = 4.0
+    # So many failures in a row at a large violation are the end.
+    patience: int = 5
     # Rows enter an update within this many errors of their limit; but within these shares.
     reach: float = 30.0
     least_reach: float = 1e-3
@@ -56,6 +58,10 @@ class Settings:
 SETTINGS = Settings()
 
 
+class UnmetError(ArithmeticError):
+    """The constraints are far from met, and stiffer penalties bring them no closer."""
+
+
 def meet_constraints(
     program: Program,
     unknowns: Array,
@@ -67,11 +73,16 @@ def meet_constraints(
     """Alternate minimisations and updates, until the Karush-Kuhn-Tucker conditions hold.
 
     `penalties` has one for each constraint. It is raised in place, for the next solve to begin
-    with.
+    with. Raises UnmetError if a large violation will not shrink.
     """
     method = _Method(program, unknowns, rows, penalties, tol)
+    violations = []
     for remaining in range(SETTINGS.most_updates, -1, -1):
         method.minimise()
+        violations.append(method.violation(method.point.shot))
+        earlier = min(violations[: -SETTINGS.patience], default=np.inf)
+        if violations[-1] > max(SETTINGS.progress * earlier, SETTINGS.large_error):
+            raise UnmetError
         report(method.point, method.error)
         if method.is_settled() or not remaining or not np.isfinite(method.error):
             break
@@ -131,6 +142,10 @@ class _Method:
             if error > SETTINGS.large_error:
                 self._stiffen(SETTINGS.stiffening * self.penalties)
         self.last_error = self.error
+        if error > SETTINGS.large_error and self.caution > 1:
+            # Far from the answer Newton's model has misled, and the usual update is left to stand.
+            self.point = program.evaluate(point.unknowns, self.rows, point.shot)
+            return
         proximal = min(self.caution * error, SETTINGS.most_proximal)
         reach = np.clip(SETTINGS.reach * error, SETTINGS.least_reach, SETTINGS.most_reach)
         chosen, model = self._near_the_limits(reach)
@@ -189,10 +204,13 @@ class _Method:
         slopes = self._responses.of(self.rows, chosen) @ controls.jacobian(unknowns)
         return LinearModel(slopes, self.program.metric, free)
 
-    def _error(self, shot: Shot) -> float:
+    def violation(self, shot: Shot) -> float:
         excess = self.rows.excess(shot)
-        violation = np.where(self.rows.equal, np.abs(excess), excess).max(initial=0)
-        return float(max(violation, np.abs(self.rows.multipliers * excess).sum()))
+        return float(np.where(self.rows.equal, np.abs(excess), excess).max(initial=0))
+
+    def _error(self, shot: Shot) -> float:
+        cost = np.abs(self.rows.multipliers * self.rows.excess(shot)).sum()
+        return max(self.violation(shot), float(cost))
 
     def _first_penalties(self) -> Array:
         """In inverse proportion to how easily the controls move each constraint where it is

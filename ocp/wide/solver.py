@@ -31,10 +31,10 @@ from ocp.wide.controls import (
     Shape,
     Switching,
     beyond_bounds,
-    nearest_cubics,
+    nearest_parabolas,
 )
 from ocp.wide.descent import minimise
-from ocp.wide.multipliers import meet_constraints
+from ocp.wide.multipliers import UnmetError, meet_constraints
 from ocp.wide.program import Point, Program
 from ocp.wide.responses import response_size
 from ocp.wide.rows import rows_from
@@ -80,7 +80,7 @@ def shoot_to_optimum(system: System, run: Run, sizes: Array, start: Start) -> It
         return
     guide = along_policy(Steps(system, edges, dormand_prince()), start.trajectory.policy)
     penalties = np.zeros(sum(map(len, system.equations.constraints.values())))
-    shortfalls = [np.inf]
+    shortfalls = []
     for _ in range(start.most_rounds or SETTINGS.most_rounds):
         solves = _Round(system, run, edges, measure_scales(system, guide, sizes), guide, penalties)
         try:
@@ -90,6 +90,9 @@ def shoot_to_optimum(system: System, run: Run, sizes: Array, start: Start) -> It
                 return
             run.report(f"verifying J = {objective_of(system, guide.cost, system.end):.9g}")
             judged = judge(system, guide, run.tol)
+        except UnmetError:
+            yield stopped(Reason.CONSTRAINTS_UNMET)
+            return
         except OutOfTimeError:
             # The latest solve is far better than the start, and worth the wait for its checks.
             if solves.guide.scheme:
@@ -101,10 +104,8 @@ def shoot_to_optimum(system: System, run: Run, sizes: Array, start: Start) -> It
         if judged.best is None or judged.verified or judged.refuted:
             return
         shortfalls.append(judged.best.shortfall())
-        if (
-            min(shortfalls[-SETTINGS.patience :])
-            > min(shortfalls[: -SETTINGS.patience], default=np.inf) / 2
-        ):
+        earlier = min(shortfalls[: -SETTINGS.patience], default=np.inf)
+        if min(shortfalls[-SETTINGS.patience :]) > earlier / 2:
             yield stopped(Reason.STALLED)
             return
         edges = refined_edges(system, edges, judged.best, run.tol)
@@ -129,7 +130,7 @@ class _Round:
         system = self.system
         polynomial = control_forms(system.equations).quadratic
         switching = self._switching(polynomial)
-        # Between the Gauss points a cubic may leave its bounds, where u^1.5 would be undefined.
+        # Between the Gauss points a parabola may leave its bounds, where u^1.5 would be undefined.
         guarded = np.tile(~polynomial, (len(self.edges) - 1, 1))
         none = np.zeros(system.m, bool)
         if not self.guide.scheme:
@@ -145,7 +146,7 @@ class _Round:
 
     def _beyond_bounds(self) -> Array:
         """[step, control], as a share of the range."""
-        coefficients = nearest_cubics(self.guide.policy, self.edges)
+        coefficients = nearest_parabolas(self.guide.policy, self.edges)
         return beyond_bounds(self.system, coefficients) / self.scales.controls
 
     def _switching(self, polynomial: np.ndarray) -> Switching:
@@ -183,7 +184,7 @@ class _Round:
         multipliers = rows.in_users_units(rows.multipliers)
         found = program.steps.extremal(policy, point.shot, point.costates, multipliers)
         if len(policy.edges) > len(self.edges):
-            # Within a step that holds a jump, the states were those under its nearest cubic.
+            # Within a step that holds a jump, the states were those under its nearest parabola.
             exact = along_policy(Steps(system, policy.edges, dormand_prince()), policy)
             found = dataclasses.replace(found, states=exact.states)
         scheme = SCHEME + " with an augmented Lagrangian" * bool(len(rows.multipliers))
