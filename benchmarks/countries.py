@@ -1,7 +1,6 @@
 """Whole countries against a plain shooting script, and the optimisers against one another."""
 
 import contextlib
-import dataclasses
 import itertools
 import time
 from typing import Any
@@ -18,7 +17,7 @@ from benchmarks.table import log, markdown
 from ocp.model.problem import Problem, system_of
 from ocp.nlp import ipopt
 from ocp.studies.regions import linked_regions
-from ocp.wide import solver
+from ocp.wide.admission import is_wide
 
 _LIMIT = 60
 
@@ -77,11 +76,10 @@ _MODELS = {
 
 def _by_ocp(problem: Problem, optimiser: str) -> str:
     exact = ipopt._ipopt_options
-    collocating = dataclasses.replace(solver.SETTINGS, fewest_states=10**9)
     changes: dict[str, Any] = {}
     if optimiser != "shooting, L-BFGS-B":
-        changes["ocp.wide.solver.SETTINGS"] = collocating
-    elif not solver.is_wide(system_of(problem)):
+        changes["ocp.wide.admission.FEWEST_STATES"] = 10**9
+    elif not is_wide(system_of(problem)):
         return "does not apply"
     if "IPOPT" in optimiser:
         changes["ocp.nlp.optimiser.WIDE"] = 10**9

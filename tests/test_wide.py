@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 import pytest
-from benchmarks.country import KINDS, country_problem, made_up_country
 
 import ocp
+from benchmarks.country import KINDS, country_problem, made_up_country
 from benchmarks.plain_shooting import PlainShooting
 from ocp.dynamics.explicit_steps import Steps, along_policy
 from ocp.dynamics.trajectory import constant_policy
@@ -161,11 +161,9 @@ def test_a_country_against_a_script_by_hand(kind, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_shooting_and_collocation_agree_on_a_country(kind, monkeypatch):
-    from ocp.wide import solver
-
     problem = country_problem(made_up_country(8, seed=1), kind)
     shot = ocp.solve(problem)
-    monkeypatch.setattr(solver, "SETTINGS", dataclasses.replace(solver.SETTINGS, fewest_states=99))
+    monkeypatch.setattr("ocp.wide.admission.FEWEST_STATES", 99)
     collocated = ocp.solve(problem)
     assert ("collocation" in stages(shot), "collocation" in stages(collocated)) == (False, True)
     assert shot.objective == pytest.approx(collocated.objective, rel=1e-6)

@@ -14,6 +14,7 @@ import typer
 
 from ocp.cli.commands import app
 from ocp.cli.model_commands import list_problems
+from ocp.cli.solve_commands import solve
 from ocp.errors import InputError, ModelWarning, is_debugging, our_fault
 from ocp.files import protecting
 from ocp.report.terminal import printable
@@ -69,6 +70,9 @@ def _run(words: list[str]) -> int:
     if words == ["list"]:  # Typer takes longer to set up its parser than the listing takes
         list_problems()
         return 0
+    names = [word for word in words[1:] if word != "--json"]
+    if words[:1] == ["solve"] and len(names) == 1 and not names[0].startswith("-"):  # or a solve
+        return solve(names[0], as_json="--json" in words)
     return typer.main.get_command(app).main(words or ["--help"], "ocp", standalone_mode=False) or 0
 
 

@@ -1,5 +1,6 @@
 """The cost of a step policy by fixed RK4 steps, as a function with an exact gradient."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import casadi as ca
@@ -11,8 +12,7 @@ from ocp.model.point import Instants, PointLayout
 from ocp.model.system import System, equalities
 from ocp.numerics.compiled import Array, Buffered
 from ocp.numerics.piecewise import Piecewise, locate
-from ocp.wide.solver import is_wide
-from ocp.wide.survey import WideMerit
+from ocp.wide.admission import is_wide
 
 # Violations then settle near a hundredth of their scale, which IPOPT mends in a few steps.
 _PENALTY = 100.0
@@ -48,7 +48,10 @@ def _step(equations: Equations, kept: tuple[int, ...]) -> ca.Function:
     k3 = flow(ca.vertcat(middle, middle, known), y[:n] + width / 2 * k2[:n], given, shared)
     k4 = flow(ca.vertcat(start + width, middle, known), y[:n] + width * k3[:n], given, shared)
     return ca.Function(
-        "step", [y, given, clock, shared], [y + width / 6 * (k1 + 2 * (k2 + k3) + k4)]
+        "step",
+        [y, given, clock, shared],
+        [y + width / 6 * (k1 + 2 * (k2 + k3) + k4)],
+        {"is_diff_in": [True, True, False, False]},
     )
 
 
@@ -56,16 +59,19 @@ class Merit(NamedTuple):
     """Both functions take the controls in their `units`."""
 
     units: Array
-    value: Buffered
-    with_gradient: Buffered
+    value: Callable[[Array], list[Array]]
+    with_gradient: Callable[[Array], list[Array]]
 
 
 def merit_function(
     system: System, periods: Array, steps: Array, scales: Scales, guide: Piecewise
-) -> Merit | WideMerit:
+) -> Merit:
     """asinh of the cost plus the squared violations, by the scaled controls[period, control]."""
     if is_wide(system):
-        return WideMerit(system, periods, steps, scales, guide, _PENALTY)
+        from ocp.wide.survey import WideMerit
+
+        wide = WideMerit(system, periods, steps, scales, guide, _PENALTY)
+        return Merit(wide.units, wide.value, wide.with_gradient)
     equations = system.equations
     n = system.n
     scaled = ca.MX.sym("controls", system.m * (len(periods) - 1))
@@ -131,7 +137,7 @@ def _final_values(
             )
             inputs += ca.reshape(ca.mtimes(back, ca.vec(path)), len(sources), -1)
         if last - first not in runs:
-            runs[last - first] = step.mapaccum(last - first)
+            runs[last - first] = step.mapaccum(last - first, {"base": 40})
         path = ca.horzcat(
             path, runs[last - first](path[:, -1], inputs, clocks[:, first:last], shared)
         )

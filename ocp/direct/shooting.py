@@ -2,7 +2,7 @@
 
 From a poor start, collocation's iterates leave the dynamics and can wander for hundreds of
 iterations. Shooting never leaves them. It is crude on purpose: a step policy, fixed RK4 steps,
-penalties for constraints, and L-BFGS-B. Only collocation's answer is ever reported.
+penalties for constraints, and L-BFGS. Its answer is never reported.
 """
 
 import contextlib
@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 from ocp.direct.merit_function import merit_function
 from ocp.dynamics.breaks import model_edges
@@ -24,6 +23,7 @@ from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.deadline import check_clock
 from ocp.numerics.piecewise import Piecewise
+from ocp.numerics.quasi_newton import descend_in_box
 from ocp.search.shapes import shape_draws, shaped, valleys
 from ocp.search.starts import START_TOLERANCE, place_in_ranges
 
@@ -31,13 +31,15 @@ from ocp.search.starts import START_TOLERANCE, place_in_ranges
 @dataclass(frozen=True)
 class Settings:
     # Enough steps of the policy to tell one local optimum from another.
-    periods: int = 40
+    periods: int = 30
     # A model that needs more RK4 steps for stability is too stiff for shooting to save time.
     most_steps: int = 1000
     # RK4 need follow the states only to this share of their peaks.
-    state_error: float = 1e-4
+    state_error: float = 1e-3
     # A descent stops here even if it is still gaining: collocation does the rest faster.
     evaluations: int = 200
+    # It has converged when its steps gain less than this much of the merit, a logarithm.
+    least_gain: float = 1e-4
     # One that comes this close to where another ended, as a share of the largest control there,
     # would end there too.
     same_end: float = 0.1
@@ -63,11 +65,11 @@ def can_shoot(system: System) -> bool:
 
 
 def shoot_from(
-    system: System, starts: Sequence[Trajectory], sizes: Array, *, survey: bool
+    system: System, guide: Trajectory, others: Sequence[Piecewise], sizes: Array, *, survey: bool
 ) -> list[Trajectory]:
-    """The distinct policies to which these starts descend, the best first; with `survey`, also
-    those from the valleys among shaped policies. None if the model is too stiff."""
-    guide = starts[0]
+    """The distinct policies to which the guide's and the others descend, the best first; with
+    `survey`, also those from the valleys among shaped policies. None if the model is too
+    stiff."""
     periods = _periods(system, guide.end)
     # Steps end where a delayed control jumps, or the dynamics would weigh it unlike the cost.
     breaks = merge(with_shifts(periods, system.control_delays), model_edges(system, guide.end))
@@ -76,8 +78,9 @@ def shoot_from(
     if steps is None:
         return []
     shooting = _Shooting(system, periods, steps, measure_scales(system, guide, sizes), guide.policy)
-    for start in starts:
-        shooting.descend(shooting.scaled(start.policy))
+    shooting.descend(shooting.scaled(guide.policy))
+    for policy in others:
+        shooting.descend_if_apart(shooting.scaled(policy))
     if survey:
         shooting.descend_other_valleys(sizes, len(steps))
     found = []
@@ -120,35 +123,37 @@ class _Shooting:
         value = self.merit.value(scaled)[0].item()
         return value if math.isfinite(value) else math.inf
 
-    def descend(self, scaled: Array) -> None:
-        best = _Point(math.inf, scaled)
+    def _with_gradient(self, scaled: Array) -> tuple[float, Array]:
+        check_clock()
+        value, gradient = map(np.ravel, self.merit.with_gradient(scaled))
+        defined = math.isfinite(value.item() + gradient.sum())
+        return value.item() if defined else math.inf, gradient
 
-        def merit_and_gradient(x: Array) -> tuple[float, Array]:
-            nonlocal best
-            check_clock()
-            value, gradient = map(np.ravel, self.merit.with_gradient(x))
-            if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
-                return min(best.merit, 1e3) + 1, np.zeros(len(x))
-            if value.item() < best.merit:
-                best = _Point(value.item(), x.copy())
-            return value.item(), gradient
-
-        def stop_at_a_known_end(x: Array) -> None:
-            for _, end, _ in self.ends:
-                if np.abs(x - end).max() <= SETTINGS.same_end * np.abs(end).max():
-                    raise StopIteration
-
-        sides = (self.system.lower, self.system.upper)
-        found = minimize(
-            merit_and_gradient,
-            scaled,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(*(np.tile(side / self.units, len(self.periods) - 1) for side in sides)),
-            options={"maxfun": SETTINGS.evaluations, "maxls": 10, "ftol": 1e-6, "gtol": 1e-9},
-            callback=stop_at_a_known_end,
+    def _is_near_an_end(self, scaled: Array) -> bool:
+        return any(
+            np.abs(scaled - end.scaled).max() <= SETTINGS.same_end * np.abs(end.scaled).max()
+            for end in self.ends
         )
-        self.ends.append(best._replace(converged=found.success))
+
+    def descend(self, scaled: Array) -> None:
+        sides = (self.system.lower, self.system.upper)
+        lower, upper = (np.tile(side / self.units, len(self.periods) - 1) for side in sides)
+        found = descend_in_box(
+            self._with_gradient,
+            np.clip(scaled, lower, upper),
+            lower,
+            upper,
+            evaluations=SETTINGS.evaluations,
+            least_gain=SETTINGS.least_gain,
+            is_known=self._is_near_an_end,
+        )
+        self.ends.append(_Point(*found))
+
+    def descend_if_apart(self, scaled: Array) -> None:
+        """Unless the merit falls all the way from there to a known end."""
+        point = _Point(self._value(scaled), scaled)
+        if self._apart(point, self.ends):
+            self.descend(scaled)
 
     def descend_other_valleys(self, sizes: Array, steps: int) -> None:
         """Survey shaped policies, and descend from those that a ridge parts from every end."""

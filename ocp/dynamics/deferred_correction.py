@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ocp.model.point import PointLayout
-from ocp.numerics.compiled import Array, Buffered
+from ocp.numerics.compiled import Array, Buffered, dense_column
 from ocp.numerics.piecewise import interpolation_matrix, lobatto_nodes
 
 NODES = lobatto_nodes(11)
@@ -36,6 +36,11 @@ def antiderivative() -> Array:
 
 
 @functools.cache
+def _integrals() -> ca.DM:
+    return ca.DM(antiderivative())
+
+
+@functools.cache
 def _tail() -> ca.DM:
     return ca.DM(interpolation_matrix(NODES)[-2:].T)
 
@@ -45,13 +50,18 @@ class Flow:
     constant on a piece and must not be interpolated."""
 
     has_cvodes = True
+    # Rate times width that `iterate` can cross.
+    reach = 6.0
 
     def __init__(self, y: ca.SX, inputs: ca.SX, p: ca.SX, rates: ca.SX) -> None:
         self._symbols = [y, inputs, p]
-        self._expression = ca.densify(rates)
-        self._rates = ca.Function("rates", self._symbols, [self._expression])
+        self._expression = dense_column(rates)
         self._iterations: dict[int, Buffered] = {}
         self._integrators: dict[tuple[bool, float], Buffered] = {}
+
+    @functools.cached_property
+    def _rates(self) -> ca.Function:
+        return ca.Function("rates", self._symbols, [self._expression])
 
     def iterate(
         self, start: Array, widths: Array, inputs: Array, p: Array, least: Array, tolerance: float
@@ -95,46 +105,39 @@ class Flow:
         n, inputs, p = (symbols.numel() for symbols in self._symbols)
         count = len(NODES)
         sweep = self._sweep()
-        first, piece, shared = (
-            ca.MX.sym("given", size) for size in (n + 1, 1 + inputs * count, 1 + 2 * n + p)
+        # Each call into CasADi costs more than a sweep does, so the graph is built in few of them.
+        sizes = [n, 1, 1, inputs * count, 1, n, n, p]
+        data = ca.MX.sym("data", sum(sizes))
+        start, going, width, given, tolerance, resolved, followed, parameters = ca.vertsplit(
+            data, np.cumsum([0, *sizes]).tolist()
         )
-        tolerance, resolved, followed, parameters = ca.vertsplit(
-            shared, [0, 1, 1 + n, 1 + 2 * n, shared.numel()]
-        )
-        start = first[:n]
-        width = piece[0]
-        given = ca.reshape(piece[1:], inputs, count)
-        work = ca.MX.sym("work", 2 * n * count + 1)
-        values, rates = (
-            ca.reshape(work[k * n * count : (k + 1) * n * count], n, count) for k in (0, 1)
-        )
-        widths = ca.repmat(width, 1, count)
-        parameters = ca.repmat(parameters, 1, count)
+        given = ca.reshape(given, inputs, count)
+        work = ca.MX.sym("work", n, 2 * count + 1)
+        values = work[:, :count]
+        rates = work[:, count:-1]
         gaps = ca.DM(np.diff(NODES, append=1).tolist()).T
         for _ in range(_SWEEPS):
             before = values[:, -1]
-            integrals = ca.mtimes(rates, ca.DM(antiderivative()))
-            _, values, rates = sweep(start, integrals, rates, given, widths, gaps, parameters)
+            integrals = ca.mtimes(rates, _integrals())
+            _, values, rates = sweep(start, integrals, rates, given, width, gaps, parameters)
         sizes = ca.fmax(ca.fmax(ca.fabs(start), ca.fabs(before)), resolved)
-        busy = ca.sum1(ca.fabs(values[:, -1] - before) <= tolerance * sizes) < n
-        arguments = [work, first, piece, shared]
-        improve = ca.Function(
-            "improve", arguments, [ca.vertcat(ca.vec(values), ca.vec(rates), busy)]
-        )
-        either = ca.Function.if_else("either", improve, ca.Function("rest", arguments, [work]))
-        work = ca.vertcat(ca.MX.zeros(2 * n * count), wanted := first[n] * (width > 0))
-        for _ in range(_ROUNDS):
-            work = either(work[-1], work, first, piece, shared)
-        values = ca.reshape(work[: n * count], n, count)
-        settled = wanted * (1 - work[-1])
+        settled = ca.fabs(values[:, -1] - before) <= tolerance * sizes
+        improve = ca.Function("improve", [work, data], [ca.horzcat(values, rates, settled)])
+        either = ca.Function.if_else("either", improve, ca.Function("rest", [work, data], [work]))
+        wanted = going * (width > 0)
+        busy = wanted * (ca.sum1(work[:, -1]) < n)
+        rounds = ca.Function("round", [work, data], [either(busy, work, data)])
+        work = rounds.fold(_ROUNDS)(ca.MX.zeros(work.shape), data)
+        values = work[:, :count]
+        settled = ca.sum1(work[:, -1]) == n
         sizes = ca.fmax(ca.sum2(ca.fabs(values)), followed)
         tails = ca.sum2(ca.fabs(ca.mtimes(values, _tail())))
         smooth = ca.sum1(tails <= 2 * TAIL * tolerance * sizes) == n
-        return ca.Function(
-            "piece",
-            [first, piece, shared],
-            [ca.vertcat(values[:, -1], settled * smooth), values, settled],
+        whole = ca.Function(
+            "piece", [data], [ca.vertcat(values[:, -1], settled * smooth), values, settled]
         )
+        parts = [ca.MX.sym("given", size) for size in (n + 1, 1 + inputs * count, 1 + 2 * n + p)]
+        return ca.Function("piece", parts, whole.call([ca.vcat(parts)]))
 
     @functools.cached_property
     def _diagonal(self) -> Buffered:

@@ -19,13 +19,14 @@ from ocp.dynamics.coupled import CoupledFlow, backward_rates
 from ocp.dynamics.deferred_correction import Flow
 from ocp.dynamics.extremal import Extremal, Multipliers, final_instant
 from ocp.dynamics.jumps import jumps_along
+from ocp.dynamics.linear_flow import MOST_COMPONENTS, LinearFlow
 from ocp.dynamics.trajectory import points
 from ocp.model.equations import Equations, per_model
 from ocp.model.kinks import Form, blended, exact
 from ocp.model.point import Instants
 from ocp.model.references import costate_name
 from ocp.model.system import System
-from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.compiled import Array, Pointwise, column
 
 
 class Hamiltonian:
@@ -38,7 +39,7 @@ class Hamiltonian:
         self.theta = blended(equations).symbols
         self.equations = equations = equations if as_written else blended(equations).equations
         counts = {kind: len(items) for kind, items in equations.constraints.items()}
-        self.costates = ca.vertcat(*(ca.SX.sym(costate_name(n)) for n in equations.state_names))
+        self.costates = column([ca.SX.sym(costate_name(n)) for n in equations.state_names])
         self.mu = ca.SX.sym("mu", counts["path"])
         self.nu = ca.SX.sym("nu", counts["integral"])
         self.kappa = ca.SX.sym("kappa", counts["final"])
@@ -121,7 +122,7 @@ class Hamiltonian:
         if equations.couplings:
             whole = backward_rates(equations, symbols, rates, self.by(equations.y))
             return CoupledFlow(*symbols, rates, whole)
-        return Flow(*symbols, rates)
+        return (LinearFlow if equations.x.numel() <= MOST_COMPONENTS else Flow)(*symbols, rates)
 
 
 hamiltonian = per_model(Hamiltonian)

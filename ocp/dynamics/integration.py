@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-150
 _FOLLOWED = 1e-3
 _FEEDBACK_ITERATIONS = 25
 _MOST_DELAY_SPANS = 200
-# Rate times width that the iteration can cross, and rate times horizon that counts as stiff.
+# Rate times width at which the iteration is at ease, and rate times horizon that counts as stiff.
 _REACH = 3.0
 _STIFF = 400.0
 
@@ -164,9 +164,10 @@ class Integration:
     def _advance(self, start: Array, widths: Array, inputs: Array) -> tuple[Array, int]:
         rate = self.flow.fastest_rate(start, inputs[0, 0], self.p)
         stiff = bool(rate * self._horizon > _STIFF) and self.flow.has_cvodes
-        if rate * widths[0] > 2 * _REACH and not stiff:
+        too_long = rate * widths[0] > self.flow.reach
+        if too_long and not stiff:
             return np.empty((0, len(NODES), len(start))), int(np.ceil(rate * widths[0] / _REACH))
-        if not (rate * widths[0] > 2 * _REACH or self.multistep):
+        if not (too_long or self.multistep):
             least = np.array([self.floor * self.peak, _FOLLOWED * self.peak]) + _NEGLIGIBLE
             values = self.flow.iterate(start, widths, inputs, self.p, least, self.tolerance)
             values = values[

@@ -22,7 +22,7 @@ from ocp.dynamics.trajectory import right_sides
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.model.system import System
-from ocp.numerics.block_triangular import BlockTriangular
+from ocp.numerics.block_triangular import solve_forward
 from ocp.numerics.compiled import Array, BlockDiagonal, Pointwise
 from ocp.numerics.piecewise import locate
 from ocp.numerics.radau import radau
@@ -260,4 +260,4 @@ def _integrate(
         block = sparse.coo_matrix(event.jacobian @ event.spread)
         slopes.add(rows[:, block.row], block.col, factors * block.data)
     matrix = slopes.matrix(index.size, index.size) - jacobian
-    return BlockTriangular(matrix, index[:, 0, 0]).forward(forcing)
+    return solve_forward(matrix, index[:, 0, 0], forcing)

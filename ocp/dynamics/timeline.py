@@ -32,11 +32,15 @@ def merge(edges: Array, *others: Iterable[float], spacing: float = _SAME) -> Arr
     """Add the instants that fall inside `edges` and are not within `spacing` of one taken."""
     closest = spacing * (edges[-1] - edges[0])
     for other in others:
-        new = np.sort(np.fromiter(other, float))
+        new = np.array(other, float) if isinstance(other, np.ndarray) else np.fromiter(other, float)
+        if not len(new):
+            continue
+        new.sort()
         interval = locate(edges, new)
         new = new[(new - edges[interval] > closest) & (edges[interval + 1] - new > closest)]
-        new = new[np.diff(new, prepend=-np.inf) > closest]
-        edges = np.sort(np.concatenate([edges, new]))
+        if len(new):
+            edges = np.concatenate([edges, new[:1], new[1:][new[1:] - new[:-1] > closest]])
+            edges.sort()
     return edges
 
 

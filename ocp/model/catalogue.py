@@ -1,5 +1,6 @@
 """The problems that ship with the package. Imports nothing heavy, so that listing is instant."""
 
+import functools
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ class CatalogueEntry:
     scenarios: tuple[str, ...]
 
 
+@functools.cache
 def _files() -> dict[str, Path]:
     package = Path(__file__).parent.parent
     # A wheel holds the folder inside the package; a checkout holds it alongside.

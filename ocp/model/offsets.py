@@ -12,12 +12,13 @@ def split_offset(cost: ca.SX, variables: ca.SX) -> tuple[ca.SX, ca.SX]:
 
 
 def _split(cost: ca.SX, known: set[int], depth: int) -> tuple[ca.SX, ca.SX]:
-    moving = ca.SX(0)
+    moving = []
     fixed = ca.SX(0)
     pending = [(1, cost)]
 
     def moves(node: ca.SX) -> bool:
-        return any(symbol.element_hash() in known for symbol in ca.symvar(node))
+        symbols = [node] if node.is_symbolic() else [] if node.is_constant() else ca.symvar(node)
+        return any(symbol.element_hash() in known for symbol in symbols)
 
     while pending:
         sign, node = pending.pop()
@@ -31,11 +32,13 @@ def _split(cost: ca.SX, known: set[int], depth: int) -> tuple[ca.SX, ca.SX]:
         elif depth < _DEEPEST and (scaled := _scaled(node, parts, list(map(moves, parts)))):
             factor, inner = scaled
             inner, offset = _split(inner, known, depth + 1)
-            moving += sign * (node if offset.is_zero() else factor * inner)
-            fixed += sign * factor * offset
+            moving.append((sign, node if offset.is_zero() else factor * inner))
+            fixed = fixed if offset.is_zero() else fixed + sign * factor * offset
         else:
-            moving += sign * node
-    return (cost if fixed.is_zero() else moving), fixed
+            moving.append((sign, node))
+    if fixed.is_zero():
+        return cost, fixed
+    return sum((sign * term for sign, term in moving), ca.SX(0)), fixed
 
 
 def _scaled(node: ca.SX, parts: list[ca.SX], moves: list[bool]) -> tuple[ca.SX, ca.SX] | None:

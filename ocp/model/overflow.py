@@ -19,7 +19,7 @@ def divide(top: ca.SX, bottom: ca.SX) -> ca.SX:
     sides = [bottom.dep(0), bottom.dep(1)] if bottom.op() == ca.OP_ADD else []
     growing = [side for side in sides if _holds_exponential(side)]
     if len(growing) != 1:
-        return top / bottom
+        return ca.SX.binary(ca.OP_DIV, top, bottom)
     factor, powers = _exponentials(growing[0])
     scale, above = _exponentials(top)
     same = len(above) == 1 and ca.is_equal(above[0], powers[0], 20)

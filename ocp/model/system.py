@@ -100,6 +100,8 @@ class System:
 
     def clocks(self, at: Instants) -> Array:
         """The times, and the line that each series follows there."""
+        if not self.equations.series:
+            return np.concatenate([at.times[..., None], at.inside[..., None]], axis=-1)
         lines = (
             series.line(at.inside - delay)
             for series, delay in zip(self.equations.series, self.series_delays, strict=True)

@@ -9,7 +9,7 @@ import casadi as ca
 
 from ocp import limits
 from ocp.errors import InputError, suggest
-from ocp.language.expression import DECIMAL_COMMA, OPERATORS, Call, Chain, Name, Node, Sum, parse
+from ocp.language.expression import DECIMAL_COMMA, Call, Chain, Name, Node, Sum, parse
 from ocp.language.latex import product_of
 from ocp.language.names import resolve, spelled_out
 from ocp.model.overflow import divide
@@ -20,7 +20,12 @@ _UNARY: dict[str, Callable[[ca.SX], ca.SX]] = {
     name: getattr(ca, name) for name in [*_SMOOTH, "asin", "acos", "atan"]
 } | {"ln": ca.log, "abs": ca.fabs}
 _EXTREMES = {"min": ca.fmin, "max": ca.fmax}
-_OPERATORS = OPERATORS | {"/": divide}
+# SX.binary is what the operators do, without the slow search for their arguments' types.
+_CODES = {"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "^": ca.OP_POW}
+_OPERATORS: dict[str, Callable[[ca.SX, ca.SX], ca.SX]] = {
+    sign: functools.partial(ca.SX.binary, code) for sign, code in _CODES.items()
+}
+_OPERATORS["/"] = divide
 _FUNCTIONS = [*_UNARY, *_EXTREMES, "step"]
 
 
@@ -120,6 +125,8 @@ class Translator:
 
     def varying(self, value: ca.SX, *allowed: ca.SX) -> list[str]:
         """Name what the value depends on, other than parameters and the allowed symbols."""
+        if value.is_constant():
+            return []
         found = [s for s in ca.symvar(value) if s.element_hash() not in self._constants]
         if found:
             free = {s.element_hash() for group in allowed for s in group.elements()}

@@ -65,7 +65,7 @@ class Term:
 
 
 def to_casadi(matrix: sparse.spmatrix) -> ca.DM:
-    matrix = sparse.csc_matrix(matrix)
+    matrix = matrix.tocsc()
     matrix.sort_indices()
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
     return ca.DM(pattern, ca.DM(matrix.data.tolist())) if matrix.nnz else ca.DM(*matrix.shape)
@@ -95,9 +95,9 @@ def assemble(
         local = term.local
         count = len(term.weights)
         cost_at, gradient_at, jacobian_at, hessian_at = local.derivatives
-        gather = to_casadi(term.gather)
-        scatter = to_casadi(term.scatter)
-        gather, spread, scatter = ca.MX(gather), ca.MX(gather.T), ca.MX(scatter)
+        picking = to_casadi(term.gather)
+        gather, spread = ca.MX(picking), ca.MX(picking.T)
+        scatter = ca.MX(to_casadi(term.scatter))
         weights = ca.MX(ca.DM(term.weights.tolist()))
         inputs = [
             ca.reshape(ca.mtimes(gather, v) + offset, -1, count),
@@ -128,7 +128,7 @@ def assemble(
 
 def _block_diagonal(function: ca.Function, count: int, inputs: list[ca.MX]) -> ca.MX:
     """Blocks side by side and blocks on a diagonal store their entries in the same order."""
-    pattern = ca.diagcat(*[function.sparsity_out(0)] * count)
+    pattern = ca.kron(ca.Sparsity.diag(count), function.sparsity_out(0))
     return (
         ca.sparsity_cast(function.map(count)(*inputs), pattern)
         if pattern.nnz()

@@ -4,7 +4,6 @@ import functools
 
 from ocp.nlp.ipopt import Ipopt
 from ocp.nlp.program import Instance, Iterate, Options, Outcome, Program
-from ocp.nlp.reduced_space import solve_in_reduced_space
 
 # From blocks this wide, IPOPT's factorisations cost more than passes over the equations.
 WIDE = 24
@@ -30,6 +29,8 @@ class Optimiser:
         shape = self.program.staircase
         in_reach = shape.dependent <= _IPOPT_DEPENDENT or shape.independent <= _IPOPT_INDEPENDENT
         if shape.dependent >= WIDE and not (guarded and in_reach):
+            from ocp.nlp.reduced_space import solve_in_reduced_space  # with SciPy's factorisations
+
             outcome = solve_in_reduced_space(self.program, instance, start, self.options)
             if outcome.converged or outcome.unbounded or not in_reach:
                 return outcome

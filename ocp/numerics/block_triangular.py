@@ -5,13 +5,34 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ocp.numerics.compiled import Array
 from ocp.numerics.deadline import check_clock
 
 # Intervals are factorised together up to this many unknowns, as each call has its overhead.
 _TOGETHER = 600
+# Blocks of up to this many unknowns are fastest to solve as dense ones.
+_MOST_DENSE = 36
+
+
+def solve_forward(matrix: sparse.spmatrix, starts: np.ndarray, right: Array) -> Array:
+    """Once, for such a matrix. Raises RuntimeError if it is singular."""
+    if len(right) > _MOST_DENSE * len(starts):
+        return BlockTriangular(matrix, starts).forward(right)
+    rows = sparse.csr_matrix(matrix)
+    owners = np.repeat(np.arange(len(right)), np.diff(rows.indptr))
+    result = np.empty(right.shape)
+    for first, last in itertools.pairwise([*starts.tolist(), len(right)]):
+        entries = slice(rows.indptr[first], rows.indptr[last])
+        reach = int(rows.indices[entries].min(initial=first))
+        band = np.zeros((last - first, last - reach))
+        band[owners[entries] - first, rows.indices[entries] - reach] = rows.data[entries]
+        known = right[first:last] - band[:, : first - reach] @ result[reach:first]
+        try:
+            result[first:last] = np.linalg.solve(band[:, first - reach :], known)
+        except np.linalg.LinAlgError as error:
+            raise RuntimeError("singular block") from error
+    return result
 
 
 class BlockTriangular:
@@ -20,6 +41,8 @@ class BlockTriangular:
     them. Raises RuntimeError if one is singular."""
 
     def __init__(self, matrix: sparse.spmatrix, starts: np.ndarray) -> None:
+        from scipy.sparse.linalg import splu  # slow to import, and small models do without
+
         rows = sparse.csr_matrix(matrix)
         size = matrix.shape[0]
         cuts = np.unique(

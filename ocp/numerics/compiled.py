@@ -13,7 +13,17 @@ Array = NDArray[Any]
 
 
 def column(items: list[ca.SX]) -> ca.SX:
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
+    # CasADi's free functions take ten times as long as its methods to find their argument's type.
+    kept = [item for item in items if not (isinstance(item, ca.SX) and item.is_empty())]
+    if len(kept) == 1 and isinstance(kept[0], ca.SX) and kept[0].is_column():
+        return dense_column(ca.SX(kept[0]))
+    return dense_column(ca.vcat([ca.SX(0, 1), *kept])) if kept else ca.SX(0, 1)
+
+
+def dense_column(matrix: ca.SX) -> ca.SX:
+    if isinstance(matrix, ca.SX) and matrix.is_dense() and matrix.is_column():
+        return matrix
+    return ca.vec(ca.densify(matrix))
 
 
 def any_along(flags: Array, axis: int | tuple[int, ...] = -1) -> Array:
@@ -82,7 +92,7 @@ class Pointwise:
     _LARGEST_BATCH = 1024
 
     def __init__(self, inputs: Sequence[ca.SX], /, **outputs: ca.SX) -> None:
-        dense = [ca.vec(ca.densify(output)) for output in outputs.values()]
+        dense = [dense_column(output) for output in outputs.values()]
         self._names = list(outputs)
         self.function = ca.Function("pointwise", list(inputs), dense)
         self._mapped: dict[int, Buffered] = {}
@@ -124,7 +134,7 @@ class BlockDiagonal:
         pattern = matrix.sparsity()
         self._rows = np.array(pattern.row(), int)
         self._starts = np.array(pattern.colind(), int)
-        self._entries = Pointwise(inputs, values=ca.vec(matrix.nz[:]))
+        self._entries = Pointwise(inputs, values=matrix.nz[:]) if len(self._rows) else None
 
     def __call__(self, *arguments: Array, weights: Array | None = None) -> Any:
         """Each block is multiplied by its point's weight. Undefined entries count as 0."""
@@ -132,6 +142,8 @@ class BlockDiagonal:
 
         count = math.prod(arguments[0].shape[:-1])
         height, width = self.shape
+        if self._entries is None:
+            return sparse.csc_matrix((count * height, count * width))
         values = self._entries(*arguments).values.reshape(count, len(self._rows))
         values = np.where(np.isfinite(values), values, 0)
         values = values if weights is None else values * weights.reshape(-1, 1)

@@ -69,13 +69,14 @@ class Piecewise:
     def __call__(self, times: Array, inside: Array | None = None) -> Array:
         """Evaluate, on the pieces that hold `inside`; beyond the ends, keep the end values."""
         piece = locate(self.edges, times if inside is None else inside)
+        if self.coefficients.shape[1] == 1:
+            return self.coefficients[piece, 0]
         left = self.edges[piece]
         right = self.edges[piece + 1]
-        angle = np.arccos(
-            np.minimum(np.maximum((2 * times - left - right) / (right - left), -1), 1)
-        )
-        basis = np.cos(angle[..., None, None] * np.arange(self.coefficients.shape[1]))
-        return (basis @ self.coefficients[piece])[..., 0, :]
+        place = np.minimum(np.maximum((2 * times - left - right) / (right - left), -1), 1)
+        basis = _chebyshev_at(place.ravel(), self.coefficients.shape[1])
+        values = basis[:, None] @ self.coefficients[np.ravel(piece)]
+        return values.reshape(*place.shape, self.coefficients.shape[2])
 
     def at(self, nodes: Nodes) -> Array:
         """Values[piece, node, component] at the same `nodes` in [0, 1] of every piece."""
@@ -125,6 +126,19 @@ class Piecewise:
 def locate(edges: Array, times: Array) -> np.ndarray:
     """The interval that holds each time; the first or last one for times outside."""
     return edges[1:-1].searchsorted(times, side="right")
+
+
+def _chebyshev_at(places: Array, count: int) -> Array:
+    """[place, degree]. For many places the recurrence is faster than the cosines."""
+    if len(places) < 100:
+        return np.cos(np.arccos(places)[:, None] * np.arange(count))
+    basis = np.empty((count, len(places)))
+    basis[0] = 1
+    basis[1] = places
+    twice = 2 * places
+    for degree in range(2, count):
+        np.subtract(twice * basis[degree - 1], basis[degree - 2], out=basis[degree])
+    return np.ascontiguousarray(basis.T)
 
 
 @functools.cache

@@ -18,7 +18,7 @@ class Triplets:
     def matrix(self, *shape: int) -> sparse.csc_matrix:
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         kept = values != 0
-        return sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), shape=shape)
+        return sparse.coo_matrix((values[kept], (rows[kept], columns[kept])), shape=shape).tocsc()
 
 
 def with_rows_scaled(matrix: sparse.csr_matrix, factors: Array) -> sparse.csr_matrix:

@@ -103,6 +103,11 @@ class Starts:
         return [*filter(None, [self.middle]), *self.simulated(self.rivals)]
 
     @property
+    def guide(self) -> Trajectory | None:
+        """The first of the `constants`, without simulating the others if that can be spared."""
+        return self.middle or next(iter(self.constants), None)
+
+    @property
     def rivals(self) -> list[Piecewise]:
         """The controls near either end of their ranges."""
         return [self.level(share) for share in _ENDS]

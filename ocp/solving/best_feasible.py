@@ -34,7 +34,7 @@ def _best_feasible(system: System, run: Run, starts: Starts, attempt: Attempt) -
         verdict for verdict in (attempt.best, attempt.feasible) if verdict and verdict.feasible
     ]
     with contextlib.suppress(OutOfTimeError), limited_to(max(run.seconds_left, grace(system))):
-        for path in sorted(starts.met, key=lambda path: path.cost):
+        for path in sorted({*starts.constants, *starts.met}, key=lambda path: path.cost):
             if any(verdict.cost <= path.cost for verdict in verdicts):
                 break
             if all(

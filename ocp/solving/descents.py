@@ -10,7 +10,6 @@ import numpy as np
 
 from ocp.direct.mesh_iteration import collocate_from
 from ocp.dynamics.trajectory import Trajectory
-from ocp.indirect.solver import sweep_from
 from ocp.model.problem import Problem
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, Reason, stopped
@@ -18,7 +17,6 @@ from ocp.search.starts import Start, Starts
 from ocp.solving.request import Request
 from ocp.solving.stage import Stage, run_stages
 from ocp.verification.verdict import Verdict
-from ocp.wide.solver import shoot_to_optimum
 
 
 class Descents:
@@ -80,10 +78,22 @@ class Descents:
 
     def descend(self, start: Start) -> Attempt:
         """Run the requested method from this start."""
-        method = collocate_from if self.direct else sweep_from
-        if self.direct and self.system.equations.couplings:
-            method = shoot_to_optimum
-        return method(self.system, self.run, self.starts.sizes, start)
+        if self.direct:
+            return self.descend_directly(start)
+        from ocp.indirect.solver import sweep_from  # a direct solve need not import it
+
+        return sweep_from(self.system, self.run, self.starts.sizes, start)
+
+    def descend_directly(self, start: Start) -> Attempt:
+        """By collocation, if that can take the model."""
+        if self.system.equations.couplings:
+            return self.shoot_wide(start)
+        return collocate_from(self.system, self.run, self.starts.sizes, start)
+
+    def shoot_wide(self, start: Start) -> Attempt:
+        from ocp.wide.solver import shoot_to_optimum  # which imports SciPy's optimisers
+
+        return shoot_to_optimum(self.system, self.run, self.starts.sizes, start)
 
     def add(self, attempt: Attempt) -> str:
         """Take in what a stage found, and word it for the route."""

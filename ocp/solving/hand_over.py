@@ -5,14 +5,12 @@ The answer is verified like any other, but it is no longer a second opinion, and
 
 import dataclasses
 
-from ocp.direct.mesh_iteration import collocate_from
 from ocp.direct.trust_region import solve_in_trust_regions
 from ocp.search.attempt import Attempt
 from ocp.search.starts import Start
 from ocp.solving.best_feasible import unexplained
 from ocp.solving.descents import Descents
 from ocp.verification.verdict import Verdict
-from ocp.wide.solver import shoot_to_optimum
 
 HANDED_OVER = "the sweep could not finish, and handed its iterate to the direct method"
 
@@ -28,10 +26,8 @@ def finish_by_collocation(search: Descents) -> str:
     assert search.attempt.best is not None
     iterate = search.attempt.best.trajectory
     starts = search.starts
-    coupled = search.system.equations.couplings
-    method = shoot_to_optimum if coupled else collocate_from
-    found = method(search.system, search.run, starts.sizes, Start(iterate, near=True))
-    if not (found.verified or found.refuted or coupled):
+    found = search.descend_directly(Start(iterate, near=True))
+    if not (found.verified or found.refuted or search.system.equations.couplings):
         found = found.then(solve_in_trust_regions(search.system, search.run, starts, iterate))
     labelled = Attempt(_labelled(found.best), found.obstacle, feasible=_labelled(found.feasible))
     return search.add(labelled)

@@ -23,9 +23,9 @@ def queue_first_start(search: Descents) -> str:
     if search.request.start and (given := next(starts.simulated([search.request.start]), None)):
         search.waiting.append(Start(given, near=True))
         return "the plan simulated"
-    if search.direct and not starts.guessed and can_shoot(search.system) and starts.constants:
-        search.rough = list(starts.constants)
-        return f"{len(search.rough)} constant policies simulated"
+    if search.direct and not starts.guessed and can_shoot(search.system) and starts.guide:
+        search.rough = [starts.guide]
+        return "a constant policy simulated"
     if (first := next(iter(starts), None)) is None:
         return "no constant policy can be integrated"
     plain = starts.guessed or search.system.equations.free_end
@@ -36,13 +36,16 @@ def queue_first_start(search: Descents) -> str:
 
 
 def shoot(search: Descents) -> str:
-    rough = search.rough
-    search.rough = []
+    guide = search.rough.pop()
+    starts = search.starts
+    first = not search.random_starts_tried
     found = shoot_from(
-        search.system, rough, search.starts.sizes, survey=not search.random_starts_tried
+        search.system, guide, starts.rivals if first else [], starts.sizes, survey=first
     )
     if not found:
-        search.current = Start(min(rough, key=lambda path: path.cost))
+        search.current = Start(
+            min(starts.constants, key=lambda path: path.cost) if first else guide
+        )
         search.latest = Attempt()
         search.stiff = True
         return "too stiff for explicit steps"
@@ -81,7 +84,7 @@ def _beaten_by_a_start(search: Descents) -> bool:
     return any(
         start.cost < best.cost - FAR_OFF * best.scales.objective
         and all(violation.share <= 0 for violation in violations(search.system, start, best.scales))
-        for start in search.starts.constants[:1]
+        for start in filter(None, [search.starts.guide])
     )
 
 

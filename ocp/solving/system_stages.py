@@ -27,7 +27,7 @@ from ocp.solving.local_optima import local_optima
 from ocp.solving.request import Request
 from ocp.solving.restarting import restart
 from ocp.solving.stage import Stage, run_stages
-from ocp.wide.solver import is_wide, shoot_to_optimum
+from ocp.wide.admission import is_wide
 
 # Iterations of the optimiser, in all.
 _LABORIOUS = 100
@@ -63,7 +63,7 @@ def _descend(search: Descents) -> str:
 def _shoot_wide(search: Descents) -> str:
     """Where collocation can take the model too, a start that this fails on stays in the queue."""
     start = search.waiting.popleft()
-    attempt = shoot_to_optimum(search.system, search.run, search.starts.sizes, start)
+    attempt = search.shoot_wide(start)
     if search.collocating and not attempt.verified:
         search.waiting.appendleft(start)
     return search.add(attempt)

@@ -32,7 +32,7 @@ from ocp.studies.scan_design import Vary, design, partial_rank_correlations, sig
 from ocp.studies.scan_journal import Journal
 from ocp.studies.scan_point import Job, ScanPoint
 from ocp.threads import one_at_a_time
-from ocp.wide.solver import is_wide
+from ocp.wide.admission import is_wide
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, lobpcg
 
 from ocp.dynamics.explicit_steps import Shot, Steps
 from ocp.dynamics.extremal import Extremal
@@ -163,6 +162,8 @@ class FormByProducts:
             yield self._units[used] * vector.ravel()
 
     def _search(self, used: np.ndarray, start: Array, penalised: bool) -> tuple[float, Array]:
+        from scipy.sparse.linalg import LinearOperator, lobpcg  # slow to import
+
         spread = sparse.diags(self._units, format="csc")[:, used]
 
         def product(scaled: Array) -> Array:

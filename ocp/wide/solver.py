@@ -14,7 +14,6 @@ from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.slices import control_forms
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import objective_of
-from ocp.model.compactness import beyond_explicit_steps
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.deadline import OutOfTimeError, limited_to
@@ -36,7 +35,6 @@ from ocp.wide.controls import (
 from ocp.wide.descent import minimise
 from ocp.wide.multipliers import UnmetError, meet_constraints
 from ocp.wide.program import Point, Program
-from ocp.wide.responses import response_size
 from ocp.wide.rows import rows_from
 from ocp.wide.step_sizes import first_edges, refined_edges
 
@@ -45,31 +43,18 @@ SCHEME = "single shooting with Dormand-Prince steps, solved by L-BFGS-B"
 
 @dataclass(frozen=True)
 class Settings:
-    # From this many states on, shooting is faster than factorising the equations of collocation.
-    fewest_states: int = 24
-    # A model without couplings is left to collocation, if its constraints' responses are larger.
-    largest_response: float = 6e4
     most_rounds: int = 8
     # Rounds that may fail to halve the shortfall.
     patience: int = 2
     # The tolerance of the solve that only shows where the controls switch.
     rough: float = 1e-4
-    most_guardings: int = 6
+    # A parabola within this share of its range of a bound gets Bernstein coefficients. The solve
+    # is repeated, at most so often, while another one leaves its bounds.
     clearance: float = 2e-3
+    most_guardings: int = 6
 
 
 SETTINGS = Settings()
-
-
-def is_wide(system: System) -> bool:
-    """Whether this method is the first choice."""
-    equations = system.equations
-    if equations.couplings:
-        return True
-    if system.n < SETTINGS.fewest_states or beyond_explicit_steps(system):
-        return False
-    constrained = any(equations.constraints.values())
-    return not constrained or response_size(equations) <= SETTINGS.largest_response
 
 
 @keeps_best
