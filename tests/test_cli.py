@@ -181,3 +181,13 @@ def test_ctrl_c_inside_ipopt_stops_the_run():
         rest = process.stderr.read()
     assert process.returncode == 130
     assert "Traceback" not in rest
+
+
+def test_a_small_solve_imports_only_what_it_needs():
+    script = (
+        "import sys, ocp.cli; code = ocp.cli.main(['solve', 'ebola']); print(code, *sys.modules)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    code, *modules = run.stdout.splitlines()[-1].split()
+    slow = {"scipy.optimize", "scipy.linalg", "pandas", "sympy", "matplotlib", "ocp.wide.solver"}
+    assert (code, slow & set(modules)) == ("0", set())

@@ -179,3 +179,23 @@ def test_noise_below_an_empty_compartment_is_no_undefined_power(empty, crossed):
     assert (values is not None) == crossed
     if crossed:
         assert values[-1] == pytest.approx([1, 1 / 2.5], rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_projected_lbfgs_against_bounded_least_squares(seed):
+    from scipy.optimize import lsq_linear
+
+    from ocp.numerics.quasi_newton import descend_in_box
+
+    generator = np.random.default_rng(seed)
+    matrix = generator.normal(size=(40, 25)) * np.geomspace(1, 30, 25)
+    target = 20 * generator.normal(size=40)
+
+    def squares(x):
+        miss = matrix @ x - target
+        return miss @ miss / 2, miss @ matrix
+
+    limits = {"evaluations": 500, "least_gain": 1e-9, "is_known": lambda x: False}
+    found = descend_in_box(squares, np.full(25, 0.5), np.zeros(25), np.ones(25), **limits)
+    assert found.converged
+    assert found.value == pytest.approx(lsq_linear(matrix, target, (0, 1), "bvls").cost, rel=1e-8)

@@ -177,3 +177,27 @@ def test_five_hundred_regions():
     solution = ocp.solve(country_problem(country, "weekly"))
     assert solution.status == "optimal"
     assert solution.objective == pytest.approx(PlainShooting(country, "weekly").solve(), rel=2e-5)
+
+
+def test_a_scan_needs_no_model_written_out(monkeypatch):
+    monkeypatch.setattr("ocp.limits.ENTRIES", 400)
+    points = ocp.scan(linked("x[j]^2 + u[j]^2", {}), {"gain": [0.5, 2]}, jobs=1).points
+    expected = [regulator_cost(0.5), regulator_cost(2)]
+    assert [point.objective for point in points] == pytest.approx(expected, rel=1e-6)
+
+
+def test_an_oversized_model_with_a_delay_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr("ocp.limits.COLLOCATED_CONTROLS", 20)
+    solution = ocp.solve(linked("x[j](t - 0.1)^2 + u[j]^2", {}))
+    assert solution.status == "failed"
+    assert "20 controls cannot have a delay" in solution.message
+
+
+def test_the_model_written_out_is_the_last_resort(monkeypatch):
+    monkeypatch.setattr("ocp.wide.solver.first_edges", lambda *_: None)
+    solution = ocp.solve(linked("x[j]^2 + u[j]^2", {}))
+    assert "written out" in stages(solution)
+    assert (solution.status, solution.objective) == (
+        "optimal",
+        pytest.approx(regulator_cost(1), rel=1e-6),
+    )

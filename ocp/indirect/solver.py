@@ -19,6 +19,7 @@ from ocp.indirect.lagrangian import Lagrangian
 from ocp.indirect.law import held, within_bounds
 from ocp.indirect.passes import Passes
 from ocp.indirect.stepping import STAGES
+from ocp.model.compactness import only_by_products
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise, locate
@@ -71,7 +72,7 @@ def sweep_from(system: System, run: Run, sizes: Array, given: Start) -> Iterator
             yield stopped(Reason.GRID_CAP, cap=limits.SWEEP_STEPS)
             return
         stable = stable_steps(system, guide.policy, guide.states, edges, _MOST_FOR_STABILITY)
-        if stable is None and system.equations.couplings:
+        if stable is None and only_by_products(system):
             yield stopped(Reason.TOO_STIFF)
             return
         scheme = IMPLICIT if stable is None else EXPLICIT
@@ -103,7 +104,7 @@ def sweep_from(system: System, run: Run, sizes: Array, given: Start) -> Iterator
                 arc.kind == "singular" for arcs in find_arcs(system, judged.best) for arc in arcs
             )
             if slow or singular or lagrangian.kinds or system.equations.free_end:
-                if system.equations.couplings:
+                if only_by_products(system):
                     yield stopped(Reason.TOO_WIDE_FOR_NEWTON)
                     return
                 finished = finish(system, run, sizes, judged.best)

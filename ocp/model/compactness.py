@@ -29,12 +29,23 @@ def is_too_large_to_write_out(document: Document) -> bool:
     return max(sizes, default=0) > min(limits.ENTRIES, limits.EXPANDED_TERMS / 5)
 
 
-def beyond_compact(core: Document, system: System) -> str:
+def is_oversized(system: System) -> bool:
+    return system.n > limits.COLLOCATED_STATES or system.m > limits.COLLOCATED_CONTROLS
+
+
+def only_by_products(system: System) -> bool:
+    """Whether no method may form or factorise a matrix of all the states."""
+    return bool(system.equations.couplings) or (
+        is_oversized(system) and not beyond_explicit_steps(system)
+    )
+
+
+def beyond_compact(document: Document, system: System) -> str:
     """A feature of the model that the solvers of the compact form do not take; or nothing."""
     equations = system.equations
     features = {
-        "decisions": core.get("decisions"),
-        "levels": any("levels" in control for control in core.get("controls", {}).values()),
+        "decisions": document.get("decisions"),
+        "levels": any("levels" in control for control in document.get("controls", {}).values()),
         "a sum that names a control": ca.depends_on(equations.couplings.terms, equations.u),
     }
     return next((name for name, used in features.items() if used), beyond_explicit_steps(system))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from numpy.polynomial import chebyshev, legendre
 from ocp.numerics.compiled import Array
 
 Nodes = tuple[float, ...]
+# With this many coefficients, copying a piece for each instant costs more than a loop over pieces.
+_LARGE_PIECE = 500
 
 
 class Rule(NamedTuple):
@@ -75,7 +78,14 @@ class Piecewise:
         right = self.edges[piece + 1]
         place = np.minimum(np.maximum((2 * times - left - right) / (right - left), -1), 1)
         basis = _chebyshev_at(place.ravel(), self.coefficients.shape[1])
-        values = basis[:, None] @ self.coefficients[np.ravel(piece)]
+        piece = np.ravel(piece)
+        if self.coefficients[0].size < _LARGE_PIECE:
+            values = basis[:, None] @ self.coefficients[piece]
+        else:
+            values = np.empty((len(piece), self.coefficients.shape[2]))
+            starts = np.flatnonzero(np.diff(piece, prepend=-1)).tolist()
+            for first, last in itertools.pairwise([*starts, len(piece)]):
+                values[first:last] = basis[first:last] @ self.coefficients[piece[first]]
         return values.reshape(*place.shape, self.coefficients.shape[2])
 
     def at(self, nodes: Nodes) -> Array:

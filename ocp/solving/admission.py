@@ -13,6 +13,7 @@ from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.peaks import extreme_terms
 from ocp.errors import InputError, suggest
 from ocp.indirect import textbook
+from ocp.model.compactness import beyond_compact, is_oversized
 from ocp.model.problem import Problem, decision_ranges, levels_of, system_of
 from ocp.model.system import System, equalities
 from ocp.numerics.compiled import column
@@ -74,6 +75,12 @@ def refusal(problem: Problem, method: str) -> str:
         return (
             f"{equations.state_switches[0][0]}: step() of a state or control is not supported, as "
             "the costates would jump. Smooth it: (1 + tanh(x/width))/2"
+        )
+    if is_oversized(system) and (feature := beyond_compact(problem.to_dict(), system)):
+        return (
+            f"a model with more than {limits.COLLOCATED_STATES} states or "
+            f"{limits.COLLOCATED_CONTROLS} controls cannot have {feature}. Remove that, or use "
+            "fewer"
         )
     if equations.free_end and (feature := _against_free_end(system)):
         return (

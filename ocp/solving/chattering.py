@@ -15,6 +15,7 @@ from ocp.dynamics.trajectory import SimulationError, simulate_policy
 from ocp.language.expression import plain_signs, renamed, split_relation
 from ocp.language.names import fresh_name
 from ocp.language.schema import declared_names
+from ocp.model.compactness import only_by_products
 from ocp.model.problem import Problem, core_sections, from_core, system_of
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
@@ -38,7 +39,7 @@ _CYCLES = 100
 def may_chatter(search: Descents) -> bool:
     system = search.system
     attempt = search.attempt
-    if system.equations.decision_count or system.equations.couplings or len(system.control_delays):
+    if system.equations.decision_count or only_by_products(system) or len(system.control_delays):
         return False
     return not attempt.verified and bool(
         attempt.refuted and attempt.refuted.shortfall("minimum") > 1

@@ -10,6 +10,7 @@ import numpy as np
 
 from ocp.direct.mesh_iteration import collocate_from
 from ocp.dynamics.trajectory import Trajectory
+from ocp.model.compactness import only_by_products
 from ocp.model.problem import Problem
 from ocp.model.system import System
 from ocp.search.attempt import Attempt, Reason, stopped
@@ -63,7 +64,7 @@ class Descents:
     @property
     def collocating(self) -> bool:
         """Collocation needs every term written out."""
-        return self.direct and not self.system.equations.couplings
+        return self.direct and not only_by_products(self.system)
 
     @property
     def unfinished(self) -> bool:
@@ -86,7 +87,7 @@ class Descents:
 
     def descend_directly(self, start: Start) -> Attempt:
         """By collocation, if that can take the model."""
-        if self.system.equations.couplings:
+        if only_by_products(self.system):
             return self.shoot_wide(start)
         return collocate_from(self.system, self.run, self.starts.sizes, start)
 

@@ -6,6 +6,7 @@ The answer is verified like any other, but it is no longer a second opinion, and
 import dataclasses
 
 from ocp.direct.trust_region import solve_in_trust_regions
+from ocp.model.compactness import only_by_products
 from ocp.search.attempt import Attempt
 from ocp.search.starts import Start
 from ocp.solving.best_feasible import unexplained
@@ -27,7 +28,7 @@ def finish_by_collocation(search: Descents) -> str:
     iterate = search.attempt.best.trajectory
     starts = search.starts
     found = search.descend_directly(Start(iterate, near=True))
-    if not (found.verified or found.refuted or search.system.equations.couplings):
+    if not (found.verified or found.refuted or only_by_products(search.system)):
         found = found.then(solve_in_trust_regions(search.system, search.run, starts, iterate))
     labelled = Attempt(_labelled(found.best), found.obstacle, feasible=_labelled(found.feasible))
     return search.add(labelled)

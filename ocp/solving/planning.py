@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.model.compactness import only_by_products
 from ocp.model.problem import (
     Problem,
     constant_value,
@@ -108,7 +109,7 @@ class Planning:
 def has_plans(planning: Planning) -> bool:
     problem = planning.problem
     system = system_of(problem)
-    if system.fractional or system.equations.couplings:
+    if system.fractional or only_by_products(system):
         return False
     if problem.decisions or levels_of(problem):
         return True

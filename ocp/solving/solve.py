@@ -14,6 +14,9 @@ from ocp.solving.request import Request
 from ocp.solving.strategy import run_problem_stages
 from ocp.threads import one_at_a_time
 
+# With more states that are all linked, collocation takes hours and gigabytes.
+_MOST_STATES_WRITTEN_OUT = 200
+
 
 @one_at_a_time
 def solve(
@@ -62,7 +65,8 @@ def _in_either_form(problem: Problem, request: Request) -> Solution:
     run = request.run
     solution = run_problem_stages(compact(problem), request)
     settled = solution.status in ("optimal", "infeasible") or run.seconds_left <= 0
-    if not settled and compact(problem) is not problem and can_be_written_out(problem):
+    small = len(problem.states) <= _MOST_STATES_WRITTEN_OUT
+    if not settled and small and compact(problem) is not problem and can_be_written_out(problem):
         run.report("solving the model written out term by term")
         run.route.append(RouteStep("written out", f"the compact form ended {solution.status}", 0.0))
         again = run_problem_stages(problem, request)

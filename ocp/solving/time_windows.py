@@ -12,6 +12,7 @@ import numpy as np
 
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.trajectory import simulate_policy
+from ocp.model.compactness import only_by_products
 from ocp.model.equations import Equations, per_model
 from ocp.model.point import Instants
 from ocp.numerics.compiled import Pointwise
@@ -40,7 +41,7 @@ def discount_windows(starts: Starts) -> list[tuple[float, float]]:
     linked = (
         equations.lags
         or equations.jumps
-        or equations.couplings
+        or only_by_products(system)
         or system.held
         or equations.free_end
         or not equations.cost_at_end.is_zero()

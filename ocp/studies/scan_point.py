@@ -10,7 +10,7 @@ from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.trajectory import Trajectory
 from ocp.errors import InputError
 from ocp.model.infection import infected_states
-from ocp.model.problem import Problem, from_document, section_of, system_of
+from ocp.model.problem import Problem, compact, from_document, section_of, system_of
 from ocp.numerics.deadline import limited_to
 from ocp.search.attempt import Attempt
 from ocp.search.run import Run
@@ -116,7 +116,7 @@ class PointSolver:
 
 
 def has_orders(problem: Problem) -> bool:
-    return any("order" in state for state in section_of(problem, "states").values())
+    return any("order" in state for state in section_of(compact(problem), "states").values())
 
 
 def sampled_curves(problem: Problem, path: Trajectory) -> dict[str, list[float]] | None:

@@ -14,14 +14,12 @@ from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.lagrangian import priced_cost
 from ocp.dynamics.scales import Scales
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
-from ocp.model.compactness import beyond_explicit_steps
+from ocp.model.compactness import only_by_products
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.verification.second_variation import FormByProducts, WholeForm
 from ocp.verification.variations import Variations
 
-# With more controls than this, the second variation is too large to be formed whole.
-_MOST_CONTROLS = 200
 # The amounts of the worst change that are simulated.
 _AMOUNTS = (1.0, 0.3, 0.1, 0.03)
 
@@ -43,10 +41,8 @@ def find_descent(
     tol: float,
 ) -> Rival | None:
     """`active[interval, constraint]` says where the path constraints bind."""
-    wide = system.equations.couplings or (
-        system.m > _MOST_CONTROLS and not beyond_explicit_steps(system)
-    )
-    variations = Variations(system, extremal, scales, tol, many=bool(wide))
+    wide = only_by_products(system)
+    variations = Variations(system, extremal, scales, tol, many=wide)
     if not len(variations.least):
         return None
     form = (FormByProducts if wide else WholeForm)(system, extremal, scales, variations, active)

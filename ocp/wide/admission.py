@@ -1,7 +1,7 @@
 """Which models are wide. Only those pay for importing the rest of this room, and SciPy's
 optimisers."""
 
-from ocp.model.compactness import beyond_explicit_steps
+from ocp.model.compactness import beyond_explicit_steps, only_by_products
 from ocp.model.system import System
 
 # From this many states on, shooting is faster than factorising the equations of collocation.
@@ -13,7 +13,7 @@ _LARGEST_RESPONSE = 60_000
 def is_wide(system: System) -> bool:
     """Whether shooting is the first choice."""
     equations = system.equations
-    if equations.couplings:
+    if only_by_products(system):
         return True
     if system.n < FEWEST_STATES or beyond_explicit_steps(system):
         return False
