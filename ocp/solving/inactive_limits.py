@@ -53,6 +53,8 @@ def put_back(search: Descents) -> str:
             search.optima += [other.best] if other and other.best and other.verified else []
         search.attempt = whole
         return whole.summary
+    if search.attempt.best is None and search.stiff:
+        return "there is no answer that they could have spoiled"
     search.begin(search.starts)
     search.done.add("inactive limits")
     return "they are needed after all"

@@ -4,7 +4,7 @@ import itertools
 
 from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.trajectory import SimulationError
+from ocp.dynamics.trajectory import SimulationError, Trajectory
 from ocp.language.expression import split_relation
 from ocp.model.problem import Problem, core_sections, from_core
 from ocp.model.system import System
@@ -30,7 +30,16 @@ def may_be_infeasible(search: Descents) -> bool:
     constraints = itertools.chain(*search.system.equations.constraints.values())
     if attempt.verified or all(constraint.hidden for constraint in constraints):
         return False
-    return attempt.best is None or attempt.best.shortfall("constraints") > _GROSS
+    if attempt.best is not None:
+        return attempt.best.shortfall("constraints") > _GROSS
+    return not (
+        search.stiff and any(_is_feasible(search.system, path) for path in search.starts.met)
+    )
+
+
+def _is_feasible(system: System, path: Trajectory) -> bool:
+    found = violations(system, path, measure_scales(system, path))
+    return all(violation.share <= _NOTICEABLE for violation in found)
 
 
 def examine_feasibility(search: Descents) -> str:

@@ -67,6 +67,9 @@ def needs_further_start(search: Descents) -> bool:
     most = _CONSTANT_STARTS + 1 if search.direct else 1
     if search.unfinished or search.further_starts_tried >= most:
         return False
+    # On a stiff model, no constant policy gets where the low-order start did not.
+    if "low-order start" in search.done and not attempt.verified:
+        return False
     if attempt.verified:
         return search.direct and _beaten_by_a_start(search)
     # Where J is already right, another start would only meet the same obstacle. A sweep that has
