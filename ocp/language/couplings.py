@@ -7,6 +7,7 @@ Written out for each of n members, sum(M[region, j]*I[j]/N[j] for j in region) h
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -184,7 +185,7 @@ class Couplings:
 
 def _may_vary(place: str) -> bool:
     """Bounds and initial values are constants, and a constraint is reported by its text."""
-    return place.startswith(("definitions", "objective")) or ".rate" in place
+    return bool(re.match(r"definitions|objective|states\..*\.rate\b", place))
 
 
 def _tables(document: Document, groups: Groups) -> dict[str, np.ndarray]:

@@ -11,12 +11,6 @@ from ocp.language.groups import Groups
 from ocp.language.schema import Document
 from ocp.model.system import System
 
-TOO_LARGE_TO_WRITE_OUT = (
-    "groups: this needs the model written out term by term, and its groups are too large for "
-    "that. It can be solved, compared, simulated and scanned. For the rest, join members into "
-    "fewer groups."
-)
-
 
 def has_large_group(document: Document) -> bool:
     return any(len(labels) >= LARGE_GROUP for labels in Groups(document).labels.values())

@@ -4,9 +4,20 @@ import functools
 from dataclasses import dataclass
 
 import casadi as ca
+import numpy as np
 
 from ocp.model.new_infections import new_infections
-from ocp.model.problem import Problem, by_family, families_of, members_apart, section_of, system_of
+from ocp.model.problem import (
+    Problem,
+    by_family,
+    can_be_written_out,
+    compact,
+    core_of,
+    families_of,
+    from_core,
+    section_of,
+    system_of,
+)
 from ocp.model.transmission import transmission_of
 from ocp.numerics.compiled import column
 
@@ -38,11 +49,29 @@ def listed(problem: Problem, states: list[int]) -> str:
     )
 
 
+def _members_apart(problem: Problem) -> Problem:
+    """A stand-in for a model that is too large to write out. Each member of a group meets only its
+    own kind, at the total of its row of each square matrix. That shows what a compartment does."""
+    if can_be_written_out(problem):
+        return problem
+    core = core_of(compact(problem))
+    definitions = core.setdefault("definitions", {})
+    for coupling in core.pop("couplings"):
+        terms = coupling["terms"]
+        matrix = coupling["matrix"]
+        if len(matrix) == len(terms):
+            matrix = np.diag(matrix.sum(axis=1))
+        for name, row in zip(coupling["sums"], matrix, strict=True):
+            parts = [f"{row[k]:.17g}*({terms[k]})" for k in np.flatnonzero(row)]
+            definitions[name] = " + ".join(parts) or 0
+    return from_core(core, compact(problem))
+
+
 def infected_states(problem: Problem) -> tuple[list[int], list[int]]:
     """The infected, and those of them that are counted."""
     epidemic = section_of(problem, "epidemic")
     index = problem.states.index
-    found = functools.cache(lambda: transmission_of(system_of(members_apart(problem))))
+    found = functools.cache(lambda: transmission_of(system_of(_members_apart(problem))))
     counted = list(map(index, epidemic.get("counted", ())))
     infected = list(map(index, epidemic.get("infected", ()))) or sorted(
         {*found().infected(), *counted, *map(index, epidemic.get("new_infections", ()))}

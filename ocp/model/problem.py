@@ -18,28 +18,21 @@ import tomli_w
 from ocp.errors import InputError, ModelWarning, suggest
 from ocp.language import schema
 from ocp.language.annotations import plain_values, with_value
-from ocp.language.core import as_written, to_core
+from ocp.language.core import as_written
 from ocp.language.expansion import Expanded
 from ocp.language.moments import hidden_names
 from ocp.language.names import resolve
 from ocp.language.pasting import as_pasted, check_powers
 from ocp.language.schema import CORE_SECTIONS, Document
-from ocp.model.compactness import (
-    TOO_LARGE_TO_WRITE_OUT,
-    beyond_compact,
-    has_large_group,
-    is_too_large_to_write_out,
-)
+from ocp.model.compiling import Compiled, compile_core, compile_document, equations_in, written_out
 from ocp.model.equations import Equations
-from ocp.model.references import check_references, unused_names
+from ocp.model.references import unused_names
 from ocp.model.system import System, check_range, evaluate_system
-from ocp.model.translation import constant_value_of, identity, parameter_values
+from ocp.model.translation import constant_value_of
 from ocp.numerics.compiled import Array
 from ocp.showing import Shown
 from ocp.tables.linked_files import with_files
 from ocp.threads import one_at_a_time
-
-Forms = dict[tuple[frozenset[str], bool], Equations]
 
 
 class Sources(NamedTuple):
@@ -47,17 +40,6 @@ class Sources(NamedTuple):
 
     model: Path | None = None
     tables: tuple[Path, ...] = ()
-
-
-_NONE = Sources()
-
-
-class _Compiled(NamedTuple):
-    """A core, its equations in each form that has been asked for, and its system."""
-
-    expanded: Expanded
-    forms: Forms
-    system: System
 
 
 class _Parameters(dict[str, float]):
@@ -90,7 +72,7 @@ class Problem(Shown):
 
     __slots__ = ("_compact", "_compiled", "_document", "_files")
     _compact: Problem | None
-    _compiled: _Compiled | None
+    _compiled: Compiled | None
     _document: Document
     _files: Sources
 
@@ -107,24 +89,29 @@ class Problem(Shown):
             "time.start",
         )
         document, files = with_files(written, path.parent if path else Path(), start)
-        self._document = document
-        self._files = Sources(path and path.absolute(), tuple(file.absolute() for file in files))
-        self._compact = _compact_form(document, self._files)
-        self._compiled = None
-        if self._compact is None:
-            self._compiled = _compile(to_core(document, constant_value_of), {})
-            _check_the_rest(self)
-        expanded, forms, _ = compact(self)._core
+        sources = Sources(path and path.absolute(), tuple(file.absolute() for file in files))
+        expanded, forms, _ = compiled = compile_document(document)
+        self._hold(document, compiled, sources)
+        with as_written(expanded.origins):
+            decision_ranges(self)
         for message in unused_names(
             expanded.document, forms[frozenset(), False], expanded.families
         ):
             warnings.warn(message, ModelWarning, stacklevel=4)
 
+    def _hold(self, document: Document, compiled: Compiled, files: Sources) -> None:
+        """A compact form stands beside the problem that its user holds, as a problem of its own."""
+        self._document = document
+        self._files = files
+        coupled = compiled.system.equations.couplings
+        self._compact = _as_it_is(document, compiled, files) if coupled else None
+        self._compiled = None if coupled else compiled
+
     @property
-    def _core(self) -> _Compiled:
+    def _core(self) -> Compiled:
         """Written out term by term: where there is a compact form, only once that is needed."""
         if self._compiled is None:
-            self._compiled = _written_out(self._document)
+            self._compiled = written_out(self._document)
         return self._compiled
 
     @property
@@ -200,14 +187,10 @@ class Problem(Shown):
                 simple &= name in parameters and not re.search(r"[(\[]", str(value))
                 parameters[name] = value
         if not simple:
-            changed = _compact_form(document, self._files)
-            return _whole(
-                changed
-                or _assemble(document, to_core(document, constant_value_of), {}, self._files)
-            )
+            return _assemble(document, compile_document(document), self._files)
         core = expanded.document | {"parameters": parameters}
         expanded = dataclasses.replace(expanded, document=core)
-        return _whole(_assemble(document, expanded, form._core.forms, self._files))
+        return _assemble(document, compile_core(expanded, form._core.forms), self._files)
 
     @one_at_a_time
     def with_scenario(self, name: str) -> Problem:
@@ -224,7 +207,7 @@ class Problem(Shown):
                 claims.pop("R0", None)
                 claims |= claims.get("scenarios", {}).get(name, {})
         expanded = dataclasses.replace(changed._expanded, document=core)
-        return _whole(_assemble(document, expanded, changed._core.forms, self._files))
+        return _assemble(document, compile_core(expanded, changed._core.forms), self._files)
 
     def to_dict(self) -> dict[str, Any]:
         """Return a copy of the sections, to edit and pass to `Problem(**sections)`."""
@@ -247,69 +230,6 @@ class Problem(Shown):
         return _rebuilt, (self._document, self._outline, self._files)  # SX does not pickle
 
 
-def _equations(
-    expanded: Expanded, forms: Forms, vanishing: frozenset[str], choosing: bool
-) -> Equations:
-    if (vanishing, choosing) not in forms:
-        forms[vanishing, choosing] = Equations(expanded.document, vanishing, choosing)
-    return forms[vanishing, choosing]
-
-
-def _compile(expanded: Expanded, forms: Forms) -> _Compiled:
-    with as_written(expanded.origins):
-        p = np.array(list(_constants(expanded.document).values()))
-        system = evaluate_system(_equations(expanded, forms, frozenset(), False), p)
-        lags = zip(system.equations.lags, system.delays, strict=True)
-        if vanishing := frozenset(identity(lag.delay) for lag, delay in lags if delay == 0):
-            system = evaluate_system(_equations(expanded, forms, vanishing, False), p)
-    return _Compiled(expanded, forms, system)
-
-
-def _check_the_rest(problem: Problem) -> None:
-    """The parts that the equations do not read."""
-    with as_written(problem._expanded.origins):
-        check_references(problem._expanded.document)
-        decision_ranges(problem)
-
-
-def _compact_form(document: Document, files: Sources) -> Problem | None:
-    """The model with its large sums as couplings, if it has such sums and the form can hold it."""
-    if not has_large_group(document):
-        return None
-    try:
-        expanded = to_core(document, constant_value_of, compact=True)
-        if "couplings" not in expanded.document:
-            return None
-        problem = _assemble(document, expanded, {}, files)
-        _check_the_rest(problem)
-    except InputError:
-        # It may name what only the written-out form has. If not, that form has the better words.
-        if not is_too_large_to_write_out(document):
-            return None
-        raise
-    if not (feature := beyond_compact(expanded.document, system_of(problem))):
-        return problem
-    if is_too_large_to_write_out(document):
-        raise InputError(
-            f"groups: a model with a matrix this large cannot have {feature}. Remove that, or "
-            "join members into fewer groups."
-        )
-    return None
-
-
-@one_at_a_time
-def _written_out(document: Document) -> _Compiled:
-    """Of a model that has a compact form, and so has no other fault than its size."""
-    if is_too_large_to_write_out(document):
-        raise InputError(TOO_LARGE_TO_WRITE_OUT)
-    try:
-        compiled = _compile(to_core(document, constant_value_of), {})
-    except InputError:
-        raise InputError(TOO_LARGE_TO_WRITE_OUT) from None
-    check_references(compiled.expanded.document)
-    return compiled
-
-
 def _in_a_matrix(problem: Problem, name: str) -> bool:
     stems = (
         key.partition("[")[0].strip()
@@ -321,50 +241,25 @@ def _in_a_matrix(problem: Problem, name: str) -> bool:
     )
 
 
-def _constants(core: Document) -> dict[str, float]:
-    """The parameters; each decision at its baseline; and the extremes, as yet unknown, at 0."""
-    decisions = {
-        name: (
-            f"min(max({entry.get('baseline', entry.get('guess', 0))}, {entry.get('min', -1e300)}), "
-            f"{entry.get('max', 1e300)})"
-        )
-        for name, entry in core.get("decisions", {}).items()
-    }
-    parameters = core.get("parameters", {})
-    values = parameter_values(parameters)
-    values |= {
-        name: constant_value_of(parameters, source, f"decisions.{name}")
-        for name, source in decisions.items()
-    }
-    return values | dict.fromkeys(core.get("extremes", {}), 0.0)
+def _assemble(document: Document, compiled: Compiled, files: Sources) -> Problem:
+    problem = object.__new__(Problem)
+    problem._hold(document, compiled, files)
+    return problem
 
 
-@one_at_a_time
-def _assemble(
-    document: Document, expanded: Expanded, forms: Forms, files: Sources = _NONE
-) -> Problem:
+def _as_it_is(document: Document, compiled: Compiled, files: Sources) -> Problem:
+    """A problem whose system is this one, compact or not."""
     problem = object.__new__(Problem)
     problem._document = document
     problem._files = files
     problem._compact = None
-    problem._compiled = _compile(expanded, forms)
+    problem._compiled = compiled
     return problem
 
 
-def _whole(form: Problem) -> Problem:
-    """The problem that a user holds, of which this may be the compact form."""
-    if "couplings" not in form._expanded.document:
-        return form
-    problem = object.__new__(Problem)
-    problem._document = form._document
-    problem._files = form._files
-    problem._compact = form
-    problem._compiled = None
-    return problem
-
-
+@one_at_a_time
 def _rebuilt(document: Document, expanded: Expanded, files: Sources) -> Problem:
-    return _whole(_assemble(document, expanded, {}, files))
+    return _assemble(document, compile_core(expanded, {}), files)
 
 
 def can_be_written_out(problem: Problem) -> bool:
@@ -400,29 +295,11 @@ def from_document(document: Mapping[str, Any]) -> Problem:
         return Problem(**document)
 
 
+@one_at_a_time
 def from_core(core: Document, like: Problem) -> Problem:
     """Build a problem from an edited core, for use inside."""
-    return _assemble(core, dataclasses.replace(like._expanded, document=core, keys={}), {})
-
-
-def members_apart(problem: Problem) -> Problem:
-    """The same flows within each member of a group, and none between members: each meets only its
-    own kind, at the total of its row of each square matrix. It shows what a compartment does."""
-    form = compact(problem)
-    if form is problem:
-        return problem
-    core = core_of(form)
-    definitions = core.setdefault("definitions", {})
-    for coupling in core.pop("couplings"):
-        matrix, terms = coupling["matrix"], coupling["terms"]
-        for row, (name, weights) in enumerate(zip(coupling["sums"], matrix, strict=True)):
-            own = (
-                [(weights.sum(), terms[row])]
-                if len(matrix) == len(terms)
-                else zip(weights, terms, strict=True)
-            )
-            definitions[name] = " + ".join(f"{weight:.17g}*({term})" for weight, term in own)
-    return from_core(core, form)
+    expanded = dataclasses.replace(like._expanded, document=core, keys={})
+    return _as_it_is(core, compile_core(expanded, {}), Sources())
 
 
 def core_of(problem: Problem) -> Document:
@@ -477,7 +354,7 @@ def files_of(problem: Problem) -> list[Path]:
 
 def equations_of(problem: Problem, *, choosing: bool) -> Equations:
     expanded, forms, system = problem._core
-    return _equations(expanded, forms, system.equations.translator.vanishing, choosing)
+    return equations_in(expanded, forms, system.equations.translator.vanishing, choosing)
 
 
 def system_at(problem: Problem, decisions: Mapping[str, float]) -> System:
