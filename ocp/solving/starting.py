@@ -16,6 +16,8 @@ from ocp.verification.feasibility import violations
 
 # Low, middle and high controls: further constant policies lead where these did.
 _CONSTANT_STARTS = 3
+# No other start mends these. For the second, the search for the least violation makes its own.
+_BEYOND_STARTS = (Reason.UNBOUNDED, Reason.CONSTRAINTS_UNMET)
 
 
 def queue_first_start(search: Descents) -> str:
@@ -76,7 +78,7 @@ def needs_further_start(search: Descents) -> bool:
     # an iterate hands it over.
     right = search.run.tol if search.direct else np.inf
     close = attempt.best is not None and attempt.best.error_estimate <= right
-    return not (close or attempt.refuted or attempt.reason is Reason.UNBOUNDED)
+    return not (close or attempt.refuted or attempt.reason in _BEYOND_STARTS)
 
 
 def _beaten_by_a_start(search: Descents) -> bool:

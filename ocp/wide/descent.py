@@ -14,7 +14,7 @@ from ocp.wide.rows import Rows
 @dataclass(frozen=True)
 class Settings:
     memory: int = 15
-    most_evaluations: int = 400
+    most_evaluations: int = 250
     most_cuts: int = 8
 
 

@@ -40,7 +40,7 @@ class Settings:
     # While the error is above this, a failure also stiffens the penalties.
     large_error: float = 1e-3
     stiffening: float = 4.0
-    # So many failures in a row at a large violation are the end.
+    # So many failures in a row at a large violation are the end; two, if it is above the `give`.
     patience: int = 5
     # Rows enter an update within this many errors of their limit; but within these shares.
     reach: float = 30.0
@@ -80,7 +80,8 @@ def meet_constraints(
     for remaining in range(SETTINGS.most_updates, -1, -1):
         method.minimise()
         violations.append(method.violation(method.point.shot))
-        earlier = min(violations[: -SETTINGS.patience], default=np.inf)
+        patience = SETTINGS.patience if violations[-1] < SETTINGS.give else 2
+        earlier = min(violations[:-patience], default=np.inf)
         if violations[-1] > max(SETTINGS.progress * earlier, SETTINGS.large_error):
             raise UnmetError
         report(method.point, method.error)
