@@ -1,5 +1,6 @@
 """Kinks, stiffness, discounting and limits, as researchers write them."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from helpers import assert_as_expected, case, edited, expected, problem, sir, solved
 
 import ocp
+from ocp.direct import shooting
 from ocp.nlp.program import Closeness
 
 
@@ -130,3 +132,14 @@ def test_a_slow_sweep_goes_on_and_does_not_blame_its_grid():
     sweep = ocp.solve(model, method="sweep")
     assert sweep.status == "optimal"
     assert sweep.objective == pytest.approx(ocp.solve(model).objective, rel=2e-6)
+
+
+@pytest.mark.parametrize("periods", [20, 30, 40])
+def test_shooting_does_not_gain_from_the_error_of_long_steps(periods, monkeypatch):
+    """RK4 steps of twelve days can drive I below zero, where it earns a reward."""
+    settings = dataclasses.replace(shooting.SETTINGS, periods=periods)
+    monkeypatch.setattr(shooting, "SETTINGS", settings)
+    new = "0.3*(1 - u)*S*I"
+    states = {"S": (0.99, f"-{new}"), "I": (0.01, f"{new} - 0.12*I - 0.2*I/(1 + I/0.002)")}
+    solution = ocp.solve(problem(365, states, {"u": (0, 0.9)}, "4*I + u^2"))
+    assert solution.objective == pytest.approx(11.719587, rel=1e-5)

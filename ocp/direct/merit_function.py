@@ -16,6 +16,8 @@ from ocp.wide.admission import is_wide
 
 # Violations then settle near a hundredth of their scale, which IPOPT mends in a few steps.
 _PENALTY = 100.0
+# Costs span decades between a poor policy and a good one, so the merit is nearly their logarithm.
+_STRETCH = 1e6
 # A state delay below this share of the horizon is taken as none.
 _NEGLIGIBLE_DELAY = 1 / 300
 
@@ -63,6 +65,11 @@ class Merit(NamedTuple):
     with_gradient: Callable[[Array], list[Array]]
 
 
+def penalised_cost(merit: float) -> float:
+    """What a merit stands for, as a share of the scale of J."""
+    return float(np.sinh(merit)) / _STRETCH
+
+
 def merit_function(
     system: System, periods: Array, steps: Array, scales: Scales, guide: Piecewise
 ) -> Merit:
@@ -70,7 +77,7 @@ def merit_function(
     if is_wide(system):
         from ocp.wide.survey import WideMerit
 
-        wide = WideMerit(system, periods, steps, scales, guide, _PENALTY)
+        wide = WideMerit(system, periods, steps, scales, guide, _PENALTY, _STRETCH)
         return Merit(wide.units, wide.value, wide.with_gradient)
     equations = system.equations
     n = system.n
@@ -88,7 +95,7 @@ def merit_function(
         sizes = np.append(scales.constraints["final"], scales.constraints["integral"])
         broken += ca.sumsqr(ca.fmax(excess, np.where(equal, -np.inf, 0)) / sizes)
     cost = (final[n] + terminal) / scales.objective + _PENALTY * broken
-    merit = ca.asinh(1e6 * cost)  # costs span decades between a poor policy and a good one
+    merit = ca.asinh(_STRETCH * cost)
     gradient = ca.densify(ca.gradient(merit, scaled))
     return Merit(
         scales.controls,

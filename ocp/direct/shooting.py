@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.direct.merit_function import merit_function
+from ocp.direct.merit_function import merit_function, penalised_cost
 from ocp.dynamics.breaks import model_edges
 from ocp.dynamics.grids import resolving_edges, stable_steps
 from ocp.dynamics.scales import Scales, measure_scales
-from ocp.dynamics.timeline import merge, with_shifts
+from ocp.dynamics.timeline import merge, subdivide, with_shifts
 from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
@@ -31,11 +31,14 @@ from ocp.search.starts import START_TOLERANCE, place_in_ranges
 @dataclass(frozen=True)
 class Settings:
     # Enough steps of the policy to tell one local optimum from another.
-    periods: int = 30
+    periods: int = 40
     # A model that needs more RK4 steps for stability is too stiff for shooting to save time.
     most_steps: int = 1000
     # RK4 need follow the states only to this share of their peaks.
     state_error: float = 1e-3
+    # If a policy costs this share more than the steps said, they are halved, at most so often.
+    misled: float = 0.2
+    most_halvings: int = 2
     # A descent stops here even if it is still gaining: collocation does the rest faster.
     evaluations: int = 200
     # It has converged when its steps gain less than this much of the merit, a logarithm.
@@ -77,18 +80,34 @@ def shoot_from(
     steps = stable_steps(system, guide.policy, guide.states, edges, SETTINGS.most_steps)
     if steps is None:
         return []
-    shooting = _Shooting(system, periods, steps, measure_scales(system, guide, sizes), guide.policy)
-    shooting.descend(shooting.scaled(guide.policy))
-    for policy in others:
-        shooting.descend_if_apart(shooting.scaled(policy))
-    if survey:
-        shooting.descend_other_valleys(sizes, len(steps))
-    found = []
-    for end in shooting.distinct_ends():
-        with contextlib.suppress(SimulationError):
-            found.append(simulate_policy(system, shooting.policy(end.scaled), START_TOLERANCE))
+    scales = measure_scales(system, guide, sizes)
+    for _ in range(SETTINGS.most_halvings + 1):
+        shooting = _Shooting(system, periods, steps, scales, guide.policy)
+        shooting.descend(shooting.scaled(guide.policy))
+        for policy in others:
+            shooting.descend_if_apart(shooting.scaled(policy))
+        if survey:
+            shooting.descend_other_valleys(sizes, len(steps))
+        found, misled = _simulated(shooting, scales)
+        if not misled or len(steps) > SETTINGS.most_steps:
+            break
+        steps = subdivide(steps, np.full(len(steps) - 1, 2))
     constrained = any(system.equations.constraints.values())
     return found if found and (constrained or found[0].cost <= guide.cost) else [guide]
+
+
+def _simulated(shooting: "_Shooting", scales: Scales) -> tuple[list[Trajectory], bool]:
+    """The distinct ends; and whether one costs more than its merit promised. The descent has then
+    gained from the error of the steps, as by driving a compartment below zero."""
+    found = []
+    misled = False
+    for end in shooting.distinct_ends():
+        with contextlib.suppress(SimulationError):
+            path = simulate_policy(shooting.system, shooting.policy(end.scaled), START_TOLERANCE)
+            found.append(path)
+            promised = penalised_cost(end.merit) * scales.objective
+            misled |= path.cost - promised > SETTINGS.misled * abs(path.cost)
+    return found, misled
 
 
 def _periods(system: System, end: float) -> Array:

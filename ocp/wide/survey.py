@@ -24,10 +24,12 @@ class WideMerit:
         scales: Scales,
         guide: Piecewise,
         penalty: float,
+        stretch: float,
     ) -> None:
         capped = bool(system.equations.constraints["path"])
         self._steps = Steps(system, edges, RK4, (1.0,) * capped)
         self._period = locate(periods, (edges[:-1] + edges[1:]) / 2)
+        self._stretch = stretch
         self._size = scales.objective
         widths = np.diff(edges)
         stiffness = stiffness_of_controls(system, along_policy(self._steps, guide), edges, scales)
@@ -53,12 +55,12 @@ class WideMerit:
         return shot, cost, 2 * on_paths, 2 * on_ends
 
     def value(self, scaled: Array) -> list[Array]:
-        return [np.arcsinh(1e6 * self._shoot(scaled)[1])]
+        return [np.arcsinh(self._stretch * self._shoot(scaled)[1])]
 
     def with_gradient(self, scaled: Array) -> list[Array]:
         shot, cost, on_paths, on_ends = self._shoot(scaled)
         found = self._steps.backward(shot, self._size * on_paths, self._size * on_ends)
         gradient = np.zeros(scaled.size).reshape(-1, len(self.units))
         np.add.at(gradient, self._period, found.controls.sum(axis=1))
-        factor = 1e6 / np.hypot(1, 1e6 * cost) / self._size
-        return [np.arcsinh(1e6 * cost), factor * gradient * self.units]
+        factor = self._stretch / np.hypot(1, self._stretch * cost) / self._size
+        return [np.arcsinh(self._stretch * cost), factor * gradient * self.units]
