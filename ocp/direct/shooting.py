@@ -42,7 +42,7 @@ class Settings:
     # A descent stops here even if it is still gaining: collocation does the rest faster.
     evaluations: int = 200
     # It has converged when its steps gain less than this much of the merit, a logarithm.
-    least_gain: float = 1e-4
+    least_gain: float = 1e-5
     # One that comes this close to where another ended, as a share of the largest control there,
     # would end there too.
     same_end: float = 0.1
