@@ -143,3 +143,65 @@ def test_a_model_too_large_to_write_out_refuses_by_name(monkeypatch):
         model("sum(M[g, j]*u[j]*x[j] for j in g)")
     with pytest.raises(ocp.InputError, match="unknown name 'y'"):
         model("sum(M[g, j]*x[j] for j in g) + y")
+
+
+COST = "sum(I[j] + 0.4*N[j]*u[j]^2 for j in g)"
+FEATURES = {
+    "a series in the sum": {
+        "series": {"b": {"times": [0, 20, 40, 60], "values": [1, 0.7, 1.2, 1]}},
+        "definitions": {"f[g]": "0.4*sum(M[g, j]*b*I[j]/N[j] for j in g)"},
+    },
+    "a step and a season": {
+        "time": {"start": 5},
+        "definitions": {
+            "f[g]": "0.08*sum(M[g, j]*(1 - 0.3*step(t - 30))*(5 + sin(t/5))*I[j]/N[j] for j in g)"
+        },
+    },
+    "a sum at the end": {
+        "objective": {"sense": "maximize", "running": f"-{COST}", "terminal": "sum(S) - 1e5*sum(f)"}
+    },
+    "a fixed control, and a national one": {
+        "controls": {"u[1]": {"min": 0.2, "max": 0.2}, "v": {"min": 0, "max": 0.01, "hold": 10}},
+        "states": {"S[g]": {"initial": "N[g] - 50", "rate": "-new[g] - v*S[g]", "min": 0}},
+        "objective": {"running": f"{COST} + 2e9*v^2"},
+    },
+    "a power": {"objective": {"running": "sum(I[j] + 0.3*N[j]*u[j]^1.5 for j in g)"}},
+    "beds that grow": {
+        "series": {"beds": {"times": [0, 60], "values": [0.05, 0.09]}},
+        "constraints": {"path": ["I[g] <= beds*N[g]"]},
+    },
+    "budgets": {"constraints": {"final": ["sum(S) >= 0.6*sum(N)"], "integral": ["u[g] <= 24"]}},
+    "a cap on a sum": {"constraints": {"path": ["f[1] <= 0.025"]}},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", FEATURES)
+def test_the_compact_form_solves_as_collocation_of_the_written_one_does(feature, monkeypatch):
+    generator = np.random.default_rng(0)
+    travel = 0.8 * np.eye(21) + 0.2 * generator.dirichlet(np.ones(21), 21)
+    sections = {
+        "time": {"end": 60},
+        "groups": {"g": 21},
+        "parameters": {"M[g, g]": travel, "N[g]": generator.uniform(1e4, 1e5, 21).round()},
+        "definitions": {
+            "f[g]": "0.4*sum(M[g, j]*I[j]/N[j] for j in g)",
+            "new[g]": "(1 - u[g])*f[g]*S[g]",
+        },
+        "states": {
+            "S[g]": {"initial": "N[g] - 50", "rate": "-new[g]"},
+            "I[g]": {"initial": 50, "rate": "new[g] - 0.15*I[g]"},
+        },
+        "controls": {"u[g]": {"min": 0, "max": 0.7}},
+        "objective": {"running": COST},
+    }
+    for name, changes in FEATURES[feature].items():
+        sections[name] = sections.get(name, {}) | changes
+    shot = ocp.solve(ocp.Problem(**sections))
+    monkeypatch.setattr("ocp.model.compiling.has_large_group", lambda _: False)
+    monkeypatch.setattr("ocp.wide.admission.FEWEST_STATES", 99)
+    collocated = ocp.solve(ocp.Problem(**sections))
+    assert compact(shot.problem) is not shot.problem
+    assert (shot.status, collocated.status) == ("optimal", "optimal")
+    assert ("shooting" in shot.scheme, "collocation" in collocated.scheme) == (True, True)
+    assert shot.objective == pytest.approx(collocated.objective, rel=1e-6)
