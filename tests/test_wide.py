@@ -141,9 +141,8 @@ def test_caps_that_cannot_be_met_are_called_infeasible():
     assert "written out" not in stages(solution)
 
 
-@pytest.mark.parametrize(
-    "kind", ["plain", *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[1:])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_country_against_a_script_by_hand(kind, tmp_path):
     country = made_up_country(30, seed=2)
     solution = ocp.solve(country_problem(country, kind))

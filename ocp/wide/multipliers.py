@@ -40,8 +40,10 @@ class Settings:
     # While the error is above this, a failure also stiffens the penalties.
     large_error: float = 1e-3
     stiffening: float = 4.0
-    # So many failures in a row at a large violation are the end; two, if it is above the `give`.
+    # So many failures in a row at a large violation are the end. Two are enough once the
+    # multipliers add up to this many times J.
     patience: int = 5
+    runaway: float = 30.0
     # Rows enter an update within this many errors of their limit; but within these shares.
     reach: float = 30.0
     least_reach: float = 1e-3
@@ -80,7 +82,8 @@ def meet_constraints(
     for remaining in range(SETTINGS.most_updates, -1, -1):
         method.minimise()
         violations.append(method.violation(method.point.shot))
-        patience = SETTINGS.patience if violations[-1] < SETTINGS.give else 2
+        runaway = np.abs(method.rows.multipliers).sum() > SETTINGS.runaway
+        patience = 2 if runaway else SETTINGS.patience
         earlier = min(violations[:-patience], default=np.inf)
         if violations[-1] > max(SETTINGS.progress * earlier, SETTINGS.large_error):
             raise UnmetError
