@@ -50,6 +50,7 @@ class Descents:
         self.waiting: deque[Start] = deque()
         self.optima: list[Verdict] = []
         self.stiff = False
+        self.resumed = 0
         self.further_starts_tried = 0
         self.random_starts_tried = 0
 

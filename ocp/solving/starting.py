@@ -7,6 +7,7 @@ import numpy as np
 
 from ocp.direct.low_order import low_order_policy
 from ocp.direct.shooting import can_shoot, shoot_from
+from ocp.dynamics.trajectory import Trajectory
 from ocp.nlp.optimiser import WIDE
 from ocp.search.attempt import Attempt, Reason
 from ocp.search.starts import Start
@@ -16,6 +17,7 @@ from ocp.verification.feasibility import violations
 
 # Low, middle and high controls: further constant policies lead where these did.
 _CONSTANT_STARTS = 3
+_MOST_RESUMED = 2
 # No other start mends these. For the second, the search for the least violation makes its own.
 _BEYOND_STARTS = (Reason.UNBOUNDED, Reason.CONSTRAINTS_UNMET)
 
@@ -104,8 +106,23 @@ def queue_low_order_start(search: Descents) -> str:
     return f"J = {path.objective:.5g}"
 
 
+def _best_met(search: Descents) -> Trajectory | None:
+    """The unverified answer; or else the last step that the trust region accepted."""
+    if search.attempt.verified:
+        return None
+    if search.attempt.best:
+        return search.attempt.best.trajectory
+    stepped = "trust region" in search.done and search.starts.met
+    return search.starts.met[-1] if stepped else None
+
+
 def queue_further_start(search: Descents) -> str:
-    """The constant policies in turn, on finer meshes; at last, states that stay put."""
+    """The best policy met, as a mesh drawn from it often settles what refinement could not. Then
+    the constant policies in turn, on finer meshes; at last, states that stay put."""
+    if search.collocating and search.resumed < _MOST_RESUMED and (path := _best_met(search)):
+        search.resumed += 1
+        search.waiting.append(Start(path, near=True, logarithms="all"))
+        return "the best policy so far"
     number = search.further_starts_tried
     search.further_starts_tried += 1
     starts = search.starts
