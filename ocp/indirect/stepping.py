@@ -4,6 +4,7 @@ Both need their inputs, and give their values, at the start, middle and end of e
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -117,13 +118,8 @@ class CoupledStepper:
     ) -> Array:
         values = np.empty((len(widths), 3, len(initial)))
         y = initial
-        for step, (h, (start, middle, end)) in enumerate(zip(widths, inputs, strict=True)):
-            k1 = self._rates(y, start, p)
-            k2 = self._rates(y + h / 2 * k1, middle, p)
-            k3 = self._rates(y + h / 2 * k2, middle, p)
-            k4 = self._rates(y + h * k3, end, p)
-            after = y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-            halfway = (y + after) / 2 + h / 8 * (k1 - self._rates(after, end, p))
+        for step, (h, given) in enumerate(zip(widths, inputs, strict=True)):
+            after, halfway = _rk4(self._rates, y, h, given, p)
             values[step] = y, halfway, after
             y = after
         return values
@@ -135,16 +131,22 @@ def _symbols(kind: type, flow: ca.Function) -> list[ca.SX]:
     return [kind.sym(f"argument{index}", *shape) for index, shape in enumerate(shapes)]  # type: ignore[attr-defined]
 
 
-def _rk4_step(flow: ca.Function) -> ca.Function:
-    y, inputs, h, shared = arguments = _symbols(ca.SX, flow)
-    p = shared[: flow.numel_in(2), 0]
-    start, middle, end = ca.horzsplit(inputs)
+def _rk4(flow: Rates, y: Any, h: Any, inputs: Any, p: Any) -> tuple[Any, Any]:
+    """The values at the end and at the middle of one step, in symbols or in numbers."""
+    start, middle, end = inputs
     k1 = flow(y, start, p)
     k2 = flow(y + h / 2 * k1, middle, p)
     k3 = flow(y + h / 2 * k2, middle, p)
     k4 = flow(y + h * k3, end, p)
     after = y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
     halfway = (y + after) / 2 + h / 8 * (k1 - flow(after, end, p))  # cubic Hermite
+    return after, halfway
+
+
+def _rk4_step(flow: ca.Function) -> ca.Function:
+    y, inputs, h, shared = arguments = _symbols(ca.SX, flow)
+    p = shared[: flow.numel_in(2), 0]
+    after, halfway = _rk4(flow, y, h, ca.horzsplit(inputs), p)
     return ca.Function("rk4", arguments, [after, halfway])
 
 
