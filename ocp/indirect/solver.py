@@ -26,7 +26,7 @@ from ocp.numerics.piecewise import Piecewise, locate
 from ocp.results.arcs import find_arcs
 from ocp.search.attempt import Attempt, Reason, keeps_best, stopped
 from ocp.search.local_errors import state_errors
-from ocp.search.refinement import control_parts, solver_scales, state_parts
+from ocp.search.refinement import control_parts, fit_by_solver, solver_scales, state_parts
 from ocp.search.run import Run
 from ocp.search.starts import Start
 from ocp.search.stopping import FAR_OFF
@@ -163,7 +163,7 @@ def _converge(
 
 def _refined(system: System, verdict: Verdict, tol: float) -> Array:
     edges = verdict.extremal.policy.edges
-    for_controls, junctions = control_parts(system, verdict, tol)
+    for_controls, junctions = control_parts(system, verdict, fit_by_solver(system, verdict), tol)
     errors = state_errors(system, verdict.extremal, verdict.scales)
     for_states = state_parts(verdict, errors, 3.5, tol, forced=for_controls.max() == 1)
     finer = subdivide(edges, np.maximum(for_controls, for_states))

@@ -11,6 +11,8 @@ from ocp.verification.verdict import Verdict
 
 # A slope that changes sign more often than this is flickering about zero on a singular arc.
 _MOST_SWITCHES = 8
+# In one interval, a control may reach a bound and leave it again.
+_MOST_CROSSINGS = 2
 
 
 @np.errstate(all="ignore")
@@ -23,8 +25,18 @@ def find_junctions(system: System, verdict: Verdict) -> Array:
     pointwise = ~averaged & np.isnan(system.hold)
     law = np.where(pointwise & (curvature > 0), samples.controls - slope / curvature, np.nan)
     switches = _switches(at.times, np.where(pointwise & (curvature == 0), slope, np.nan))
-    kinks = [_zeros(at.times, law - bound) for bound in (system.lower, system.upper)]
+    kinks = [
+        _without_flicker(cells, _zeros(at.times, (law - bound)[..., [control]]))
+        for bound in (system.lower, system.upper)
+        for control in range(system.m)
+    ]
     return np.concatenate([*kinks, switches])
+
+
+def _without_flicker(cells: Array, crossings: Array) -> Array:
+    """Where H hardly curves, its minimiser swings across a bound with every small error."""
+    cell = locate(cells, crossings)
+    return crossings[np.bincount(cell)[cell] <= _MOST_CROSSINGS]
 
 
 def _switches(times: Array, slope: Array) -> Array:

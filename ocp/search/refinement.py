@@ -13,7 +13,7 @@ from ocp.numerics.piecewise import (
 )
 from ocp.search.junctions import find_junctions, find_pivots
 from ocp.search.local_errors import costate_errors
-from ocp.verification.principle import fit_principle
+from ocp.verification.principle import PrincipleFit, fit_principle
 from ocp.verification.samples import take_samples
 from ocp.verification.verdict import Verdict, control_limit, state_limit
 
@@ -42,6 +42,8 @@ _SMOOTH_ORDER = 5.0
 _GRADING = np.array([-0.15, -0.03, 0.03, 0.15])
 # A control whose highest term is this share of its range is not smooth on that interval.
 _WIGGLE = 3e-3
+# A control that loses no more than so many tolerances is nearly right.
+_NEARLY_RIGHT = 10.0
 
 
 def parts_for_largest(errors: Array, allowed: float, order: float | Array) -> np.ndarray:
@@ -69,7 +71,32 @@ def _drift_to_blame(verdict: Verdict, tol: float) -> bool:
     return bool(missed and verdict.checks["states"].value > tol)
 
 
-def control_parts(system: System, verdict: Verdict, tol: float) -> tuple[np.ndarray, Array]:
+def fit_by_solver(system: System, verdict: Verdict) -> PrincipleFit:
+    """The principle's fit by the solver's own costates, in place of the integrated ones."""
+    samples = take_samples(system, verdict.extremal, verdict.scales.controls)
+    return fit_principle(
+        system,
+        verdict.extremal,
+        samples,
+        verdict.scales,
+        any_along(verdict.constraints.active) | verdict.kinks.resting,
+    )
+
+
+def _costates_to_blame(verdict: Verdict, by_solver: PrincipleFit, tol: float) -> bool:
+    """Whether the error of the solver's costates would alone make the principle fail. That cannot
+    be told while the control is still far from right."""
+    judged = verdict.principle
+    gain = np.maximum(judged.gain - by_solver.gain, 0).sum()
+    squares = np.maximum(judged.squared_residual - by_solver.squared_residual, 0).sum(axis=0)
+    lost_by_control = by_solver.gain.sum() + verdict.constraints.path_cost.sum()
+    nearly_right = lost_by_control < max(gain, _NEARLY_RIGHT * tol)
+    return bool(nearly_right and (gain > tol or squares.max() > control_limit(tol) ** 2))
+
+
+def control_parts(
+    system: System, verdict: Verdict, by_solver: PrincipleFit, tol: float
+) -> tuple[np.ndarray, Array]:
     """Parts for each interval of the policy, and the kinks that deserve an edge of their own.
 
     An error in the costates spills over all earlier times, where no finer control would mend it.
@@ -78,9 +105,6 @@ def control_parts(system: System, verdict: Verdict, tol: float) -> tuple[np.ndar
     fit = verdict.constraints
     judged = verdict.principle
     cells = verdict.extremal.policy.edges
-    samples = take_samples(system, verdict.extremal, verdict.scales.controls)
-    in_the_mean = any_along(verdict.constraints.active) | verdict.kinks.resting
-    by_solver = fit_principle(system, verdict.extremal, samples, verdict.scales, in_the_mean)
     gain = np.minimum(judged.gain, by_solver.gain)
     squares = np.minimum(judged.squared_residual, by_solver.squared_residual)
     own_fault = ~(
@@ -161,8 +185,11 @@ def refine_unresolved(system: System, mesh: Mesh, edges: Array, errors: Array, t
 
 def refine_judged(system: System, mesh: Mesh, verdict: Verdict, errors: Array, tol: float) -> Mesh:
     """Cut where verification found the error."""
-    for_controls, junctions = control_parts(system.exact or system, verdict, tol)
-    forced = for_controls.max() == 1 and not len(junctions) and not verdict.passed
+    written = system.exact or system
+    by_solver = fit_by_solver(written, verdict)
+    for_controls, junctions = control_parts(written, verdict, by_solver, tol)
+    nothing_else = for_controls.max() == 1 and not len(junctions) and not verdict.passed
+    forced = nothing_else or _costates_to_blame(verdict, by_solver, tol)
     for_states = np.maximum(
         _parts_for_states(errors, tol), state_parts(verdict, errors, DEGREE, tol, forced)
     )
