@@ -10,15 +10,14 @@ This is a change of variables, not a bound, so the problem stays the same.
 import dataclasses
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
+from ocp.collocation.near_zero import when_empty
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.timeline import instants, subdivide
 from ocp.dynamics.trajectory import Trajectory, points
-from ocp.model.equations import Equations, per_model
 from ocp.model.system import System
-from ocp.numerics.compiled import Array, Pointwise
+from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import Piecewise, lobatto_nodes
 
 # A state that falls below this share of its peak has too few digits left in raw coordinates.
@@ -133,7 +132,8 @@ def choose_coordinates(
     chosen &= eager | (x[-1] > _EXTINCT * peak)
     point[..., system.layout.states] = np.maximum(point[..., system.layout.states], 0)
     if chosen.any():
-        chosen &= _stays_positive(system, point)
+        empty = when_empty(system, point, peak)
+        chosen &= empty.stays_positive & ~empty.is_fed
     kinds = np.where(chosen, np.where(from_zero, SINH, EXP), PLAIN)
     sizes = np.choose(kinds, [1.0, peak, _PLAIN_BELOW * peak])
     times = at.times.reshape(-1, 1)
@@ -143,22 +143,3 @@ def choose_coordinates(
     needed = np.where((kinds == SINH) & (np.maximum.accumulate(x) > sizes), needed, 0).max(axis=0)
     decays = np.clip(_AHEAD * needed, 0, -LOWEST_EXPONENT / (times[-1] - origins + 1e-300))
     return Coordinates(kinds, sizes, decays * (not system.equations.free_end), origins)
-
-
-def _stays_positive(system: System, point: Array) -> np.ndarray:
-    """Which states have no outflow once empty, with any one control at either of its bounds."""
-    equations = system.equations
-    sources = system.layout.sources - system.n
-    trials = []
-    for control in range(system.m):
-        for bound in (max(system.lower[control], -1e9), min(system.upper[control], 1e9)):
-            trials.append(np.where(sources == control, bound, point))
-    rates = _rates_when_empty(equations)(np.array(trials), system.p).rates
-    return np.count_nonzero(rates < 0, axis=(0, 1, 2)) == 0
-
-
-@per_model
-def _rates_when_empty(equations: Equations) -> Pointwise:
-    pairs = zip(equations.x.elements(), equations.rates.elements(), strict=True)
-    emptied = [ca.substitute(rate, state, ca.SX(0)) for state, rate in pairs]
-    return Pointwise([equations.point, equations.p], rates=ca.vertcat(*emptied))
