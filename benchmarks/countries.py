@@ -85,7 +85,7 @@ def _by_ocp(problem: Problem, optimiser: str) -> str:
         changes["ocp.nlp.optimiser.WIDE"] = 10**9
     if "limited" in optimiser:
         limited = {"hessian_approximation": "limited-memory", "max_iter": 1000}
-        changes["ocp.nlp.ipopt._ipopt_options"] = lambda given: exact(given) | limited
+        changes["ocp.nlp.ipopt._ipopt_options"] = lambda *given: exact(*given) | limited
     with contextlib.ExitStack() as stack:
         for target, value in changes.items():
             stack.enter_context(mock.patch(target, value))

@@ -11,8 +11,16 @@ import ocp
 from ocp.direct import shooting
 from ocp.nlp.program import Closeness
 
+SLOW = {"hiv-adams", "penicillin", "hiv-interruptions"}
 
-@pytest.mark.parametrize("name", expected("hard"))
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if name in SLOW else ())
+        for name in expected("hard")
+    ],
+)
 def test_hard_cases(name):
     assert_as_expected("hard", name)
 

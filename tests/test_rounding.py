@@ -28,3 +28,11 @@ def moved(problem, seed):
 def test_the_status_does_not_depend_on_rounding(name):
     solution = ocp.solve(moved(ocp.load(name), seed=0))
     assert solution.status == "optimal", solution.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("name", ["fed-batch", "penicillin", "hiv-adams", "seir-cap-linear"])
+def test_nor_where_j_lies_in_a_flat_valley(name, seed):
+    solution = ocp.solve(moved(ocp.load(DATA / "hard" / f"{name}.toml"), seed))
+    assert solution.status == "optimal", solution.message

@@ -78,6 +78,17 @@ class Layout:
         after = self._movable == piece + 1
         return before * (1 - share) + after * share, (1.0 * after - before) / width
 
+    @property
+    def gaps(self) -> Array:
+        """Between neighbouring instants that are free or fixed, as shares of the horizon."""
+        return np.diff(self._anchors) / (self._anchors[-1] - self._anchors[0])
+
+    @property
+    def stretches(self) -> Array:
+        """[gap, shift]: how the shifts stretch each gap between free or fixed instants."""
+        middles = (self._anchors[:-1] + self._anchors[1:]) / 2
+        return self.time_map(Instants(middles, middles))[1]
+
     def moved(self, values: Array, times: Array) -> Array:
         return times + self.time_map(Instants(times, times))[0] @ values[self.shifts]
 
@@ -86,6 +97,9 @@ class Layout:
         gaps = np.append(np.diff(self._anchors), np.inf)
         lower = -_REACH * gaps[self._movable - 1]
         upper = _REACH * gaps[self._movable]
+        if self.mesh.tension:  # rows limit the stretches instead
+            lower = np.full(len(lower), -np.inf)
+            upper = np.full(len(upper), np.inf)
         if system.equations.free_end:
             earliest, latest = np.array(system.end_range) - self._anchors[-1]
             lower[-1] = max(earliest, lower[-1] if len(lower) > 1 else -0.999999 * gaps[-2])

@@ -1,5 +1,6 @@
 """The functions that collocation evaluates at each node and at the end."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -86,6 +87,14 @@ def jump_function(equations: Equations, jumps: tuple[int, ...], kinds: tuple[int
     variables = ca.vertcat(equations.x, equations.translator.chosen)
     p = ca.vertcat(equations.p, widths, coordinates.parameters)
     return Local(variables, equations.clocks, p, ca.vertcat(cost, after))
+
+
+@functools.cache
+def stretch_function(parameters: int) -> Local:
+    """The stretch of a gap -> its square, and its excess over halving and over doubling the gap."""
+    stretch = ca.SX.sym("stretch")
+    outputs = ca.vertcat(stretch**2, -0.5 - stretch, stretch - 1)
+    return Local(stretch, ca.SX(0, 1), ca.SX.sym("p", parameters), outputs)
 
 
 def _positions(*groups: ca.SX) -> list[np.ndarray]:

@@ -54,6 +54,9 @@ class Rows:
         self._add_totals(end_scatter)
         self._add_paths()
         self._add_gaps(end_scatter)
+        # Under tension, each gap between free instants has a least and a greatest stretch.
+        elastic_gaps = len(layout.gaps) if layout.mesh.tension else 0
+        self.stretches = self._rows(np.zeros((elastic_gaps, 2), dtype=bool))
         self.equal = np.concatenate(self._equal)
         self.linear = linear.matrix(len(self.equal), layout.size)
         self.scatter = self._scatter.matrix(len(self.equal), self.outputs.size)

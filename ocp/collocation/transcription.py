@@ -16,7 +16,7 @@ from scipy import sparse
 from ocp.collocation.coordinates import Coordinates
 from ocp.collocation.empty_states import empty_until
 from ocp.collocation.layout import Layout
-from ocp.collocation.nodes import jump_function, node_functions
+from ocp.collocation.nodes import jump_function, node_functions, stretch_function
 from ocp.collocation.rows import Rows
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.mesh import Mesh
@@ -82,6 +82,24 @@ class Transcription:
             self._jump_term(jump_function(written, jumps, kinds), numbers)
             for jumps, numbers in self._alike.items()
         ]
+        if mesh.tension:
+            self.terms.append(self._stretch_term())
+
+    def _stretch_term(self) -> Term:
+        """The cost of stretching each gap between free instants, and the limits on that."""
+        layout = self.layout
+        gaps = np.arange(len(layout.gaps))
+        gather = Triplets()
+        gather.add(gaps[:, None], layout.shifts, layout.stretches * self.unit[layout.shifts])
+        scatter = Triplets()
+        outputs = np.arange(3 * len(gaps)).reshape(-1, 3)
+        scatter.add(self.rows.stretches, outputs[:, 1:], 1.0)
+        return Term(
+            stretch_function(self.nodes.along.values.numel_in(2)),
+            gather.matrix(len(gaps), layout.size),
+            scatter.matrix(len(self.rows.equal), outputs.size),
+            self.mesh.tension * layout.gaps,
+        )
 
     @functools.cached_property
     def program(self) -> Program:
@@ -174,6 +192,7 @@ class Transcription:
             data.append(np.zeros(len(numbers) * (system.n + system.equations.decision_count)))
             times = (system.jumps[number][0] for number in numbers)
             data += [system.clocks(system.just_before(time)) for time in times]
+        data.append(np.zeros(len(self.rows.stretches)))  # the stretches have no offset
         return np.concatenate(data)
 
     def _bounds(self, system: System, empty: np.ndarray) -> tuple[Array, Array]:

@@ -1,12 +1,12 @@
 """One solve of the collocation equations on one mesh."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ocp.collocation.coordinates import choose_coordinates, plain_coordinates
-from ocp.collocation.state_box import state_box
 from ocp.collocation.transcription import Transcription
 from ocp.collocation.transfer import cold_start, read_extremal, solved_mesh
 from ocp.dynamics.extremal import Extremal, unpriced
@@ -71,9 +71,10 @@ class Discretisation:
         run: Run,
         closeness: Closeness,
         barrier_factor: float = 1.0,
+        gap: float = 0.0,
     ) -> None:
         self.transcription = transcription
-        options = Options(run.tol, closeness, barrier_factor, run.seconds_left, run.verbose)
+        options = Options(run.tol, closeness, barrier_factor, run.seconds_left, run.verbose, gap)
         self._optimiser = Optimiser(transcription.program, options)
 
     def solve(
@@ -89,6 +90,15 @@ class Discretisation:
         self.transcription.clear_noise(outcome.iterate.x)
         self._record(system, run, outcome)
         return DiscreteSolution(system, self.transcription, outcome)
+
+    def further_runs(
+        self, solved: DiscreteSolution, run: Run, box: Interval | None = None
+    ) -> Iterator[DiscreteSolution]:
+        """The optimiser again, for as long as it is its iterations that run out. Along a flat
+        valley, a few short runs get further than one long one."""
+        while solved.outcome.ending is Ending.ITERATION_LIMIT:
+            solved = self.solve(solved.system, run, solved.outcome.iterate, box)
+            yield solved
 
     def _record(self, system: System, run: Run, outcome: Outcome) -> None:
         size = self.transcription.scales.controllable
@@ -106,10 +116,8 @@ def solve_from_start(
     start: Start,
     mesh: Mesh,
     closeness: Closeness,
-    radius: float | None = None,
 ) -> DiscreteSolution:
-    """Transcribe about a simulated start, and solve. The states stay within the factor `radius`
-    of the start's, if one is given. `sizes` are the controls' natural sizes."""
+    """Transcribe about a simulated start, and solve. `sizes` are the controls' natural sizes."""
     path = start.trajectory
     scales = measure_scales(system, path, sizes)
     guide = unpriced(system, path.policy, path.states, path.cost)
@@ -118,6 +126,5 @@ def solve_from_start(
         coordinates = choose_coordinates(system, path, eager=start.logarithms == "all")
     system = smooth(system, path, scales)
     transcription = Transcription(system, mesh, radau(DEGREE), scales, coordinates, guide)
-    box = state_box(transcription, path, radius) if radius else None
     first = cold_start(transcription, path.policy, path.states)
-    return Discretisation(transcription, run, closeness).solve(system, run, first, box)
+    return Discretisation(transcription, run, closeness).solve(system, run, first)

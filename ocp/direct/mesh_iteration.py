@@ -8,18 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.collocation.coordinates import Coordinates, choose_coordinates
-from ocp.collocation.state_box import state_box
 from ocp.collocation.transcription import Transcription
 from ocp.collocation.transfer import cold_start, warm_start
 from ocp.direct.discretisation import DiscreteSolution, Discretisation, solve_from_start
+from ocp.direct.guarded import GuardedRound
 from ocp.direct.pinning import may_move, pinned_mesh
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.mesh import DEGREE, Mesh
 from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.smoothing import narrower, smooth, working_tolerance
-from ocp.dynamics.trajectory import Trajectory
 from ocp.model.system import System
-from ocp.nlp.program import Closeness
+from ocp.nlp.program import Closeness, Ending
 from ocp.numerics.compiled import Array
 from ocp.numerics.deadline import check_clock
 from ocp.numerics.radau import radau
@@ -29,7 +28,7 @@ from ocp.search.local_errors import interval_errors
 from ocp.search.refinement import UNRESOLVED, refine_judged, refine_unresolved, solver_scales
 from ocp.search.run import Run
 from ocp.search.starts import Start
-from ocp.search.stopping import FAR_OFF, Stopping
+from ocp.search.stopping import FAR_OFF, LARGE_MESH, Stopping
 from ocp.verification.verdict import Verdict
 
 
@@ -42,8 +41,6 @@ class Settings:
     least_barrier_factor: float = 1e-8
     # An answer with pinned arcs that is further off than this has the wrong arcs.
     error_with_right_arcs: float = 1e-4
-    # The factor by which a round may move the states of a model that needed a trust region.
-    radius: float = 100.0
 
 
 SETTINGS = Settings()
@@ -78,16 +75,19 @@ def refine_until_verified(
     run: Run,
     sizes: Array,
     rounds: int = SETTINGS.most_rounds,
-    centre: Trajectory | None = None,
+    *,
+    guarded: bool = False,
 ) -> Iterator[Attempt]:
     """Take a first discrete solution through rounds of refinement (Betts, 2010, section 4.7).
 
-    Given a `centre`, each solve keeps to a trust region about the latest simulated trajectory.
+    If `guarded`, each solve keeps to a trust region about the states of the last.
     """
     stopping = Stopping(rounds)
     barrier_factor = 1.0
     for done in itertools.count():
-        if not solved.outcome.usable:
+        # Within a trust region, a run that was only cut short cannot have gone far wrong.
+        cut_short = guarded and solved.outcome.ending is Ending.ITERATION_LIMIT
+        if not (solved.outcome.usable or cut_short):
             yield Attempt(obstacle=solved.obstacle())
             return
         system = solved.system
@@ -96,7 +96,7 @@ def refine_until_verified(
         scales = measure_scales(system, extremal, sizes)
         errors = interval_errors(system, extremal, scales)
         resolved = errors.max() < UNRESOLVED
-        if stopping.shortfalls and not (resolved or solved.outcome.converged or centre):
+        if stopping.shortfalls and not (resolved or solved.outcome.converged or guarded):
             # The optimiser has left a good answer for an artefact. A trust region prevents that.
             yield stopped(Reason.NOT_CONVERGED)
             return
@@ -110,7 +110,6 @@ def refine_until_verified(
         if verdict:
             scales = solver_scales(system, verdict, sizes)
             mesh = refine_judged(system, solved.mesh(), verdict, errors, tol)
-            centre = centre and verdict.trajectory
             if len(stopping.shortfalls) > 1 and verdict.shortfall("principle") > 1:
                 barrier_factor *= SETTINGS.barrier_cut
                 barrier_factor = max(barrier_factor, SETTINGS.least_barrier_factor)
@@ -122,8 +121,11 @@ def refine_until_verified(
         check_clock()
         if resolved:
             system = narrower(system, extremal, scales, run.tol)
-        following = _NextRound(system, run, extremal, scales, barrier_factor, centre)
-        solved = following.solve(mesh, solved.transcription.coordinates, verdict)
+        if guarded:
+            solved = GuardedRound(system, run, extremal, scales, barrier_factor).solve(mesh)
+        else:
+            following = _NextRound(system, run, extremal, scales, barrier_factor)
+            solved = following.solve(mesh, solved.transcription.coordinates, verdict)
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,6 @@ class _NextRound:
     extremal: Extremal
     scales: Scales
     barrier_factor: float
-    centre: Trajectory | None
 
     def solve(
         self, mesh: Mesh, coordinates: Coordinates, verdict: Verdict | None
@@ -154,7 +155,7 @@ class _NextRound:
             if with_free_switches.outcome.converged:
                 return with_free_switches
         if solved.outcome.usable:
-            return solved
+            return self._carried_on(solved)
         return self._without_multipliers(mesh, verdict)
 
     def _transcribe(self, mesh: Mesh, coordinates: Coordinates) -> Transcription:
@@ -163,12 +164,18 @@ class _NextRound:
 
     def _warm(self, mesh: Mesh, coordinates: Coordinates) -> DiscreteSolution:
         transcription = self._transcribe(mesh, coordinates)
-        box = None
-        if self.centre:
-            box = state_box(transcription, self.centre, SETTINGS.radius, shifting=True)
         start = warm_start(transcription, self.system, self.extremal)
         optimiser = Discretisation(transcription, self.run, Closeness.WARM, self.barrier_factor)
-        return optimiser.solve(self.system, self.run, start, box)
+        return optimiser.solve(self.system, self.run, start)
+
+    def _carried_on(self, solved: DiscreteSolution) -> DiscreteSolution:
+        """One more run, as refining an unfinished answer cuts for errors that are about to go."""
+        transcription = solved.transcription
+        if len(transcription.layout.edges) > LARGE_MESH:
+            return solved
+        optimiser = Discretisation(transcription, self.run, Closeness.WARM, self.barrier_factor)
+        further = next(optimiser.further_runs(solved, self.run), solved)
+        return further if further.outcome.usable else solved
 
     def _without_multipliers(self, mesh: Mesh, verdict: Verdict) -> DiscreteSolution:
         coordinates = choose_coordinates(self.system, verdict.trajectory, eager=True)

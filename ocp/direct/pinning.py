@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ocp.dynamics.breaks import model_edges
-from ocp.dynamics.mesh import BangArc, Mesh
+from ocp.dynamics.mesh import BangArc, Mesh, may_slide
 from ocp.dynamics.timeline import merge
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
@@ -19,10 +19,9 @@ _CLEARING = 0.02
 
 
 def may_move(system: System, verdict: Verdict) -> bool:
-    """Whether switching times can be unknowns. Delays and holds tie the mesh to fixed instants,
-    and moving nodes could slip past a path constraint."""
+    """Whether switching times can be unknowns. Moving nodes could slip past a path constraint."""
     kinds = {arc.kind for arcs in find_arcs(system, verdict) for arc in arcs}
-    return not len(system.delays) and not system.periodic and "constrained" not in kinds
+    return may_slide(system) and "constrained" not in kinds
 
 
 def _switches(system: System, verdict: Verdict, bang_arcs: list[BangArc]) -> Array:

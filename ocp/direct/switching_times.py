@@ -12,7 +12,7 @@ import numpy as np
 
 from ocp.direct.mesh_iteration import resume
 from ocp.direct.pinning import cleared_mesh, closed_in_mesh, may_move, pinned_mesh
-from ocp.dynamics.mesh import Mesh
+from ocp.dynamics.mesh import Mesh, may_slide
 from ocp.model.system import System
 from ocp.numerics.compiled import Array, any_along
 from ocp.results.arcs import linear_controls
@@ -45,7 +45,8 @@ def locate_switches(system: System, run: Run, sizes: Array, attempt: Attempt) ->
     if not linear_controls(system, best).any():
         return dataclasses.replace(attempt, best=_with_free_jumps(system, run, sizes, best))
     movable = may_move(system, best)
-    if best.passed and not movable and run.history[-1].iterations > _LABORIOUS:
+    laborious = max(entry.iterations for entry in run.history[-2:]) > _LABORIOUS
+    if best.passed and not movable and laborious:
         return attempt
     for _ in range(2 if movable else _CLOSING_ROUNDS):
         if best.error_estimate > max(FAR_OFF, run.tol) or run.seconds_left <= 0:
@@ -73,7 +74,7 @@ def _if_as_good(system: System, run: Run, sizes: Array, mesh: Mesh, best: Verdic
 def _with_free_jumps(system: System, run: Run, sizes: Array, best: Verdict) -> Verdict:
     """A control that is linear between kinks jumps too, but has no bound to be pinned to."""
     curved = any_along(best.samples.derivatives.curvature, (0, 1))
-    if curved.all() or len(system.delays) or system.periodic or best.error_estimate > FAR_OFF:
+    if curved.all() or not may_slide(system) or best.error_estimate > FAR_OFF:
         return best
     switches = find_switches(system, best.extremal, best.scales)
     times = np.unique([switch.time for switch in switches if not curved[switch.control]])

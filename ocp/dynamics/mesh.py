@@ -42,12 +42,18 @@ class BangArc(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """`extra` are edges that only the states need, as in a fast transient. The ends of `bang_arcs`,
-    and the `jumps`, are control edges that the optimiser may move: the switching times."""
+    and the `jumps`, are control edges that the optimiser may move: the switching times.
+
+    Without `tension`, each moves less than half the way to its neighbours. With it, they may move
+    far together, but stretching time costs `tension` times the mean squared stretch, in shares
+    of J.
+    """
 
     controls: Array
     extra: Array
     bang_arcs: tuple[BangArc, ...] = ()
     jumps: Array = field(default_factory=lambda: np.empty(0))
+    tension: float = 0.0
 
     def with_jumps(self, system: System, jumps: Array) -> "Mesh":
         """With edges at the jumps, which are free unless delays or holds tie the mesh to time."""
@@ -55,8 +61,14 @@ class Mesh:
             return self
         fixed = policy_edges(system, self.controls[-1])
         controls = merge(merge(fixed, jumps), self.controls, spacing=_NARROWEST_UNASKED)
-        movable = not len(system.delays) and not system.periodic
-        return Mesh(controls, self.extra, jumps=jumps if movable else np.empty(0))
+        return Mesh(controls, self.extra, jumps=jumps if may_slide(system) else np.empty(0))
+
+    def under_tension(self, system: System, tension: float) -> "Mesh":
+        """With its `jumps` free to slide against this tension, where edges may slide at all."""
+        return dataclasses.replace(self, tension=tension) if may_slide(system) else self.fixed()
+
+    def fixed(self) -> "Mesh":
+        return Mesh(self.controls, self.extra)
 
     def repeated(self, system: System, first: float, last: float) -> "Mesh":
         """A constraint that ties u(t) to u(t - delay) hands every jump and kink on. So the edges
@@ -99,6 +111,11 @@ class Mesh:
         cut_enough = control_parts[locate(self.controls, new)] >= state_parts[locate(edges, new)]
         mesh = shared_mesh(system, controls, np.append(self.extra, new[~cut_enough]))
         return Mesh(mesh.controls, mesh.extra, self.bang_arcs, self.jumps)
+
+
+def may_slide(system: System) -> bool:
+    """Whether edges can be unknowns. Delays and holds tie the mesh to fixed instants."""
+    return not len(system.delays) and not system.periodic
 
 
 def tying_delays(system: System) -> Array:

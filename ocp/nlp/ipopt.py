@@ -52,13 +52,38 @@ _STARTS[Closeness.ROUGH] = _STARTS[Closeness.NEAR] | {
     "tol": 1e-4,
     "compl_inf_tol": 1e-7,
 }
+_STARTS[Closeness.FLAT] = _STARTS[Closeness.WARM] | {
+    "mu_init": 1e-13,
+    "mu_strategy": "monotone",
+    "max_iter": 25,
+    # With smaller pivots, MUMPS mistakes a flat direction for one that curves down.
+    "mumps_pivtol": 1e-4,
+    "mumps_pivot_order": 2,  # AMF, which is the faster where sliding edges tie intervals together
+    # Or IPOPT would spend them all on the first barrier, along directions that gain nothing.
+    "barrier_tol_factor": 1e5,
+}
 _STARTS[Closeness.PERTURBED] = _STARTS[Closeness.WARM] | {
     "mu_init": 1e-10,
     "mu_strategy": "monotone",
 }
 
 
-def _ipopt_options(given: Options) -> dict[str, object]:
+def _within(gap: float, independent: int) -> dict[str, object]:
+    """Options that end a run once the cost is within the gap, or has stopped changing by it."""
+    # The barrier costs about its parameter for each unknown that it holds off a bound.
+    barrier = gap / independent
+    return {
+        "mu_init": barrier,
+        "tol": gap * 1e-3,
+        "compl_inf_tol": barrier / 30,
+        "acceptable_iter": 3,
+        "acceptable_tol": 1e-3,
+        "acceptable_compl_inf_tol": barrier,
+        "acceptable_obj_change_tol": gap / 30,
+    }
+
+
+def _ipopt_options(given: Options, independent: int) -> dict[str, object]:
     tol = min(given.tol, 1e-6)
     options: dict[str, object] = {
         "print_level": 5 if given.verbose else 0,
@@ -85,6 +110,8 @@ def _ipopt_options(given: Options) -> dict[str, object]:
         "min_refinement_steps": 0,
     }
     options |= _STARTS[given.closeness]
+    if given.gap:
+        options |= _within(given.gap, independent)
     if np.isfinite(given.seconds):
         options["max_wall_time"] = max(given.seconds, 1e-3)
     return options
@@ -96,8 +123,9 @@ class Ipopt:
     def __init__(self, program: Program, options: Options) -> None:
         self.program = program
         functions, derivatives = program.assembled
+        independent = int(np.count_nonzero(program.staircase.defining_row < 0))
         settings = derivatives | {
-            "ipopt": _ipopt_options(options),
+            "ipopt": _ipopt_options(options, independent),
             "print_time": False,
             "show_eval_warnings": False,
             "no_nlp_grad": True,

@@ -92,19 +92,21 @@ class Closeness(enum.Enum):
     NEAR = "a point near a solution, without multipliers"
     ROUGH = "as NEAR, but the program need be solved only roughly"
     WARM = "the solution of a like program, with its multipliers"
+    FLAT = "as WARM, in a valley so flat that a run is best kept short"
     PERTURBED = "the solution of this program with slightly other data"
 
 
 @dataclass(frozen=True)
 class Options:
     """`tol` is the error allowed in the cost; the optimiser stays well within it. The last barrier
-    parameter is multiplied by `barrier_factor`."""
+    parameter is multiplied by `barrier_factor`. A `gap` is a larger error that will do instead."""
 
     tol: float
     closeness: Closeness
     barrier_factor: float = 1.0
     seconds: float = np.inf
     verbose: bool = False
+    gap: float = 0.0
 
 
 class Ending(enum.Enum):

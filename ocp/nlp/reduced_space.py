@@ -21,6 +21,7 @@ _STARTS: dict[Closeness, tuple[float, float]] = {
     Closeness.NEAR: (1e-3, 1e-3),
     Closeness.ROUGH: (1e-3, 1e-3),
     Closeness.WARM: (1e-6, 1e-4),
+    Closeness.FLAT: (1e-6, 1e-4),
     Closeness.PERTURBED: (1e-6, 1e-4),
 }
 _MOST_ITERATIONS = 150

@@ -28,9 +28,10 @@ class Radau:
 
     @property
     def control_degree(self) -> int:
-        """With one degree more, the rule no longer integrates control times state exactly, and on
-        a singular arc the optimiser gains from oscillation that the true dynamics do not reward."""
-        return max(self.degree - 2, 0)
+        """With one degree more, a rule no longer integrates control times state exactly, and on
+        a singular arc the optimiser gains from oscillation that the true dynamics do not reward.
+        A rule above degree 5 is there to widen that margin, so the controls stay cubic."""
+        return int(np.clip(self.degree - 2, 0, 3))
 
     @functools.cached_property
     def hull(self) -> Array:

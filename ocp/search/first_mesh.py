@@ -1,30 +1,27 @@
-"""Drawing a mesh from a simulated trajectory, or anew from error estimates."""
+"""Drawing a mesh from a simulated trajectory."""
 
 import numpy as np
 
 from ocp import limits
 from ocp.dynamics.breaks import model_edges, policy_edges
-from ocp.dynamics.grids import resolving_edges, spread_evenly
+from ocp.dynamics.grids import resolving_edges
 from ocp.dynamics.mesh import DEGREE, Mesh, shared_mesh, tying_delays
 from ocp.dynamics.timeline import subdivide
 from ocp.dynamics.trajectory import Trajectory
 from ocp.model.system import System
-from ocp.numerics.compiled import Array
 from ocp.search.attempt import Obstacle, Reason
 
 # Enough for the controls of most models to verify at once, and cheap where they do not.
-_FIRST_INTERVALS = 12
+FIRST_INTERVALS = 12
 # The share of its peak to which the first mesh follows each state of the start.
 _FIRST_ERROR = 3e-7
-# Intervals are joined two at a time at most, as an error estimate says little of a wider one.
-_MOST_CHANGE = 2
 
 
 def first_mesh(system: System, start: Trajectory, density: int = 1) -> Mesh:
     """Intervals between the model's own breaks, narrower where the simulation moves fast."""
     breaks = policy_edges(system, start.end)
     horizon = start.end - system.start
-    width = horizon / (_FIRST_INTERVALS * density)
+    width = horizon / (FIRST_INTERVALS * density)
     edges = resolving_edges(start.states, breaks, width, DEGREE, _FIRST_ERROR / density**DEGREE)
     if len(tying_delays(system)):
         return Mesh(breaks, edges).repeated(system, system.start, start.end)
@@ -41,15 +38,6 @@ def first_mesh(system: System, start: Trajectory, density: int = 1) -> Mesh:
         ]
         return min(meshes, key=lambda mesh: len(mesh.states(system)))
     return shared_mesh(system, breaks, edges)
-
-
-def evened_mesh(system: System, edges: Array, errors: Array, target: float) -> Mesh:
-    """A new mesh on which each interval's error, now given between `edges`, is near the target."""
-    parts = np.clip((errors / target) ** (1 / (DEGREE + 1)), 1 / _MOST_CHANGE, _MOST_CHANGE**2)
-    parts = np.maximum(parts, np.diff(edges) * _FIRST_INTERVALS / (edges[-1] - edges[0]))
-    breaks = policy_edges(system, edges[-1])
-    even = spread_evenly(edges, parts, breaks)
-    return Mesh(even, np.empty(0)) if len(system.delays) else shared_mesh(system, breaks, even)
 
 
 def over_the_cap(system: System, mesh: Mesh) -> Obstacle | None:

@@ -4,13 +4,18 @@ import numpy as np
 
 from ocp.dynamics.extremal import Extremal
 from ocp.dynamics.grids import rates_and_damping
-from ocp.dynamics.scales import Scales
+from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.timeline import instants
 from ocp.dynamics.trajectory import points
 from ocp.model.system import System
 from ocp.numerics.compiled import Array
 from ocp.numerics.piecewise import gauss_rule, interpolation_matrix, lobatto_nodes, locate
+from ocp.verification.principle import fit_principle
+from ocp.verification.samples import take_samples
 from ocp.verification.verdict import Verdict
+
+# A path constraint presses where its multiplier prices its whole scale at this share of J.
+_PRESSING = 1e-3
 
 
 def state_errors(system: System, extremal: Extremal, scales: Scales) -> Array:
@@ -43,6 +48,19 @@ def interval_errors(system: System, extremal: Extremal, scales: Scales) -> Array
     pieces = extremal.states.edges
     owners = locate(edges, (pieces[:-1] + pieces[1:]) / 2)
     return np.bincount(owners, state_errors(system, extremal, scales), len(edges) - 1)
+
+
+def control_losses(system: System, extremal: Extremal) -> Array:
+    """The share of J that a better control would gain on each interval of the policy, as far as
+    the solver's own costates tell."""
+    scales = measure_scales(system, extremal)
+    cells = extremal.policy.edges
+    nodes, weights = gauss_rule(4)
+    multipliers = np.abs(weights @ extremal.multipliers.path(*instants(cells, nodes)))
+    horizon = cells[-1] - cells[0]
+    pressing = multipliers * scales.constraints["path"] * horizon > _PRESSING * scales.objective
+    samples = take_samples(system, extremal, scales.controls)
+    return fit_principle(system, extremal, samples, scales, pressing.any(axis=1)).gain
 
 
 def costate_errors(verdict: Verdict) -> Array:

@@ -8,7 +8,7 @@ from ocp.search.attempt import Obstacle, Reason
 from ocp.verification.verdict import Verdict
 
 # A mesh this large that is still far off is resolving an artefact, and each round is slow.
-_LARGE_MESH = 400
+LARGE_MESH = 400
 # An estimated error of J above this is more than refinement of a good answer would leave.
 FAR_OFF = 1e-3
 # Rounds without progress that are borne. Errors at a kink
@@ -22,6 +22,13 @@ def grace(system: System) -> float:
     return max(2.0, system.n / 200)
 
 
+def has_stalled(errors: list[float]) -> bool:
+    """Whether the last rounds, which left these errors, have brought no progress."""
+    earlier = errors[:-_PATIENCE]
+    recent = errors[-_PATIENCE:]
+    return bool(earlier) and not min(recent) < _PROGRESS * min(earlier)
+
+
 @dataclass
 class Stopping:
     """Follows the `shortfalls` of the rounds that were verified."""
@@ -31,12 +38,10 @@ class Stopping:
 
     def obstacle(self, done: int, mesh: Mesh, verdict: Verdict | None) -> Obstacle | None:
         """Why not to solve on this next mesh, after `done` refinements."""
-        large = len(mesh.controls) > _LARGE_MESH
+        large = len(mesh.controls) > LARGE_MESH
         if done == self.rounds:
             return Reason.ROUNDS_CAP.given(rounds=self.rounds)
-        earlier = self.shortfalls[:-_PATIENCE]
-        recent = self.shortfalls[-_PATIENCE:]
-        if earlier and not min(recent) < _PROGRESS * min(earlier):
+        if has_stalled(self.shortfalls):
             return Reason.STALLED.given()
         if large and (verdict is None or verdict.error_estimate > FAR_OFF):
             return Reason.FAR_OFF.given(count=len(mesh.controls) - 1)

@@ -24,8 +24,10 @@ class Descents:
     """`attempt` holds the best answer so far, and `latest` what came of the `current` start.
 
     Starts wait in `rough` for shooting, and in `waiting` for the method. `optima` are the verified
-    answers, one for each descent. `starts.system` is the `whole` system, or that without its
-    inactive limits, of which `kept_limits` then tells.
+    answers, one for each descent. The methods that found the answers `with_placed_switches` have
+    moved their switching times already. `stepped_to` is the best policy that the latest trust
+    region met. `starts.system` is the `whole` system, or that without its inactive limits, of
+    which `kept_limits` then tells.
     """
 
     def __init__(
@@ -49,6 +51,8 @@ class Descents:
         self.rough: list[Trajectory] = []
         self.waiting: deque[Start] = deque()
         self.optima: list[Verdict] = []
+        self.with_placed_switches: list[Verdict] = []
+        self.stepped_to: Trajectory | None = None
         self.stiff = False
         self.resumed = 0
         self.further_starts_tried = 0

@@ -5,12 +5,12 @@ import itertools
 
 import numpy as np
 
-from ocp.direct.low_order import low_order_policy
 from ocp.direct.shooting import can_shoot, shoot_from
+from ocp.dynamics.scales import measure_scales
 from ocp.dynamics.trajectory import Trajectory
 from ocp.nlp.optimiser import WIDE
 from ocp.search.attempt import Attempt, Reason
-from ocp.search.starts import Start
+from ocp.search.starts import Start, merit
 from ocp.search.stopping import FAR_OFF
 from ocp.solving.descents import Descents
 from ocp.verification.feasibility import violations
@@ -47,9 +47,9 @@ def shoot(search: Descents) -> str:
         search.system, guide, starts.rivals if first else [], starts.sizes, survey=first
     )
     if not found:
-        search.current = Start(
-            min(starts.constants, key=lambda path: path.cost) if first else guide
-        )
+        scales = measure_scales(search.system, guide)
+        best = min(starts.constants, key=lambda path: merit(search.system, path, scales))
+        search.current = Start(best if first else guide)
         search.latest = Attempt()
         search.stiff = True
         return "too stiff for explicit steps"
@@ -70,9 +70,6 @@ def needs_further_start(search: Descents) -> bool:
     attempt = search.attempt
     most = _CONSTANT_STARTS + 1 if search.direct else 1
     if search.unfinished or search.further_starts_tried >= most:
-        return False
-    # On a stiff model, no constant policy gets where the low-order start did not.
-    if "low-order start" in search.done and not attempt.verified:
         return False
     if attempt.verified:
         return search.direct and _beaten_by_a_start(search)
@@ -95,25 +92,11 @@ def _beaten_by_a_start(search: Descents) -> bool:
     )
 
 
-def queue_low_order_start(search: Descents) -> str:
-    path = low_order_policy(
-        search.system, search.run, search.starts.constants[0], search.starts.sizes
-    )
-    if path is None:
-        return "its control cannot be integrated"
-    search.starts.met.append(path)
-    search.waiting.append(Start(path, near=True, logarithms="all"))
-    return f"J = {path.objective:.5g}"
-
-
 def _best_met(search: Descents) -> Trajectory | None:
-    """The unverified answer; or else the last step that the trust region accepted."""
+    """The unverified answer; or else the last policy by which the trust region gained."""
     if search.attempt.verified:
         return None
-    if search.attempt.best:
-        return search.attempt.best.trajectory
-    stepped = "trust region" in search.done and search.starts.met
-    return search.starts.met[-1] if stepped else None
+    return search.attempt.best.trajectory if search.attempt.best else search.stepped_to
 
 
 def queue_further_start(search: Descents) -> str:

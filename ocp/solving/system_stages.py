@@ -66,6 +66,7 @@ def _shoot_wide(search: Descents) -> str:
     attempt = search.shoot_wide(start)
     if search.collocating and not attempt.verified:
         search.waiting.appendleft(start)
+    search.with_placed_switches += filter(None, [attempt.best])
     return search.add(attempt)
 
 
@@ -82,7 +83,13 @@ def _run_trust_region(search: Descents) -> str:
     assert search.current is not None
     centre = search.current.trajectory
     search.current = None
-    return search.add(solve_in_trust_regions(search.system, search.run, search.starts, centre))
+    known = len(search.starts.met)
+    attempt = solve_in_trust_regions(search.system, search.run, search.starts, centre)
+    search.stepped_to = search.starts.met[-1] if len(search.starts.met) > known else None
+    # Pinning clears the mesh around each switch, which a stiff model needs there.
+    if search.stiff and attempt.best and attempt.verified:
+        search.with_placed_switches.append(attempt.best)
+    return search.add(attempt)
 
 
 def _locate_switches(search: Descents) -> str:
@@ -96,10 +103,8 @@ def _locate_switches(search: Descents) -> str:
 
 
 def _may_locate_switches(search: Descents) -> bool:
-    by_collocation = search.collocating and not (
-        "wide shooting" in search.done and "collocation" not in search.done
-    )
-    return by_collocation and _exhausted(search) and may_switch(search.attempt)
+    placed = search.attempt.best in search.with_placed_switches
+    return search.collocating and not placed and _exhausted(search) and may_switch(search.attempt)
 
 
 def _searching(search: Descents) -> bool:
@@ -178,12 +183,6 @@ SYSTEM_STAGES: tuple[Stage[Descents], ...] = (
         _needs_trust_region,
         _run_trust_region,
         repeats=True,
-    ),
-    Stage(
-        "low-order start",
-        "The model is too stiff for shooting, and no answer is close.",
-        lambda search: search.stiff and search.collocating and starting.needs_further_start(search),
-        starting.queue_low_order_start,
     ),
     Stage(
         "restart",
