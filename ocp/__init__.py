@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from ocp.studies.strategies import Strategies, strategies
     from ocp.studies.tradeoff import Tradeoff, tradeoff
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 __all__ = [
     "Analysis",
     "Audit",
