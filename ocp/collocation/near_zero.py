@@ -14,9 +14,9 @@ _CUT_OFF = 1e-3
 
 
 class WhenEmpty(NamedTuple):
-    """A state `stays_positive` if it has no outflow once empty. It `is_fed` if a control can cut it
-    off, or at any time refill it, as a feed does a substrate. It does not matter how far such a
-    state falls, and its logarithm would leap when the feed opens."""
+    """A state `stays_positive` if it has no outflow once empty. It `is_fed` if at all times a
+    control can both cut it off and refill it, as a feed does a substrate. It does not matter how
+    far such a state falls, and its logarithm would leap when the feed opens."""
 
     stays_positive: np.ndarray
     is_fed: np.ndarray

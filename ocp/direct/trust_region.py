@@ -23,10 +23,10 @@ from ocp.direct.mesh_iteration import refine_until_verified
 from ocp.direct.sliding_jumps import settle_jumps
 from ocp.dynamics.extremal import Extremal, unpriced
 from ocp.dynamics.mesh import DEGREE, Mesh
-from ocp.dynamics.peaks import with_true_extremes
+from ocp.dynamics.peaks import run_policy
 from ocp.dynamics.scales import Scales, measure_scales
 from ocp.dynamics.smoothing import smooth
-from ocp.dynamics.trajectory import SimulationError, Trajectory, simulate_policy
+from ocp.dynamics.trajectory import SimulationError, Trajectory
 from ocp.model.system import System
 from ocp.nlp.program import Closeness
 from ocp.numerics.compiled import Array
@@ -53,7 +53,8 @@ class Settings:
     # The local error that each mesh aims at, and the one up to which it has followed a step.
     local_error: float = 1e-3
     followed: float = 1e-2
-    # It is squared too if the step's simulation gains, and agrees with it to this share of J.
+    # The radius is squared too if the step's simulation gains, and agrees with it to this share of
+    # J.
     agreement: float = 3e-3
     # The steps end when so many in a row have each gained less than this share of J.
     patience: int = 3
@@ -156,9 +157,7 @@ class _Progress:
 
     def _simulated(self, reached: Extremal) -> Trajectory | None:
         try:
-            path = simulate_policy(
-                self.system, reached.policy, START_TOLERANCE, reached.states.peak
-            )
+            _, path = run_policy(self.system, reached.policy, START_TOLERANCE, reached.states.peak)
         except SimulationError:
             return None
-        return with_true_extremes(self.system, path)[1]
+        return path

@@ -79,7 +79,7 @@ def with_true_extremes(system: System, path: Trajectory) -> tuple[System, Trajec
 
 
 def run_policy(
-    system: System, policy: Piecewise, tolerance: float = 1e-10
+    system: System, policy: Piecewise, tolerance: float = 1e-10, typical: Array | None = None
 ) -> tuple[System, Trajectory]:
     """`simulate_policy`, with each max and min over time at its true value."""
-    return with_true_extremes(system, simulate_policy(system, policy, tolerance))
+    return with_true_extremes(system, simulate_policy(system, policy, tolerance, typical))
